@@ -1,0 +1,1 @@
+"""Semi-blind tensor receivers for beyond-diagonal reconfigurable surfaces."""

@@ -1,0 +1,1 @@
+"""Judging and using estimates: metrics, the bound, identifiability, beamforming, soft bits."""

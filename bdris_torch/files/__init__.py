@@ -1,0 +1,1 @@
+"""Reading and writing captures, banks, designs and models, as plain data only."""

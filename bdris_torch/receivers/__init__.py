@@ -1,0 +1,1 @@
+"""Receivers. Only `zero_forcing` is ever given the true channels."""

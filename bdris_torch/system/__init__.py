@@ -1,0 +1,1 @@
+"""The link: sizes, designs, channels, symbols, impairments and the simulator."""

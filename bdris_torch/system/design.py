@@ -1,0 +1,102 @@
+"""What the surface and the transmitter do in each block."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, replace
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import as_complex
+from bdris_torch.errors import BdrisError, require_count
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Design:
+    """In block k the surface applies S·diag(P[k]) and the transmitter sends diag(W[k])·Xᵀ.
+
+    Args:
+        P: phase rotations as complex numbers, (..., K, N).
+        W: coding matrix, (..., K, M_T).
+        S: static scattering matrix, (N, N). The identity by default.
+        S_cal: a second static matrix, (N, N), as `calibrated` makes it.
+        cal_blocks: how many of the K blocks, the last ones, use `S_cal` in place of `S`.
+
+    Leading axes, where present, give each trial its own design. Arrays and real tensors are converted.
+    """
+
+    P: Tensor
+    W: Tensor
+    S: Tensor
+    _: KW_ONLY
+    S_cal: Tensor | None
+    cal_blocks: int
+
+    def __init__(
+        self,
+        P: Tensor,
+        W: Tensor,
+        S: Tensor | None = None,
+        *,
+        S_cal: Tensor | None = None,
+        cal_blocks: int = 0,
+    ) -> None:
+        P = as_complex(P, "P")
+        W = as_complex(W, "W").to(P)
+        if P.ndim < 2 or W.ndim < 2 or P.shape[-2] != W.shape[-2] or 0 in P.shape[-2:] + W.shape[-2:]:
+            raise BdrisError(
+                f"P is {tuple(P.shape)} and W is {tuple(W.shape)}, but they must be (..., K, N) and "
+                "(..., K, M_T), with one row each for every block. Transpose the one whose blocks are columns."
+            )
+        if any(p != w and 1 not in (p, w) for p, w in zip(P.shape[-3::-1], W.shape[-3::-1], strict=False)):
+            raise BdrisError(
+                f"P is {tuple(P.shape)} and W is {tuple(W.shape)}: their leading axes differ. "
+                "Give each either one matrix, or one for every trial."
+            )
+        K, N = P.shape[-2:]
+        require_count("cal_blocks", cal_blocks, low=0, high=K - 1)
+        if (S_cal is None) != (cal_blocks == 0):
+            raise BdrisError(
+                "S_cal and cal_blocks describe the calibration blocks together; give both or neither."
+            )
+        S = torch.eye(N, dtype=P.dtype, device=P.device) if S is None else _static(S, "S", P)
+        S_cal = None if S_cal is None else _static(S_cal, "S_cal", P)
+        vars(self).update(P=P, W=W, S=S, S_cal=S_cal, cal_blocks=cal_blocks)
+
+    @property
+    def K(self) -> int:
+        """Blocks in a frame, the calibration blocks included."""
+        return self.P.shape[-2]
+
+    @property
+    def N(self) -> int:
+        return self.P.shape[-1]
+
+    @property
+    def M_T(self) -> int:
+        return self.W.shape[-1]
+
+    @property
+    def scattering(self) -> Tensor:
+        """The matrix that the surface applies in each block, (..., K, N, N)."""
+        return torch.cat([S * self.P[..., blocks, None, :] for blocks, S in self._segments()], dim=-3)
+
+    def to(self, *args: object, **kwargs: object) -> "Design":
+        """The same design in another precision or on another device; takes what `Tensor.to` takes."""
+        return replace(self, P=self.P.to(*args, **kwargs))  # type: ignore[call-overload]
+
+    def _segments(self) -> Iterator[tuple[slice, Tensor]]:
+        """Each run of blocks that shares a static matrix, with that matrix."""
+        first = self.K - self.cal_blocks
+        yield slice(0, first), self.S
+        if self.S_cal is not None:
+            yield slice(first, self.K), self.S_cal
+
+
+def _static(S: Tensor, name: str, P: Tensor) -> Tensor:
+    S, N = as_complex(S, name).to(P), P.shape[-1]
+    if S.shape != (N, N):
+        raise BdrisError(
+            f"{name} is {tuple(S.shape)}, but P has N={N} columns, so it must be ({N}, {N}). "
+            "For one group's matrix S0, pass torch.block_diag(S0, ..., S0)."
+        )
+    return S

@@ -1,0 +1,57 @@
+"""The sizes of a link, and the limits on them."""
+
+from dataclasses import dataclass
+
+from bdris_torch.errors import BdrisError, require_count
+
+LIMITS = {"N": 8192, "M_R": 4096, "M_T": 256, "I": 65536, "K": 65536, "T": 1 << 20}
+MAX_ENTRIES = 1 << 28
+"""The most complex numbers that one array of one trial may hold: 2 GiB in single precision."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class System:
+    """Sizes in the paper's symbols; the defaults are the paper's setup.
+
+    Attributes:
+        N: elements of the surface.
+        M_R, M_T: receive and transmit antennas.
+        I: frames. G changes from one to the next; H and X do not.
+        K: blocks in a frame, each with its own row of P and of W.
+        T: symbol slots in a block.
+        Q: groups. 1 is a fully connected surface and N a single-connected (diagonal) one.
+        modulation: "bpsk", "qpsk", or an order and a family, as in "64psk" and "16qam".
+        pilot_rows: leading rows of X that the receiver knows.
+    """
+
+    N: int = 16
+    M_R: int = 4
+    M_T: int = 2
+    I: int = 2
+    K: int = 32
+    T: int = 4
+    Q: int = 4
+    modulation: str = "64psk"
+    pilot_rows: int = 1
+
+    def __post_init__(self) -> None:
+        for name, limit in LIMITS.items():
+            require_count(name, getattr(self, name), high=limit)
+        require_count("Q", self.Q)
+        require_count("pilot_rows", self.pilot_rows, high=self.T)
+        if self.N % self.Q:
+            divisors = [q for q in range(1, self.N + 1) if self.N % q == 0]
+            raise BdrisError(
+                f"N={self.N} elements do not split into Q={self.Q} groups; take Q from {divisors}."
+            )
+        if self.entries > MAX_ENTRIES:
+            raise BdrisError(
+                f"One trial of this size needs an array of {self.entries:.2g} complex numbers, and the limit "
+                f"is {MAX_ENTRIES:.2g}. Reduce N, K, T, I or the number of antennas."
+            )
+
+    @property
+    def entries(self) -> int:
+        """Complex numbers in the largest array that one trial needs: Y, Ψ, ΨᴴΨ or their correlation."""
+        columns, rows = self.M_T * self.N, self.I * self.M_R * self.T
+        return max(self.K, columns) * max(rows, columns)
