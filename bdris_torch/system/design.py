@@ -1,7 +1,10 @@
 """What the surface and the transmitter do in each block."""
 
+import copy
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -80,9 +83,30 @@ class Design:
         """The matrix that the surface applies in each block, (..., K, N, N)."""
         return torch.cat([S * self.P[..., blocks, None, :] for blocks, S in self._segments()], dim=-3)
 
-    def to(self, *args: object, **kwargs: object) -> "Design":
+    @cached_property
+    def cal_groups(self) -> int:
+        """The number of groups whose columns `S_cal` shifts; zero for a design without calibration."""
+        if self.S_cal is None:
+            return 0
+        for groups in range(1, self.N):
+            if self.N % groups == 0 and torch.allclose(shift(self.S, groups), self.S_cal, atol=1e-4):
+                return groups
+        raise BdrisError(
+            "S_cal is not S with the columns of each group moved one place to the left, and the receivers "
+            "calibrate with no other matrix. Make the design with bdris_torch.calibrated."
+        )
+
+    def to(self, *args: Any, **kwargs: Any) -> "Design":
         """The same design in another precision or on another device; takes what `Tensor.to` takes."""
-        return replace(self, P=self.P.to(*args, **kwargs))  # type: ignore[call-overload]
+        P = self.P.to(*args, **kwargs)
+        S_cal = None if self.S_cal is None else self.S_cal.to(P)
+        return self._with(P=P, W=self.W.to(P), S=self.S.to(P), S_cal=S_cal)
+
+    def _with(self, **changes: object) -> "Design":
+        """A copy with some fields changed and nothing checked or read back from the device."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     def _segments(self) -> Iterator[tuple[slice, Tensor]]:
         """Each run of blocks that shares a static matrix, with that matrix."""
@@ -90,6 +114,11 @@ class Design:
         yield slice(0, first), self.S
         if self.S_cal is not None:
             yield slice(first, self.K), self.S_cal
+
+
+def shift(matrix: Tensor, groups: int, places: int = 1) -> Tensor:
+    """Move the columns of each group cyclically to the left: column n becomes what column n + 1 was."""
+    return matrix.unflatten(-1, (groups, -1)).roll(-places, -1).flatten(-2)
 
 
 def _static(S: Tensor, name: str, P: Tensor) -> Tensor:

@@ -55,3 +55,19 @@ class System:
         """Complex numbers in the largest array that one trial needs: Y, Ψ, ΨᴴΨ or their correlation."""
         columns, rows = self.M_T * self.N, self.I * self.M_R * self.T
         return max(self.K, columns) * max(rows, columns)
+
+    @property
+    def unknowns(self) -> int:
+        """Complex numbers in H, G and X, less the pilots and the N scales that no data reveal."""
+        return self.N * (self.M_R + self.I * self.M_T - 1) + (self.T - self.pilot_rows) * self.M_T
+
+    @property
+    def fewest_blocks(self) -> int:
+        """The K below which there are fewer equations than unknowns. Necessary, and usually sufficient.
+
+        A block holds only M_R·M_T independent numbers however long it is, so T counts up to M_T.
+        """
+        slots = min(self.T, self.M_T)
+        symbols = max(0, slots - self.pilot_rows) * self.M_T
+        channels = self.N * (self.M_R + self.I * self.M_T - 1)
+        return -(-(channels + symbols) // (self.I * self.M_R * slots))

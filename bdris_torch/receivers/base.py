@@ -1,0 +1,213 @@
+"""The way into and out of every semi-blind receiver: checks, scaling, chunks and status."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from bdris_torch.algebra import as_complex, pairs
+from bdris_torch.errors import BdrisError, BdrisWarning, require_number
+from bdris_torch.receivers.calibration import calibrate
+from bdris_torch.receivers.correlation import Code
+from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.receivers.inputs import Factors, Inputs, gather, normalise, per_trial
+from bdris_torch.receivers.problem import Problem
+from bdris_torch.system.design import Design
+from bdris_torch.system.dimensions import System
+
+Tree = TypeVar("Tree")
+CPU_MEMORY_MB, GPU_MEMORY_MB = 32, 2048
+
+
+class Solution(NamedTuple):
+    """A receiver's answer to a `Problem`."""
+
+    factors: Factors
+    iterations: Tensor
+    converged: Tensor
+    failed: Tensor
+
+    def followed_by(self, later: "Solution") -> "Solution":
+        """The outcome of a later run that started from this one."""
+        return later._replace(
+            iterations=self.iterations + later.iterations, failed=self.failed | later.failed
+        )
+
+
+class Receiver(nn.Module):
+    """Base of the semi-blind receivers.
+
+    Args:
+        memory_mb: trials are solved in chunks whose working memory stays near this. The default fits a CPU's
+            cache, and is 2048 on other devices. Results do not depend on it beyond rounding.
+    """
+
+    def __init__(self, *, memory_mb: float | None = None) -> None:
+        super().__init__()
+        if memory_mb is not None:
+            require_number("memory_mb", memory_mb, 0, 1e7)
+        self.memory_mb = memory_mb
+
+    def forward(
+        self,
+        Y: Tensor,
+        design: Design,
+        pilots: Tensor | None = None,
+        noise_var: Tensor | float | None = None,
+        *,
+        initial: tuple[Tensor, Tensor, Tensor] | None = None,
+    ) -> Estimate:
+        """Estimate channels and symbols, in the precision and on the device of Y.
+
+        Args:
+            Y: the received signal, (..., I, K, M_R, T).
+            design: what the surface and the transmitter did.
+            pilots: the known first rows of X, (rows, M_T). One row of ones by default.
+            noise_var: of an entry of Y, one number or one for each trial. Estimated by default.
+            initial: H, G and X to iterate from, such as an earlier estimate's.
+        """
+        return self._receive(Y, design, pilots, noise_var, initial)
+
+    def _solve(self, problem: Problem) -> Solution:
+        raise NotImplementedError
+
+    def _refine(self, problem: Problem, solution: Solution) -> Solution:
+        """Improve a calibrated solution over all blocks, if this receiver can."""
+        return solution
+
+    def _entries(self, system: System) -> int:
+        """Complex numbers that one trial keeps in memory while it is solved."""
+        return 8 * system.entries
+
+    def _check(self, system: System, design: Design) -> None:
+        """Refuse, or warn of, sizes that cannot work. `system.K` leaves the calibration blocks out."""
+        if system.K < system.fewest_blocks:
+            warnings.warn(
+                f"K={system.K} blocks give fewer equations than unknowns, so a perfect fit can be far from "
+                f"the truth. Use at least K={system.fewest_blocks}; `bdris check` gives the exact figure.",
+                BdrisWarning,
+                stacklevel=2,
+            )
+
+    def _receive(
+        self,
+        Y: Tensor,
+        design: Design,
+        pilots: Tensor | None,
+        noise_var: Tensor | float | None,
+        initial: tuple[Tensor, Tensor, Tensor] | None,
+        omega_row: Tensor | None = None,
+    ) -> Estimate:
+        if not isinstance(design, Design):
+            raise BdrisError(f"design is a {type(design).__name__}; give a bdris_torch.Design(P, W, S).")
+        Y = as_complex(Y, "Y")
+        design, leading = design.to(Y), Y.shape[:-4]
+        inputs, system = gather(Y, design, pilots, noise_var)
+        self._check(replace(system, K=design.K - design.cal_blocks), design)
+        if initial is not None:
+            inputs = inputs._replace(initial=_initial(initial, design, system, leading))
+        if omega_row is not None:
+            inputs = inputs._replace(omega_row=per_trial(omega_row.to(Y), "omega_row", leading, 1))
+
+        shared = _codes(inputs, design, shared=True) if len(inputs.P) == len(inputs.W) == 1 else None
+        budget = self.memory_mb or (CPU_MEMORY_MB if Y.device.type == "cpu" else GPU_MEMORY_MB)
+        size = max(1, int(budget * 2**20) // (self._entries(system) * Y.element_size()))
+        chunks = [
+            self._chunk(select(inputs, slice(first, first + size)), system, design, shared)
+            for first in range(0, len(inputs.Y), size)
+        ]
+        A, *rest = (
+            torch.cat(parts).reshape((*leading, *parts[0].shape[1:])) for parts in zip(*chunks, strict=True)
+        )
+        return Estimate(A @ _inverse(design.S), *rest)
+
+    def _chunk(
+        self, inputs: Inputs, system: System, design: Design, shared: "_Codes | None"
+    ) -> tuple[Tensor, ...]:
+        """The fields of an `Estimate`, with A in the place of H."""
+        codes, code_scale, code_usable = shared or _codes(inputs, design, shared=False)
+        Y, amplitude, usable = normalise(inputs.Y)
+        columns = system.M_T * system.N
+        Y, amplitude = Y * math.sqrt(columns), amplitude / math.sqrt(columns)
+        gain = (amplitude / code_scale).sqrt()[:, None, None]
+        noise_var = None
+        if inputs.noise_std is not None:
+            usable = usable & inputs.noise_std.isfinite()
+            noise_var = (torch.where(usable, inputs.noise_std, 0) / amplitude).square()
+        initial = inputs.initial
+        if initial is not None:
+            initial = Factors(initial.A / gain, initial.X.expand(len(Y), -1, -1), initial.G / gain)
+        runs = zip(codes, design._segments(), (0, design.cal_groups), strict=False)
+        blocks = tuple(code.correlate(Y[:, :, k], system.M_T, groups) for code, (k, _), groups in runs)
+        problem = Problem(blocks, inputs.pilots, noise_var, system, initial, inputs.omega_row)
+        solution = self._solve(problem.ordinary())
+        if design.cal_blocks:
+            solution = self._refine(
+                problem, solution._replace(factors=calibrate(solution.factors, blocks[1]))
+            )
+
+        finite = sum(pairs(factor.detach()).flatten(1).sum(-1) for factor in solution.factors)
+        ok = usable & code_usable & ~solution.failed & torch.as_tensor(finite).isfinite()
+        A, X, G = (torch.where(ok[:, None, None], factor, 0) for factor in solution.factors)
+        residual = problem.residual(problem.step_G(Factors(A, X, G)))
+        noise_var = problem.noise(residual, system.unknowns)
+        wide = amplitude if Y.device.type == "mps" else amplitude.double()
+        return (
+            A * gain,
+            (G * gain).unflatten(-1, (system.M_T, -1)).mT,
+            X,
+            torch.where(usable, solution.iterations, 0),
+            solution.converged & ok,
+            ~ok,
+            residual / problem.energy,
+            torch.where(ok, noise_var * wide.square(), 0),
+        )
+
+
+def select(tree: Tree, trials: Tensor | slice) -> Tree:
+    """Some trials of every tensor in nested tuples. A tensor that all trials share stays as it is."""
+    if isinstance(trials, slice):
+        return each(lambda x: x if len(x) == 1 else x[trials], tree)
+    return each(lambda x: x if len(x) == 1 else x.index_select(0, trials), tree)
+
+
+def each(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tree:
+    """Apply `function` to the tensors at the same place in nested tuples of one shape."""
+    if isinstance(tree, Tensor):
+        return function(tree, *others)  # type: ignore[return-value]
+    if not isinstance(tree, tuple):
+        return tree
+    return getattr(tree, "_make", tuple)(each(function, *parts) for parts in zip(tree, *others, strict=True))
+
+
+_Codes = tuple[list[Code], Tensor, Tensor]
+
+
+def _codes(inputs: Inputs, design: Design, *, shared: bool) -> _Codes:
+    """The code of each run of blocks at unit power, Ψ's former amplitude, and whether it was usable."""
+    (P, P_scale, P_usable), (W, W_scale, W_usable) = normalise(inputs.P), normalise(inputs.W)
+    diagonal = shared and not design.cal_blocks
+    codes = [Code.of(P[:, k], W[:, k], may_be_orthogonal=diagonal) for k, _ in design._segments()]
+    return codes, P_scale * W_scale, P_usable & W_usable
+
+
+def _inverse(S: Tensor) -> Tensor:
+    inverse, info = torch.linalg.inv_ex(S)
+    if not S.is_meta and bool((info != 0) | ~inverse.isfinite().all()):
+        raise BdrisError("S is singular or not finite, so H cannot be recovered from H·S. Check S.")
+    return inverse
+
+
+def _initial(start: tuple[Tensor, Tensor, Tensor], design: Design, s: System, leading: torch.Size) -> Factors:
+    shapes = {"H": (s.M_R, s.N), "G": (s.I, s.N, s.M_T), "X": (s.T, s.M_T)}
+    flat = []
+    for (name, shape), value in zip(shapes.items(), start, strict=True):
+        value = as_complex(value, name).to(design.P)
+        if value.shape[-len(shape) :] != shape:
+            raise BdrisError(f"The initial {name} is {tuple(value.shape)}; it must end in {shape}.")
+        flat.append(per_trial(value, f"The initial {name}", leading, len(shape)))
+    return Factors.of(flat[0], flat[1], flat[2], design.S)

@@ -1,0 +1,148 @@
+"""The fast algebra: Y is correlated with Ψ once, and every normal equation follows from small Gram matrices.
+
+With Ψ[k,(m,n)] = W[k,m]·P[k,n] and Γ its Gram matrix, each normal matrix is a sum over
+Γ ∘ gram(G) ∘ gram(A) ∘ gram(X) with the unknown's own Gram matrix left out. Nothing depends on K after that.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import conj, diagonal, energy, gram, power
+from bdris_torch.system.design import shift
+
+
+class Equations(NamedTuple):
+    """x·matrix = rhs. A diagonal matrix is held as its real diagonal, (trials, 1, n)."""
+
+    matrix: Tensor
+    rhs: Tensor
+
+
+class Code(NamedTuple):
+    """What a run of blocks with one static matrix contributes, whatever was received.
+
+    Attributes:
+        matched: conj(Ψ), (trials, K, M_T·N).
+        gram: Γ as (trials, M_T², N²), or its real diagonal (trials, M_T, N) if Ψ is orthogonal.
+    """
+
+    matched: Tensor
+    gram: Tensor
+
+    @staticmethod
+    def of(P: Tensor, W: Tensor, *, may_be_orthogonal: bool = False) -> "Code":
+        psi = (W.unsqueeze(-1) * P.unsqueeze(-2)).flatten(-2)
+        matched = conj(psi)
+        products = psi.mT @ matched
+        # Off-diagonal entries that vanish still have gradients, so training keeps them.
+        if may_be_orthogonal and not (psi.requires_grad or psi.is_meta):
+            norms = diagonal(products)
+            coherence = (products / (norms * norms.mT).sqrt()).triu(1).abs().max()
+            if coherence < 16 * torch.finfo(norms.dtype).eps:
+                return Code(matched, norms.view(-1, W.shape[-1], P.shape[-1]))
+        return Code(matched, _to_blocks(products, W.shape[-1]))
+
+    def correlate(self, Y: Tensor, M_T: int, groups: int = 0) -> "Correlation":
+        _, I, K, M_R, T = Y.shape
+        Z = Y.permute(0, 4, 1, 3, 2).flatten(1, 3) @ self.matched.squeeze(0)
+        return Correlation(self.gram, to_streams(Z.unflatten(1, (T, I, M_R)), M_T), energy(Y, 4), K, groups)
+
+
+class Correlation(NamedTuple):
+    """All that a run of blocks says about the unknowns.
+
+    Attributes:
+        gram: as in `Code`.
+        Z: Σ_k Y[i,k,r,t]·conj(Ψ[k,(m,n)]), as (trials, M_T, T, I, M_R, N).
+        energy, K: ‖Y‖² of these blocks, and their number.
+        groups: zero, or for calibration blocks the groups within which they see A shifted.
+    """
+
+    gram: Tensor
+    Z: Tensor
+    energy: Tensor
+    K: int
+    groups: int = 0
+
+    @property
+    def norms(self) -> Tensor:
+        """The diagonal of Γ, (trials, M_T, N)."""
+        if not self.gram.is_complex():
+            return self.gram
+        M_T, N = self.Z.shape[1], self.Z.shape[-1]
+        return self.gram[:, :: M_T + 1, :: N + 1].real
+
+    def couple(self, G: Tensor) -> Tensor:
+        """Γ ∘ gram(G), which the steps for A and for X share."""
+        if self.gram.is_complex():
+            return _to_blocks(gram(G), self.Z.shape[1]) * self.gram
+        return power(G).sum(1).view(-1, *self.gram.shape[1:]) * self.gram
+
+    def despread(self, X: Tensor) -> Tensor:
+        """Z with the symbols removed, (trials, M_T, I, M_R, N)."""
+        return (conj(X).mT.unsqueeze(2) @ self.Z.flatten(3)).view(self.Z[:, :, 0].shape)
+
+    def for_A(self, coupled: Tensor, X: Tensor, G: Tensor) -> Equations:
+        matrix = self._square(self._products(X) @ coupled)
+        rhs = (self.despread(X) * conj(self._streams(G))).sum((1, 2))
+        if self.groups:
+            return Equations(self.unshift(self.unshift(matrix).mT).mT, self.unshift(rhs))
+        return Equations(matrix, rhs)
+
+    def for_X(self, coupled: Tensor, A: Tensor, G: Tensor) -> Equations:
+        A = self.seen(A)
+        paths = conj(self._streams(G)).contiguous() * conj(A)[:, None, None]
+        rhs = paths.flatten(2).unsqueeze(2) @ self.Z.flatten(3).mT
+        return Equations(self._square(self._products(A) @ coupled.mT), rhs.squeeze(2).mT)
+
+    def for_G(self, A: Tensor, X: Tensor) -> Equations:
+        A = self.seen(A)
+        rhs = (self.despread(X) * conj(A)[:, None, None]).sum(3).transpose(1, 2).flatten(2)
+        return Equations(self.joint(self._products(X).mT * self._products(A) * self.gram), rhs)
+
+    def seen(self, A: Tensor) -> Tensor:
+        """H times these blocks' static matrix."""
+        return shift(A, self.groups) if self.groups else A
+
+    def unshift(self, columns: Tensor) -> Tensor:
+        """The inverse of `seen`."""
+        return shift(columns, self.groups, -1) if self.groups else columns
+
+    def joint(self, blocks: Tensor) -> Tensor:
+        """A matrix held like `gram`, as one matrix (or diagonal) over the M_T·N columns of Ψ."""
+        if not blocks.is_complex():
+            return blocks.flatten(1).unsqueeze(1)
+        M_T, N = self.Z.shape[1], self.Z.shape[-1]
+        return blocks.view(-1, M_T, M_T, N, N).transpose(2, 3).reshape(-1, M_T * N, M_T * N)
+
+    def _products(self, factor: Tensor) -> Tensor:
+        """The factor's Gram matrix, or only its diagonal if Ψ is orthogonal, as one row."""
+        if self.gram.is_complex():
+            return gram(factor).flatten(1).unsqueeze(1)
+        return power(factor).sum(1, keepdim=True)
+
+    def _square(self, row: Tensor) -> Tensor:
+        side = math.isqrt(row.shape[-1])
+        return row.view(-1, side, side) if row.is_complex() else row
+
+    def _streams(self, G: Tensor) -> Tensor:
+        """G as (trials, M_T, I, 1, N), to line up with Z."""
+        return G.unflatten(-1, (self.Z.shape[1], 1, -1)).transpose(1, 2)
+
+
+def total(parts: list[Equations]) -> Equations:
+    """The equations of several runs of blocks together."""
+    return Equations(*(sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)))
+
+
+def to_streams(columns: Tensor, M_T: int) -> Tensor:
+    """(trials, T, I, M_R, M_T·N) in the layout of Z."""
+    return columns.unflatten(-1, (M_T, -1)).movedim(-2, 1).contiguous()
+
+
+def _to_blocks(matrix: Tensor, M_T: int) -> Tensor:
+    N = matrix.shape[-1] // M_T
+    return matrix.view(-1, M_T, N, M_T, N).transpose(2, 3).reshape(-1, M_T * M_T, N * N)

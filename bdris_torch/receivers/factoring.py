@@ -1,0 +1,45 @@
+"""Rank-one fits that split columns λ·a_n·x_mᵀ into their factors."""
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import conj, energy, leading_vector, positive, power
+from bdris_torch.receivers.inputs import Factors
+
+
+def split(Z: Tensor, pilots: Tensor, steps: int) -> Factors:
+    """Fit Z[m,t,i,r,n] ≈ X[t,m]·A[r,n]·G[i,n,m] with `steps` power iterations for each vector.
+
+    x_m comes from all that shares stream m, then a_n from all that shares element n; G takes the scales.
+    """
+    trials, M_T, T, I, M_R, N = Z.shape
+    by_stream = Z.flatten(3)
+    known = torch.nn.functional.pad(pilots.mT, (0, T - pilots.shape[1]))
+    x = leading_vector(by_stream, steps, known)
+    by_element = (conj(x).unsqueeze(2) @ by_stream).view(trials, M_T * I, M_R, N).transpose(1, 3).contiguous()
+    a = leading_vector(by_element, steps)
+    g = (conj(a).unsqueeze(2) @ by_element).view(trials, N, M_T, I).transpose(1, 3).flatten(2)
+    return balance(pin(Factors(a.mT, x.mT, g), pilots))
+
+
+def reference(X: Tensor, pilots: Tensor) -> Tensor:
+    """The scale of each stream that the known rows of X show, (trials, 1, M_T)."""
+    scale = (X[:, : pilots.shape[1]] * conj(pilots)).sum(1, keepdim=True) / power(pilots).sum(1, keepdim=True)
+    return torch.where(power(scale) > torch.finfo(X.real.dtype).tiny, scale, 1)
+
+
+def pin(factors: Factors, pilots: Tensor) -> Factors:
+    """Move each stream's scale from X into G, so that the known rows of X are the pilots."""
+    A, X, _ = factors
+    scale = reference(X, pilots)
+    X = torch.cat([pilots.expand(len(X), -1, -1), X[:, pilots.shape[1] :] / scale], dim=1)
+    return Factors(A, X, (factors.streams * scale.unsqueeze(-1)).flatten(2))
+
+
+def balance(factors: Factors) -> Factors:
+    """Share each element's scale evenly between A and G, as a ridge on both would."""
+    A, X, _ = factors
+    G = factors.streams
+    ratio = positive(power(G).sum((1, 2))) / positive(energy(A.mT))
+    scale = ratio.sqrt().sqrt().unsqueeze(1)
+    return Factors(A * scale, X, (G * scale.reciprocal().unsqueeze(1)).flatten(2))

@@ -1,0 +1,25 @@
+"""PAKRON as the start of TUCKER, as the paper's conclusion suggests."""
+
+from typing import Any
+
+from bdris_torch.receivers.base import Solution
+from bdris_torch.receivers.pakron import Pakron
+from bdris_torch.receivers.problem import Problem
+from bdris_torch.receivers.tucker import Tucker
+
+
+class Hybrid(Tucker):
+    """A classical `Pakron` run gives `Tucker` its start. `iterations` counts the sweeps of both.
+
+    Takes `Tucker`'s arguments; the start, ridge, depth and stopping rule apply to each of the two.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.pakron = Pakron(**{**options, "learn": ()})
+
+    def _solve(self, problem: Problem, first: int = 0) -> Solution:
+        if len(problem.blocks) > 1:
+            return super()._solve(problem, first)
+        start = self.pakron._solve(problem)
+        return start.followed_by(super()._solve(problem._replace(initial=start.factors)))

@@ -1,0 +1,163 @@
+"""The PAKRON receiver: a PARAFAC fit with Ψ known, then a Kronecker factorisation."""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import as_complex, conj, energy, gram, leading_vector, positive, power
+from bdris_torch.errors import BdrisError, BdrisWarning
+from bdris_torch.receivers.correlation import Equations, to_streams
+from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.receivers.factoring import pin, split
+from bdris_torch.receivers.inputs import Factors
+from bdris_torch.receivers.least_squares import Step
+from bdris_torch.receivers.loop import Sweep
+from bdris_torch.receivers.problem import Problem
+from bdris_torch.receivers.unfolding import Alternating, apply
+from bdris_torch.system.design import Design
+from bdris_torch.system.dimensions import System
+
+SPLIT_ITERATIONS = 4
+
+
+class _Data(NamedTuple):
+    problem: Problem
+    gram: Tensor  # Γ, (trials, M_T·N, M_T·N), or its diagonal
+    Z: Tensor  # (trials, I, T·M_R, M_T·N)
+
+
+class _State(NamedTuple):
+    omega: Tensor
+    G: Tensor
+    moves: tuple[Tensor | None, ...]
+
+
+class Pakron(Alternating):
+    """Stage I fits Ω = X ⊗ A, as if it had no structure, and G in turn. Stage II splits Ω into X and A.
+
+    Stage I leaves each column of Ω with a scale of its own, so stage II fits λ·x_m ⊗ a_n to column (m, n)
+    and moves λ into G. The paper's single Kronecker fit needs those scales known; see `omega_row`.
+
+    >>> import bdris_torch as bd
+    >>> batch = bd.Simulator(snr_db=20)[0]
+    >>> bd.Pakron()(batch.Y, batch.design).X.shape
+    torch.Size([250, 4, 2])
+
+    See `Alternating` for the arguments.
+    """
+
+    _factors = ("omega", "G")
+
+    def forward(
+        self,
+        Y: Tensor,
+        design: Design,
+        pilots: Tensor | None = None,
+        noise_var: Tensor | float | None = None,
+        *,
+        initial: tuple[Tensor, Tensor, Tensor] | None = None,
+        omega_row: Tensor | None = None,
+    ) -> Estimate:
+        """As `Receiver.forward`.
+
+        Args:
+            omega_row: SIDE INFORMATION that no real receiver has: the true first row of X ⊗ (H·S), as
+                (..., M_T·N). It selects stage II as the paper prints it.
+        """
+        if omega_row is not None:
+            omega_row = as_complex(omega_row, "omega_row")
+            if omega_row.shape[-1:] != (design.M_T * design.N,):
+                raise BdrisError(f"omega_row is {tuple(omega_row.shape)}; it must end in M_T·N.")
+        return self._receive(Y, design, pilots, noise_var, initial, omega_row)
+
+    def _check(self, system: System, design: Design) -> None:
+        if system.K < fewest_blocks(system):
+            warnings.warn(
+                f"With K={system.K} blocks PAKRON's first stage has many perfect fits. Use at least "
+                f"K={fewest_blocks(system)}, or Tucker.",
+                BdrisWarning,
+                stacklevel=2,
+            )
+
+    def _start(self, problem: Problem) -> tuple[_Data, _State]:
+        run, (A, X, G) = problem.blocks[0], self._first_factors(problem)
+        omega = kronecker(X, A)
+        Z = run.Z.permute(0, 3, 2, 4, 1, 5).flatten(4).flatten(2, 3)
+        # The sweeps read only Γ and Z in their own layout, so the rest need not follow the trials around.
+        light = problem._replace(blocks=(run._replace(gram=run.gram[:1], Z=run.Z[:1]),), initial=None)
+        return _Data(light, run.joint(run.gram), Z), _State(omega, G, self._at_rest(omega, G))
+
+    def _sweep(self, data: _Data, state: _State, index: int) -> Sweep:
+        problem, (omega, G, previous) = data.problem, state
+        s = problem.system
+
+        step = Step(Equations(_normal(data.gram, G), (data.Z * conj(G).unsqueeze(2)).sum(1)), omega)
+        residual = problem.residual(step)
+        noise = problem.noise(residual, s.M_T * s.N * (s.T * s.M_R + s.I - 1))
+        move = step.solve(self._ridge(problem, noise, "omega", index))
+        move_omega = self._move(move, previous[0], "omega", index)
+        if "decisions" in self.learned:
+            move_omega = move_omega + self._towards_decided(omega + move_omega, step, problem, noise, index)
+        omega, gain_omega = apply(step, move_omega)
+
+        step = Step(Equations(_normal(data.gram, omega), (data.Z * conj(omega).unsqueeze(1)).sum(2)), G)
+        move = step.solve(self._ridge(problem, noise, "G", index), 2 if self._inexact(problem, index) else 0)
+        move_G = self._move(move, previous[1], "G", index)
+        G, gain_G = apply(step, move_G)
+
+        moves = previous if previous[0] is None else (move_omega, move_G)
+        return Sweep(_State(omega, G, moves), residual, gain_omega + gain_G)
+
+    def _towards_decided(
+        self, omega: Tensor, step: Step, problem: Problem, noise: Tensor, index: int
+    ) -> Tensor:
+        """The move that puts softly decided symbols in the place of those that Ω now implies."""
+        s, weights = problem.system, positive(step.curvature).sqrt()
+        weighted = _as_streams(omega * weights, s).flatten(3)
+        x = leading_vector(weighted, 2, torch.nn.functional.pad(problem.pilots.mT, (0, s.T - s.pilot_rows)))
+        paths = conj(x).unsqueeze(2) @ weighted
+        variance = noise[:, None, None] / positive(energy(paths)).mT
+        move = self._towards_decisions(x.mT, variance, problem.pilots, index).mT.unsqueeze(-1) * paths
+        return move.unflatten(-1, (s.M_R, s.N)).permute(0, 2, 3, 1, 4).reshape(omega.shape) / weights
+
+    def _finish(self, problem: Problem, state: _State) -> Factors:
+        omega, G, _ = state
+        if problem.omega_row is not None:
+            return printed_stage_two(omega, G, problem)
+        # A column of Ω is as reliable as its column of G is strong.
+        strength = positive(power(G).sum(1, keepdim=True)).sqrt()
+        A, X, scales = split(_as_streams(omega * strength, problem.system), problem.pilots, SPLIT_ITERATIONS)
+        return Factors(A, X, G * scales * strength.reciprocal())
+
+
+def printed_stage_two(omega: Tensor, G: Tensor, problem: Problem) -> Factors:
+    """Scale Ω's columns to its known first row, then take the nearest Kronecker product X ⊗ A."""
+    assert problem.omega_row is not None
+    s, known = problem.system, problem.omega_row / problem.omega_row.abs().amax(-1, keepdim=True)
+    scales = known.unsqueeze(1) / omega[:, :1]
+    rearranged = _as_streams(omega * scales, s).flatten(3).flatten(1, 2)
+    x = leading_vector(rearranged, 4 * SPLIT_ITERATIONS)
+    A = (conj(x).unsqueeze(1) @ rearranged).view(-1, s.M_R, s.N)
+    return pin(Factors(A, x.view(-1, s.M_T, s.T).mT, G / scales), problem.pilots)
+
+
+def fewest_blocks(s: System) -> int:
+    """The K below which stage I has fewer equations than unknowns; Ω has rank M_T·M_R at most."""
+    columns = s.M_T * s.N
+    rank = min(min(s.T, s.M_T) * s.M_R, columns)
+    return -(-columns * (rank + s.I - 1) // (s.I * rank))
+
+
+def kronecker(X: Tensor, A: Tensor) -> Tensor:
+    """X ⊗ A for each trial."""
+    return (X[:, :, None, :, None] * A[:, None, :, None, :]).flatten(3).flatten(1, 2)
+
+
+def _normal(code_gram: Tensor, other: Tensor) -> Tensor:
+    return code_gram * (gram(other) if code_gram.is_complex() else power(other).sum(1, keepdim=True))
+
+
+def _as_streams(omega: Tensor, s: System) -> Tensor:
+    return to_streams(omega.unflatten(1, (s.T, 1, s.M_R)), s.M_T)

@@ -1,0 +1,71 @@
+"""What a receiver's algorithm works on."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bdris_torch.receivers.correlation import Correlation, total
+from bdris_torch.receivers.inputs import Factors
+from bdris_torch.receivers.least_squares import Step
+from bdris_torch.system.dimensions import System
+
+
+class Problem(NamedTuple):
+    """A chunk of trials, scaled so that P and W have entries of unit power and Y of power M_T·N.
+
+    Attributes:
+        blocks: the ordinary blocks, then the calibration blocks if there are any.
+        noise_var: as given, or None.
+        initial, omega_row: the caller's start and side information, or None.
+    """
+
+    blocks: tuple[Correlation, ...]
+    pilots: Tensor
+    noise_var: Tensor | None
+    system: System
+    initial: Factors | None
+    omega_row: Tensor | None
+
+    @property
+    def energy(self) -> Tensor:
+        """‖Y‖² of each trial."""
+        return sum((run.energy for run in self.blocks[1:]), self.blocks[0].energy)
+
+    def ordinary(self) -> "Problem":
+        """The same problem without its calibration blocks."""
+        return self._replace(blocks=self.blocks[:1])
+
+    def couple(self, G: Tensor) -> list[Tensor]:
+        """What `step_A` and `step_X` share while G stays the same."""
+        return [run.couple(G) for run in self.blocks]
+
+    def step_A(self, at: Factors, coupled: list[Tensor]) -> Step:
+        return Step(
+            total([run.for_A(c, at.X, at.G) for run, c in zip(self.blocks, coupled, strict=True)]), at.A
+        )
+
+    def step_X(self, at: Factors, coupled: list[Tensor]) -> Step:
+        return Step(
+            total([run.for_X(c, at.A, at.G) for run, c in zip(self.blocks, coupled, strict=True)]), at.X
+        )
+
+    def step_G(self, at: Factors) -> Step:
+        return Step(total([run.for_G(at.A, at.X) for run in self.blocks]), at.G)
+
+    def residual(self, step: Step) -> Tensor:
+        """The residual energy before a step. A difference, so good to a few rounding errors of ‖Y‖² only."""
+        energy = self.energy
+        return (energy - step.explained()).clamp_min(torch.finfo(energy.dtype).eps * energy)
+
+    def noise(self, residual: Tensor, unknowns: int) -> Tensor:
+        """The noise variance as given, or else as a fit with so many unknowns implies it."""
+        if self.noise_var is not None:
+            return self.noise_var
+        s = self.system
+        return residual / max(1, s.I * sum(run.K for run in self.blocks) * s.M_R * s.T - unknowns)
+
+    def ridge(self, noise: Tensor) -> Tensor:
+        """The noise variance over that of an entry of A or G: the ridge of a white Gaussian prior."""
+        signal_share = (1 - noise / (self.system.M_T * self.system.N)).clamp_min(0.05)
+        return (noise * signal_share.rsqrt())[:, None, None]

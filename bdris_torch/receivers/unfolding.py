@@ -1,0 +1,137 @@
+"""Alternating least squares whose steps can learn. Untrained, they are the classical steps exactly."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from bdris_torch.algebra import positive, power
+from bdris_torch.errors import BdrisError, require_number, unknown
+from bdris_torch.receivers.factoring import pin, reference, split
+from bdris_torch.receivers.inputs import Factors
+from bdris_torch.receivers.least_squares import Step
+from bdris_torch.receivers.loop import Iterative
+from bdris_torch.receivers.problem import Problem
+from bdris_torch.system.randomness import Random
+from bdris_torch.system.symbols import Constellation
+
+LEARNABLE = ("step", "ridge", "momentum", "decisions")
+START_ITERATIONS = 2
+INEXACT_SWEEPS = 12
+
+
+class Alternating(Iterative):
+    """Base of `Tucker` and `Pakron`. Each factor x in turn is updated as
+
+        x ← x + step·(x̂ − x) + momentum·(its previous move),
+
+    where x̂ minimises the residual energy plus ridge·σ²·‖x‖². Classically step = 1 and the others are zero.
+
+    Args:
+        start: "power", deterministic power iterations, or "random", the paper's. The random start is one
+            fixed draw, so that a result does not depend on its batch.
+        ridge: on the channels, in units of the noise variance; 1 is a white Gaussian prior.
+        exact: solve every step exactly, as the paper does. Otherwise a run to convergence with K ≥ M_T·N
+            takes conjugate-gradient steps in its first 12 sweeps. Fixed-depth runs are always exact.
+        learn: any of "step", "ridge", "momentum" and "decisions" (symbols move towards their soft decisions).
+        shared: one set of learned values for all layers, in place of one for each.
+        modulation: the alphabet, which only "decisions" uses.
+        **loop: `layers`, `tol`, `max_sweeps`, `backward_layers` and `memory_mb`; see `Iterative`.
+    """
+
+    _factors: tuple[str, ...]
+
+    def __init__(
+        self,
+        *,
+        start: str = "power",
+        ridge: float = 0.0,
+        exact: bool = False,
+        learn: Sequence[str] = (),
+        shared: bool = False,
+        modulation: str = "64psk",
+        **loop: Any,
+    ) -> None:
+        super().__init__(**loop)
+        learn = [learn] if isinstance(learn, str) else list(learn)
+        if start not in ("power", "random"):
+            raise unknown("start", start, ("power", "random"))
+        require_number("ridge", ridge, 0, 1e6)
+        for name in set(learn) - set(LEARNABLE):
+            raise unknown("quantity to learn", name, LEARNABLE)
+        if learn and not (shared or self.layers):
+            raise BdrisError("Learning one value for each layer needs a depth. Give layers, or shared=True.")
+        self.start, self.ridge, self.exact, self.shared, self.modulation = (
+            start,
+            ridge,
+            exact,
+            shared,
+            modulation,
+        )
+        self._constellation = Constellation(modulation)
+        rows = 1 if shared else self.layers or 1
+        widths = dict.fromkeys(LEARNABLE, len(self._factors)) | {"decisions": 2}
+        # Each entry is an offset from the classical value: a row for each layer, a column for each factor.
+        self.learned = nn.ParameterDict(
+            {name: nn.Parameter(torch.zeros(rows, widths[name])) for name in LEARNABLE if name in learn}
+        )
+
+    def _first_factors(self, problem: Problem) -> Factors:
+        if problem.initial is not None:
+            return pin(problem.initial, problem.pilots)
+        run, s = problem.blocks[0], problem.system
+        if self.start == "power":
+            A, X, G = split(run.Z, problem.pilots, START_ITERATIONS)
+            return Factors(A, X, G * positive(run.norms).reciprocal().flatten(1).unsqueeze(1))
+        random, trials = Random("start", dtype=run.Z.dtype), len(run.Z)
+        X, G = (
+            random.normal(*shape).to(run.Z.device).expand(trials, -1, -1)
+            for shape in ((s.T, s.M_T), (s.I, s.M_T * s.N))
+        )
+        return pin(Factors(run.Z.new_zeros(trials, s.M_R, s.N), X, G), problem.pilots)
+
+    def _inexact(self, problem: Problem, index: int) -> bool:
+        """Conjugate gradients suit a well-conditioned problem; one that is still running later is not."""
+        s = problem.system
+        return not self.exact and self.layers is None and s.K >= s.M_T * s.N and index < INEXACT_SWEEPS
+
+    def _offset(self, name: str, index: int, like: Tensor) -> Tensor:
+        values = self.learned[name]
+        return values[min(index, len(values) - 1)].to(like.device, like.real.dtype)
+
+    def _ridge(self, problem: Problem, noise: Tensor, factor: str, index: int) -> Tensor | None:
+        weight: Tensor | float = self.ridge
+        if "ridge" in self.learned:
+            # sinh reaches large weights in few steps; mirroring keeps them positive, with a slope at zero.
+            weight = weight + self._offset("ridge", index, noise)[self._factors.index(factor)].sinh()
+            return torch.where(weight < 0, -weight, weight) * problem.ridge(noise)
+        return weight * problem.ridge(noise) if weight else None
+
+    def _move(self, correction: Tensor, previous: Tensor | None, factor: str, index: int) -> Tensor:
+        column = self._factors.index(factor)
+        if "step" in self.learned:
+            correction = correction * (1 + self._offset("step", index, correction)[column])
+        if previous is not None:
+            correction = correction + previous * self._offset("momentum", index, correction)[column]
+        return correction
+
+    def _at_rest(self, *factors: Tensor) -> tuple[Tensor | None, ...]:
+        """The previous moves before the first sweep; None where no momentum needs them."""
+        return tuple(torch.zeros_like(x) if "momentum" in self.learned else None for x in factors)
+
+    def _towards_decisions(self, X: Tensor, variance: Tensor, pilots: Tensor, index: int) -> Tensor:
+        """The move of X towards its soft decisions. `variance` is that of an entry of X."""
+        weight, log_temperature = self._offset("decisions", index, X)
+        scale, rows = reference(X, pilots), pilots.shape[1]
+        variance = variance / power(scale) * (1 + 1 / power(pilots).sum(1, keepdim=True))
+        floor = torch.finfo(variance.dtype).eps
+        soft = self._constellation.soft_decide(X[:, rows:] / scale, variance * log_temperature.exp() + floor)
+        return weight * torch.nn.functional.pad(soft * scale - X[:, rows:], (0, 0, rows, 0))
+
+
+def apply(step: Step, move: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor after a move, and the fall in residual energy, which needs no gradient."""
+    with torch.no_grad():
+        gain = step.gain(move)
+    return step.x + move, gain

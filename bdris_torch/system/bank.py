@@ -1,0 +1,73 @@
+"""Channels drawn from stored matrices: ray traces, measurements, or another simulator's output."""
+
+import copy
+
+from torch import Tensor
+
+from bdris_torch.algebra import as_complex, pairs, power
+from bdris_torch.errors import BdrisError, choose
+from bdris_torch.system.dimensions import System
+from bdris_torch.system.randomness import Random
+
+
+class Bank:
+    """A stack of H (count, M_R, N) and a stack of G (users, N, M_T).
+
+    Each trial draws one H. Each frame draws a user and a common phase, independently of H. Each stack is
+    scaled as a whole to unit mean power, so that SNR keeps its meaning and users keep their relative strength.
+    """
+
+    def __init__(self, H: Tensor, G: Tensor) -> None:
+        self.H, self.G = _stack(H, "H"), _stack(G, "G")
+        if self.H.shape[-1] != self.G.shape[-2]:
+            raise BdrisError(
+                f"H is {tuple(self.H.shape)} and G is {tuple(self.G.shape)}, but they must be (count, M_R, N) "
+                "and (users, N, M_T) with the same N."
+            )
+
+    def __call__(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
+        sizes = {"M_R": self.H.shape[1], "N": self.H.shape[2], "M_T": self.G.shape[2]}
+        if any(getattr(system, name) != size for name, size in sizes.items()):
+            wanted = " ".join(f"system.{name}={size}" for name, size in sizes.items())
+            raise BdrisError(
+                f"The bank does not fit M_R={system.M_R}, N={system.N}, M_T={system.M_T}. Set {wanted}."
+            )
+        H, G = (stack.to(random.device, random.dtype) for stack in (self.H, self.G))
+        H, G = H[random.integers(len(H), trials)], G[random.integers(len(G), trials, system.I)]
+        return H, G * random.phases(trials, system.I, 1, 1)
+
+    def part(self, name: str) -> "Bank":
+        """The "train", "validation" or "test" users, in the bank's order, or "all".
+
+        The last two sevenths are for testing, and the last tenth of the others for validation: 180, 20 and
+        80 of 280. Three or more H are split likewise; fewer are the site's own, and all parts share them.
+        """
+        if name == "all":
+            return self
+        if len(self.G) < 3:
+            raise BdrisError(
+                f"The bank has {len(self.G)} user(s); training, validation and testing need one each. Add users."
+            )
+        part = copy.copy(self)
+        part.G = self.G[rows_of(name, len(self.G))]
+        part.H = self.H[rows_of(name, len(self.H))] if len(self.H) >= 3 else self.H
+        return part
+
+
+def rows_of(part: str, count: int) -> slice:
+    """Where a part lies in a stack of `count` matrices."""
+    test = count - max(1, round(count * 2 / 7))
+    validation = test - max(1, round(test / 10))
+    parts = {"train": slice(0, validation), "validation": slice(validation, test), "test": slice(test, count)}
+    return choose("part of a bank", part, {**parts, "all": slice(0, count)})
+
+
+def _stack(matrices: Tensor, name: str) -> Tensor:
+    matrices = as_complex(matrices, name)
+    if matrices.ndim not in (2, 3) or not matrices.numel():
+        raise BdrisError(f"{name} is {tuple(matrices.shape)}; give one matrix or a stack of them.")
+    matrices = matrices.reshape(-1, *matrices.shape[-2:])
+    if not (matrices.isfinite().all() and (matrices != 0).flatten(1).any(-1).all()):
+        raise BdrisError(f"{name} holds a matrix that is all zero or not finite; remove it from the bank.")
+    matrices = matrices * pairs(matrices).abs().max().reciprocal()
+    return matrices * power(matrices).mean().rsqrt()

@@ -1,0 +1,162 @@
+"""Channel models. Each draws H (trials, M_R, N) and G (trials, I, N, M_T) with entries of unit mean power.
+
+Terminals are half-wavelength linear arrays along x. The surface is a half-wavelength planar array in the x-z
+plane, x fastest, as nearly square as N allows. A direction is (cos el·sin az, cos el·cos az, sin el), so
+azimuth is measured from broadside.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import as_complex, phasor
+from bdris_torch.errors import BdrisError, require_count, require_number
+from bdris_torch.system.dimensions import System
+from bdris_torch.system.randomness import Random
+
+Channel = Callable[[System, int, Random], tuple[Tensor, Tensor]]
+"""Anything called with the sizes, a number of trials and a random stream that returns H and G."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rayleigh:
+    """Gaussian entries, independent by default.
+
+    Attributes:
+        spatial_correlation: r in the Kronecker model, where two antennas or elements d half-wavelengths
+            apart have correlation r^d.
+        frame_correlation: ρ in G[i] = ρ·G[i−1] + √(1−ρ²)·(a new draw).
+    """
+
+    spatial_correlation: float = 0.0
+    frame_correlation: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_number("spatial_correlation", self.spatial_correlation, 0, 1)
+        require_number("frame_correlation", self.frame_correlation, 0, 1)
+
+    def __call__(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
+        H = random.normal(trials, system.M_R, system.N)
+        G = gauss_markov(random.normal(trials, system.I, system.N, system.M_T), self.frame_correlation, 1)
+        if not self.spatial_correlation:
+            return H, G
+        receive, surface, transmit = (
+            matrix_root(self.spatial_correlation ** torch.cdist(grid, grid)).to(H)
+            for grid in (line(system.M_R), plane(system.N), line(system.M_T))
+        )
+        return receive @ H @ surface, surface @ G @ transmit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rician(Rayleigh):
+    """A line of sight, fixed within a trial, `k_factor_db` stronger than the Rayleigh part."""
+
+    k_factor_db: float = 10.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("k_factor_db", self.k_factor_db, -100, 100)
+
+    def __call__(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
+        H, G = super().__call__(system, trials, random)
+        H_sight, G_sight = Geometric(paths=1, frame_correlation=1)(system, trials, random)
+        scattered = 1 / (1 + 10 ** (self.k_factor_db / 10))
+        a, b = math.sqrt(1 - scattered), math.sqrt(scattered)
+        return a * H_sight.sgn() + b * H, a * G_sight.sgn() + b * G
+
+
+@dataclass(frozen=True, kw_only=True)
+class Geometric:
+    """The paper's multipath model: each link is a sum of `paths` plane waves, so one path has rank one.
+
+    Each trial draws azimuths in ±90° and, at the surface, elevations in 0–90°. Path gains are Gaussian, and
+    those of G change from frame to frame with `frame_correlation`.
+    """
+
+    paths: int = 3
+    frame_correlation: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_count("paths", self.paths, high=4096)
+        require_number("frame_correlation", self.frame_correlation, 0, 1)
+
+    def __call__(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
+        def waves(grid: Tensor, highest: float) -> Tensor:
+            azimuth, elevation = random.uniform(2, trials, self.paths)
+            return steering(grid, math.pi * (azimuth - 0.5), highest * elevation)
+
+        scale = self.paths**-0.5
+        H_gains = scale * random.normal(trials, self.paths, 1)
+        G_gains = scale * gauss_markov(
+            random.normal(trials, system.I, self.paths, 1), self.frame_correlation, 1
+        )
+        H = waves(line(system.M_R), 0).mT @ (H_gains * waves(plane(system.N), math.pi / 2))
+        G = waves(plane(system.N), math.pi / 2).mT[:, None] @ (G_gains * waves(line(system.M_T), 0)[:, None])
+        return H, G
+
+
+def channel_from_paths(
+    gains: Tensor, arrival: Tensor, departure: Tensor, shape: tuple[tuple[int, int], tuple[int, int]]
+) -> Tensor:
+    """The matrix Σ gain·a(arrival)·a(departure)ᵀ of a list of paths, for a `Bank`.
+
+    Args:
+        gains: complex gain of each path, (..., paths).
+        arrival, departure: azimuth and elevation of each path in degrees, (..., paths, 2), each pointing away
+            from its array.
+        shape: elements along x and along z of the receiving array, then of the sending one. For G between two
+            antennas and a 4×4 surface it is ((4, 4), (2, 1)).
+    """
+    gains = as_complex(gains, "gains")
+    waves = []
+    for name, angles, (across, up) in zip(("arrival", "departure"), (arrival, departure), shape, strict=True):
+        angles = torch.as_tensor(angles).to(gains.real).deg2rad()
+        if angles.shape != (*gains.shape, 2):
+            raise BdrisError(
+                f"{name} is {tuple(angles.shape)}; give an azimuth and an elevation for each gain, "
+                f"{(*gains.shape, 2)}."
+            )
+        waves.append(steering(_grid(across, up), *angles.unbind(-1)))
+    return waves[0].mT @ (gains.unsqueeze(-1) * waves[1])
+
+
+def gauss_markov(innovations: Tensor, correlation: float, axis: int) -> Tensor:
+    """A stationary first-order process along `axis` that starts at the first of the independent draws."""
+    if not correlation:
+        return innovations
+    first, *rest = innovations.unbind(axis)
+    states = [first]
+    for fresh in rest:
+        states.append(correlation * states[-1] + math.sqrt(1 - correlation**2) * fresh)
+    return torch.stack(states, axis)
+
+
+def steering(grid: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
+    """The response of each element, on a new last axis."""
+    direction = torch.stack([elevation.cos() * azimuth.sin(), elevation.sin()], dim=-1)
+    return phasor(math.pi * direction @ grid.to(direction).T)
+
+
+def line(count: int) -> Tensor:
+    """The (x, z) of each antenna of a linear array, in half-wavelengths."""
+    return _grid(count, 1)
+
+
+def plane(count: int) -> Tensor:
+    """The (x, z) of each element of the surface, in half-wavelengths."""
+    up = max(rows for rows in range(1, math.isqrt(count) + 1) if count % rows == 0)
+    return _grid(count // up, up)
+
+
+def matrix_root(matrix: Tensor) -> Tensor:
+    """The Hermitian square root of a positive semidefinite matrix."""
+    values, vectors = torch.linalg.eigh(matrix)
+    return vectors * values.clamp_min(0).sqrt() @ vectors.mH
+
+
+def _grid(across: int, up: int) -> Tensor:
+    index = torch.arange(across * up)
+    return torch.stack([index % across, index // across], dim=-1).double()

@@ -1,0 +1,55 @@
+"""A path that bypasses the surface, and its removal."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from bdris_torch.algebra import conj, gram, solve_hermitian
+from bdris_torch.errors import BdrisError, require_count, require_number
+from bdris_torch.system.designs import dft_matrix
+from bdris_torch.system.randomness import Random
+from bdris_torch.system.signal import transmit
+
+
+@dataclass(frozen=True, kw_only=True)
+class DirectLink:
+    """A Rayleigh direct channel, new in each frame, removed as the paper's footnote says.
+
+    Each frame opens with `off_blocks` blocks with the surface off, which carry the same X under a DFT code.
+    What they show of the direct signal is subtracted from the other blocks, and their noise with it.
+
+    Attributes:
+        gain_db: power of the direct signal relative to the reflected one.
+        off_blocks: at least M_T. Zero leaves the direct signal in.
+    """
+
+    gain_db: float = 0.0
+    off_blocks: int = 8
+
+    def __post_init__(self) -> None:
+        require_number("gain_db", self.gain_db, -100, 100)
+        require_count("off_blocks", self.off_blocks, low=0, high=4096)
+
+    def apply(self, Y: Tensor, X: Tensor, W: Tensor, N: int, deviation: Tensor, random: Random) -> Tensor:
+        """Y with the direct signal added and its estimate subtracted; `deviation` is that of the noise."""
+        (trials, I, _, M_R, T), M_T = Y.shape, W.shape[-1]
+        direct = (N * 10 ** (self.gain_db / 10)) ** 0.5 * random.normal(trials, I, 1, M_R, M_T)
+        Y = Y + transmit(direct, X, W)
+        if not self.off_blocks:
+            return Y
+        if self.off_blocks < M_T:
+            raise BdrisError(
+                f"off_blocks is {self.off_blocks}; separating the streams takes at least M_T={M_T}."
+            )
+        W_off = dft_matrix(self.off_blocks)[:, :M_T].to(Y)
+        Y_off = transmit(direct, X, W_off) + deviation * random.normal(trials, I, self.off_blocks, M_R, T)
+        return subtract_direct(Y, W, Y_off, W_off)
+
+
+def subtract_direct(Y: Tensor, W: Tensor, Y_off: Tensor, W_off: Tensor) -> Tensor:
+    """Remove the direct signal from Y, given blocks of the same frames received with the surface off.
+
+    Y_off is (..., I, blocks, M_R, T) and W_off is its code, (blocks, M_T). Neither X nor the channel is needed.
+    """
+    weights, _ = solve_hermitian(conj(gram(W_off)), W)
+    return Y - ((weights @ W_off.mH).unsqueeze(-3) @ Y_off.flatten(-2)).unflatten(-1, Y.shape[-2:])

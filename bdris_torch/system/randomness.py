@@ -1,0 +1,52 @@
+"""Named random streams, so that no draw depends on another or on a global seed."""
+
+import math
+import zlib
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import phasor
+
+
+class Random:
+    """A stream of random tensors in one precision on one device, fixed by a key such as (seed, "test", 3).
+
+    Numbers are drawn in single precision and then widened, so both precisions see the same trials.
+    """
+
+    def __init__(
+        self, *key: int | str, dtype: torch.dtype = torch.complex64, device: torch.device | str = "cpu"
+    ) -> None:
+        self.key, self.dtype, self.device = key, dtype, torch.device(device)
+        words = [zlib.crc32(part.encode()) if isinstance(part, str) else part for part in key]
+        seed = int(np.random.SeedSequence([len(words), *words]).generate_state(1, np.uint64)[0])
+        self._generator = None if self.device.type == "meta" else torch.Generator(device).manual_seed(seed)
+
+    def stream(self, name: str) -> "Random":
+        """An independent stream, the same however much has been drawn from this one."""
+        return Random(*self.key, name, dtype=self.dtype, device=self.device)
+
+    def normal(self, *shape: int) -> Tensor:
+        """Circular complex Gaussian numbers of unit variance."""
+        draw = torch.randn(shape, generator=self._generator, dtype=torch.complex64, device=self.device)
+        return draw.to(self.dtype)
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Real numbers in [0, 1)."""
+        draw = torch.rand(shape, generator=self._generator, dtype=torch.float32, device=self.device)
+        return draw.to(self.dtype.to_real())
+
+    def phases(self, *shape: int) -> Tensor:
+        """Complex numbers of unit modulus and uniform phase."""
+        return phasor(2 * math.pi * self.uniform(*shape))
+
+    def integers(self, count: int, *shape: int) -> Tensor:
+        """Whole numbers from 0 to count − 1."""
+        return torch.randint(count, shape, generator=self._generator, device=self.device)
+
+    def unitary(self, *shape: int) -> Tensor:
+        """Haar-distributed unitary matrices; the last two sizes are equal."""
+        Q, R = torch.linalg.qr(self.normal(*shape))
+        return Q * R.diagonal(dim1=-2, dim2=-1).sgn().unsqueeze(-2)

@@ -1,0 +1,26 @@
+"""The noiseless signal of an ideal link."""
+
+import torch
+from torch import Tensor
+
+from bdris_torch.system.design import Design
+
+
+def received(H: Tensor, G: Tensor, X: Tensor, design: Design) -> Tensor:
+    """Y[i,k] = H·S·diag(P[k])·G[i]·diag(W[k])·Xᵀ, as (..., I, K, M_R, T)."""
+    links = []
+    for blocks, S in design._segments():
+        paths = cascade(H, G, S).movedim(-2, -4)
+        links.append((design.P[..., blocks, :] @ paths.flatten(-3)).unflatten(-1, paths.shape[-3:]))
+    return transmit(torch.cat(links, dim=-4).transpose(-4, -3), X, design.W)
+
+
+def cascade(H: Tensor, G: Tensor, S: Tensor) -> Tensor:
+    """(H·S)[r,n]·G[i,n,m], as (..., I, M_R, N, M_T): all that the data determine about the channels."""
+    return (H @ S)[..., None, :, :, None] * G[..., :, None, :, :]
+
+
+def transmit(links: Tensor, X: Tensor, W: Tensor) -> Tensor:
+    """Send the coded symbols through each block's end-to-end channel, (..., I, K, M_R, M_T)."""
+    coded = links * W[..., None, :, None, :]
+    return (coded.flatten(-4, -2) @ X.mT).unflatten(-2, coded.shape[-4:-1])

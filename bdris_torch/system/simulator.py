@@ -1,0 +1,167 @@
+"""The one dataset that evaluation and training both draw from."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from bdris_torch.algebra import energy
+from bdris_torch.errors import BdrisError, require_count, require_number, unknown
+from bdris_torch.system.channels import Channel, Rayleigh
+from bdris_torch.system.design import Design
+from bdris_torch.system.designs import calibrated, make_design
+from bdris_torch.system.dimensions import MAX_ENTRIES, System
+from bdris_torch.system.direct_link import DirectLink
+from bdris_torch.system.impairments import Impairments
+from bdris_torch.system.randomness import Random
+from bdris_torch.system.signal import received, transmit
+from bdris_torch.system.symbols import Constellation
+
+
+class Batch(NamedTuple):
+    """Trials on the first axis. A receiver may see the first four fields; the others are the truth."""
+
+    Y: Tensor
+    design: Design
+    pilots: Tensor
+    noise_var: Tensor
+    H: Tensor
+    G: Tensor
+    X: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator(Dataset[Batch]):
+    """An endless dataset of batches; `simulator[index]` depends on nothing but the fields and the index.
+
+    Channels, symbols and noise have separate random streams, so simulators that differ in design or SNR give
+    the same channels and symbols.
+
+    Attributes:
+        design: a `Design`, or a name that `make_design` knows. "random" draws P anew for each trial.
+        snr_db: one value, or (lowest, highest) to draw each trial's. The noise variance is N·M_T / SNR.
+        noise: "fixed", or "per_trial" to put each trial's own signal power in the place of N·M_T.
+        S0, cal_blocks: the static matrix of a named design, and calibration blocks to append to the design.
+        split: names an independent set of trials under the same seed, such as "train" or "test".
+    """
+
+    system: System = field(default_factory=System)
+    design: Design | str = "random"
+    channel: Channel = field(default_factory=Rayleigh)
+    _: KW_ONLY
+    snr_db: float | tuple[float, float] = 10.0
+    noise: str = "fixed"
+    S0: str = "dft"
+    cal_blocks: int = 0
+    impairments: Impairments = field(default_factory=Impairments)
+    direct_link: DirectLink | None = None
+    batch_size: int = 250
+    seed: int = 0
+    split: str = "test"
+    dtype: torch.dtype = torch.complex64
+    device: torch.device | str = "cpu"
+
+    def __post_init__(self) -> None:
+        require_count("seed", self.seed, low=0)
+        require_count("cal_blocks", self.cal_blocks, low=0)
+        require_count("batch_size", self.batch_size, high=max(1, 4 * MAX_ENTRIES // self.entries))
+        if self.noise not in ("fixed", "per_trial"):
+            raise unknown("noise convention", self.noise, ("fixed", "per_trial"))
+        if not self.dtype.is_complex:
+            raise BdrisError(f"dtype is {self.dtype}; give torch.complex64 or torch.complex128.")
+        _snr_range(self.snr_db)
+        Constellation(self.system.modulation)
+
+    @property
+    def entries(self) -> int:
+        """Complex numbers in the largest array that one trial needs."""
+        s, hardware = self.system, self.impairments
+        width = s.N if hardware.leakage or hardware.coupling else max(s.M_R, s.M_T) if hardware else 0
+        entries = max(s.entries, s.I * s.K * s.N * width)
+        if entries > MAX_ENTRIES:
+            raise BdrisError(
+                f"With these impairments one trial needs an array of {entries:.2g} complex numbers, and the "
+                f"limit is {MAX_ENTRIES:.2g}. Reduce N, K or I."
+            )
+        return entries
+
+    @cached_property
+    def fixed_design(self) -> Design:
+        """The design of all trials; for "random", the one draw that "random_fixed" would use."""
+        system, design = self.system, self.design
+        if isinstance(design, str):
+            design = make_design(design, system, S0=self.S0, seed=self.seed)
+        sizes = {"K": design.K - design.cal_blocks, "N": design.N, "M_T": design.M_T}
+        if any(getattr(system, name) != size for name, size in sizes.items()):
+            wanted = " ".join(f"system.{name}={size}" for name, size in sizes.items())
+            raise BdrisError(
+                f"The design does not fit K={system.K}, N={system.N}, M_T={system.M_T}. Set {wanted}."
+            )
+        if self.cal_blocks and self.cal_blocks != design.cal_blocks:
+            design = calibrated(design, system.Q, self.cal_blocks)
+        return design.to(self.device, self.dtype)
+
+    def random(self, index: int) -> Random:
+        """The random stream of a batch."""
+        return Random(self.seed, self.split, index, dtype=self.dtype, device=self.device)
+
+    def __getitem__(self, index: int) -> Batch:
+        return self.draw(index)
+
+    def draw(
+        self, index: int = 0, design: Design | None = None, snr_db: float | tuple[float, float] | None = None
+    ) -> Batch:
+        """Batch number `index`, optionally with another design or SNR. Gradients flow to the design."""
+        require_count("index", index, low=0)
+        system, trials, random = self.system, self.batch_size, self.random(index)
+        design = self._design(random) if design is None else design.to(self.device, self.dtype)
+        H, G = self._channels(random)
+        pilots = torch.ones(system.pilot_rows, system.M_T, dtype=self.dtype, device=self.device)
+        points = Constellation(system.modulation).points(pilots)
+        labels = random.stream("symbols").integers(len(points), trials, system.T - len(pilots), system.M_T)
+        X = torch.cat([pilots.expand(trials, -1, -1), points[labels]], dim=1)
+        if self.impairments:
+            Y = transmit(self.impairments.links(H, G, design, system.Q, random), X, design.W)
+        else:
+            Y = received(H, G, X, design)
+
+        lowest, highest = _snr_range(self.snr_db if snr_db is None else snr_db)
+        snr = 10 ** ((lowest + (highest - lowest) * random.stream("snr").uniform(trials)) / 10)
+        noise_var = (system.N * system.M_T if self.noise == "fixed" else energy(Y, 4) / Y[0].numel()) / snr
+        deviation = noise_var.sqrt().view(-1, 1, 1, 1, 1)
+        Y = Y + deviation * random.stream("noise").normal(*Y.shape)
+        if self.direct_link:
+            Y = self.direct_link.apply(Y, X, design.W, system.N, deviation, random.stream("direct"))
+        return Batch(Y, design, pilots, noise_var, H, G, X)
+
+    def _design(self, random: Random) -> Design:
+        design, K = self.fixed_design, self.system.K
+        if self.design != "random":
+            return design
+        P = random.stream("design").phases(self.batch_size, K, design.N)
+        return design._with(P=torch.cat([P, design.P[K:].expand(self.batch_size, -1, -1)], dim=1))
+
+    def _channels(self, random: Random) -> tuple[Tensor, Tensor]:
+        s, trials = self.system, self.batch_size
+        H, G = self.channel(s, trials, random.stream("channel"))
+        expected = (trials, s.M_R, s.N), (trials, s.I, s.N, s.M_T)
+        if (H.shape, G.shape) != expected:
+            raise BdrisError(
+                f"The channel model returned H {tuple(H.shape)} and G {tuple(G.shape)}; "
+                f"it must return {expected[0]} and {expected[1]}."
+            )
+        return H.to(self.device, self.dtype), G.to(self.device, self.dtype)
+
+
+def _snr_range(snr_db: float | tuple[float, float]) -> tuple[float, float]:
+    ends = tuple(snr_db) if isinstance(snr_db, tuple | list) else (snr_db, snr_db)
+    if len(ends) != 2:
+        raise BdrisError(f"snr_db is {snr_db}; give one value, or the lowest and the highest.")
+    if ends == (float("inf"),) * 2:
+        return 1e4, 1e4  # overflows to an infinite ratio in either precision: no noise at all
+    for end in ends:
+        require_number("snr_db", end, -100, 300)
+    return ends[0], ends[1]

@@ -1,0 +1,72 @@
+"""PSK and square QAM with Gray mapping and unit mean power."""
+
+import math
+import re
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import phasor, power
+from bdris_torch.errors import BdrisError
+
+
+class Constellation:
+    """A symbol alphabet such as "qpsk", "64psk" or "16qam".
+
+    A symbol's *label* is the number that its bits spell, most significant first. Neighbours differ in one
+    bit. PSK has label 0 at 1 and turns anticlockwise; QAM has the real axis in the high bits, and label 0
+    in the lower left corner.
+    """
+
+    def __init__(self, name: str) -> None:
+        plain = str(name).lower().replace("-", "")
+        match = re.fullmatch(r"(\d{1,4})(psk|qam)", {"bpsk": "2psk", "qpsk": "4psk"}.get(plain, plain))
+        self.order = int(match[1]) if match else 0
+        self.bits = self.order.bit_length() - 1
+        self._square = plain.endswith("qam")
+        if self.order < 2 or self.order != 1 << self.bits or (self._square and self.bits % 2):
+            raise BdrisError(
+                f"Unknown modulation '{name}'. Give bpsk, qpsk, PSK of an order that is a power of two "
+                "(8psk, 64psk) or QAM of an order that is a power of four (16qam, 64qam)."
+            )
+        self._side = math.isqrt(self.order)
+        self._spacing = math.sqrt(6 / (self.order - 1))
+
+    def points(self, like: Tensor) -> Tensor:
+        """The symbols in the order of their labels, in the precision and on the device of `like`."""
+        place = torch.arange(self.order, device=like.device)
+        real = like.dtype.to_real()
+        if self._square:
+            column, row = place // self._side, place % self._side
+            centre = (self._side - 1) / 2
+            points = torch.complex(column.to(real) - centre, row.to(real) - centre) * self._spacing
+            labels = _gray(column) * self._side + _gray(row)
+        else:
+            points, labels = phasor(place.to(real) * (2 * math.pi / self.order)), _gray(place)
+        return points[labels.argsort()]
+
+    def decide(self, X: Tensor) -> Tensor:
+        """The label of the nearest symbol."""
+        if not self._square:
+            return _gray((X.angle() * (self.order / (2 * math.pi))).round().long() % self.order)
+        column, row = (
+            (axis / self._spacing + self._side / 2).floor().clamp(0, self._side - 1).long()
+            for axis in (X.real, X.imag)
+        )
+        return _gray(column) * self._side + _gray(row)
+
+    def to_bits(self, labels: Tensor) -> Tensor:
+        """The bits of each label on a new last axis, most significant first."""
+        return (labels.unsqueeze(-1) >> torch.arange(self.bits - 1, -1, -1, device=labels.device)) & 1
+
+    def log_likelihoods(self, X: Tensor, variance: Tensor) -> Tensor:
+        """Of each symbol, on a new last axis and up to a constant, given X with Gaussian errors."""
+        return -power(X.unsqueeze(-1) - self.points(X)) / variance.unsqueeze(-1)
+
+    def soft_decide(self, X: Tensor, variance: Tensor) -> Tensor:
+        """The posterior mean of each symbol."""
+        return self.log_likelihoods(X, variance).softmax(-1).to(X.dtype) @ self.points(X)
+
+
+def _gray(place: Tensor) -> Tensor:
+    return place ^ (place >> 1)
