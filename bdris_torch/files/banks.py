@@ -1,0 +1,58 @@
+"""Channel banks: a user's measured or ray-traced H and G."""
+
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from bdris_torch.errors import BdrisError
+from bdris_torch.files.formats.variable import spell
+from bdris_torch.files.layout import AS_STORED, Reading
+from bdris_torch.files.source import Source, open_source, precision, to_tensor
+
+
+def read_bank(path: str | Path, reading: Reading = AS_STORED) -> tuple[Tensor, Tensor]:
+    """H, (count, M_R, N), and G, (count, N, M_T), unscaled. The two counts may differ.
+
+    They are in single precision if both were stored so, and in double precision otherwise.
+    """
+    if not isinstance(reading.axes, str | None):
+        raise BdrisError(
+            "channel.axes cannot be a list; give library (matrices counted first) or paper (last)."
+        )
+    with open_source(path, reading, prefix="channel.") as source:
+        H, G = _stack(source, "H"), _stack(source, "G")
+        if H.shape[2] != G.shape[1]:
+            other, end = ("library", "first") if source.trials_last else ("paper", "last")
+            raise source.error(
+                f"{source.label('H')} reads as {len(H)} of {spell(H.shape[1:])} and {source.label('G')} as "
+                f"{len(G)} of {spell(G.shape[1:])}, but they must be M_R×N and N×M_T with the same N. If the "
+                f"{end} axis counts the matrices, pass channel.axes={other}. If H or G is transposed, "
+                "save it again in this shape."
+            )
+        source.require_limits(M_R=H.shape[1], N=H.shape[2], M_T=G.shape[2])
+        _require_usable(source, "H", H)
+        _require_usable(source, "G", G)
+        dtype = np.result_type(precision(H), precision(G)).type
+        return to_tensor(H, dtype), to_tensor(G, dtype)
+
+
+def _stack(source: Source, name: str) -> np.ndarray:
+    values = source.required(name)
+    stack = source.matrices(name, values)
+    if sum(count > 1 for count in stack.shape[:-2]) > 1:
+        raise source.error(
+            f"{source.label(name)} is {spell(values.shape)}, but a bank holds a plain stack of matrices. "
+            "Reshape it to three axes."
+        )
+    return stack.reshape(-1, *stack.shape[-2:])
+
+
+def _require_usable(source: Source, name: str, stack: np.ndarray) -> None:
+    faults = {"NaN or infinity": ~np.isfinite(stack).all(axis=(1, 2)), "only zeros": ~stack.any(axis=(1, 2))}
+    for fault, affected in faults.items():
+        if affected.any():
+            raise source.error(
+                f"{affected.sum()} of the {len(stack)} matrices of {source.label(name)} hold {fault}; the "
+                f"first is number {affected.argmax() + 1}, counting from 1. Remove them from the bank."
+            )

@@ -1,0 +1,157 @@
+"""A user's received signal with its design, and the estimate that is written for it."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from bdris_torch.errors import BdrisWarning
+from bdris_torch.files.arrays import FORMAT_VERSION, is_mat, to_numpy, write_arrays
+from bdris_torch.files.designs import design_in
+from bdris_torch.files.formats.variable import spell
+from bdris_torch.files.layout import AS_STORED, Reading, rotate, stored_axes, to_library
+from bdris_torch.files.source import Source, open_source, precision, to_tensor
+from bdris_torch.system.design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Capture:
+    """What a receiver needs, in the library's axes and in the precision in which Y was stored.
+
+    Attributes:
+        Y: (..., I, K, M_R, T). Trials that are zero or not finite are kept, for the receiver to flag.
+        design: shared by the trials, or with Y's leading axes.
+        pilots: the known leading rows of X, (rows, M_T).
+        noise_var: a scalar or one for each trial. Always float64, as the square of a tiny amplitude needs.
+    """
+
+    Y: Tensor
+    design: Design
+    pilots: Tensor | None = None
+    noise_var: Tensor | None = None
+
+
+def read_capture(path: str | Path, reading: Reading = AS_STORED) -> Capture:
+    """Read Y, P and W, and where present S or S0, S_cal with cal_blocks, pilots and noise_var."""
+    with open_source(path, reading) as source:
+        stored = source.required("Y")
+        design = design_in(source)
+        Y = to_tensor(_arranged(source, stored, design), precision(stored))
+        if not np.iscomplexobj(stored) and stored.any():
+            warnings.warn(
+                f"Y in '{path}' is real, but a baseband signal is complex. If its two parts are stored "
+                "apart, save them as one complex array.",
+                BdrisWarning,
+                stacklevel=2,
+            )
+        trials = tuple(Y.shape[:-4])
+        design = _for_trials(source, design, trials).to(Y.dtype)
+        pilots, noise_var = _pilots(source, Y.shape[-1], design.M_T), _noise_var(source, trials)
+        return Capture(
+            Y,
+            design,
+            None if pilots is None else to_tensor(pilots, precision(stored)),
+            None if noise_var is None else to_tensor(noise_var, np.float64),
+        )
+
+
+def write_estimate(path: str | Path, arrays: Mapping[str, object], *, overwrite: bool = False) -> None:
+    """Write a receiver's results: as they are to .npz, and in the paper's axes to .mat.
+
+    Args:
+        arrays: tensors in the library's axes, and any plain numbers or strings. H, (..., M_R, N), must be
+            among them: it tells how many axes count trials. Every other tensor starts with the same axes.
+            In a .mat those go last, and G is N×M_T×I.
+    """
+    plain = {name: to_numpy(value, name) for name, value in arrays.items()}
+    if is_mat(path):
+        trials = plain["H"].shape[:-2]
+        if "G" in plain:
+            plain["G"] = np.moveaxis(plain["G"], -3, -1)
+        for name, values in plain.items():
+            if values.shape[: len(trials)] == trials:
+                plain[name] = rotate(values, len(trials))
+    write_arrays(path, {"format_version": FORMAT_VERSION, **plain}, overwrite=overwrite)
+
+
+def _arranged(source: Source, stored: np.ndarray, design: Design) -> np.ndarray:
+    axes = stored_axes(source.reading.axes or ("paper" if source.trials_last else "library"), stored.ndim)
+    found = f"{source.label('Y')} is {spell(stored.shape)}"
+    if math.prod(stored.shape[len(axes) :]) > 1:
+        raise source.error(
+            f"{found}, but axes=[{','.join(axes)}] names only {len(axes)} axes. List them all."
+        )
+    Y = to_library(stored, axes)
+    I, K, M_R, T = Y.shape[-4:]
+    if K != design.K:
+        raise source.error(
+            f"{found}. Read as {spell(axes)} it has K={K} blocks, but P and W have {design.K} rows. "
+            f"{_remedy(stored, design, K)}"
+        )
+    source.require_limits(I=I, M_R=M_R, T=T)
+    return Y
+
+
+def _remedy(stored: np.ndarray, design: Design, K: int) -> str:
+    if design.N == design.M_T == K:
+        return "If their blocks are columns, pass transpose=[P,W]."
+    for convention in ("library", "paper"):
+        if to_library(stored, stored_axes(convention, stored.ndim)).shape[-3] == design.K:
+            order = spell(stored_axes(convention, stored.ndim))
+            return (
+                f"If Y is {order}, pass axes={convention}; otherwise list its axes, as in axes=[K,M_R,T,I]."
+            )
+    return "Check that they belong to this Y, or list its axes in their order, as in axes=[K,M_R,T,I]."
+
+
+def _for_trials(source: Source, design: Design, trials: tuple[int, ...]) -> Design:
+    """The design with each of P and W either one matrix, or one for each of Y's trials."""
+    matrices = []
+    for name, stack in {"P": design.P, "W": design.W}.items():
+        leading = stack.shape[:-2]
+        if leading != trials and leading.numel() > 1:
+            raise source.error(
+                f"{source.label(name)} holds {spell(leading)} matrices, but Y holds {spell(trials or [1])} "
+                "trial(s). Give one matrix, or one for every trial; the frames of a trial share it. "
+                "If Y's axes are in another order, list them, as in axes=[M_R,T,K,trial]."
+            )
+        matrices.append(stack if leading == trials else stack.reshape(stack.shape[-2:]))
+    P, W = matrices
+    return Design(P, W, design.S, S_cal=design.S_cal, cal_blocks=design.cal_blocks)
+
+
+def _pilots(source: Source, T: int, M_T: int) -> np.ndarray | None:
+    if (values := source.optional("pilots")) is None:
+        return None
+    pilots = values[None] if values.shape == (M_T,) else source.matrices("pilots", values)
+    rows, columns = pilots.shape[-2:]
+    if pilots.size != rows * columns or columns != M_T or rows > T:
+        hint = "If it is transposed, pass transpose=[pilots]. " if rows == M_T and columns <= T else ""
+        raise source.error(
+            f"{source.label('pilots')} is {spell(values.shape)}, but it must be one matrix of the known first "
+            f"rows of X: M_T={M_T} columns and at most T={T} rows. {hint}{source.ignoring('pilots')}"
+        )
+    source.require_finite("pilots", pilots)
+    return pilots.reshape(rows, columns)
+
+
+def _noise_var(source: Source, trials: tuple[int, ...]) -> np.ndarray | None:
+    if (values := source.optional("noise_var")) is None:
+        return None
+    label, shared = source.label("noise_var"), values.size == 1
+    if not shared and values.squeeze().shape != tuple(count for count in trials if count > 1):
+        raise source.error(
+            f"{label} is {spell(values.shape)}, but Y holds {spell(trials or [1])} trial(s). "
+            "Give one number, or one for every trial."
+        )
+    if values.imag.any() or (values.real < 0).any():
+        raise source.error(
+            f"{label} is negative or complex. Give the noise power on a linear scale, not in dB."
+        )
+    if shared:
+        source.require_finite("noise_var", values)
+    return values.real.reshape(() if shared else trials)

@@ -1,0 +1,138 @@
+"""Designs in files: P, W and the static scattering matrices."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bdris_torch.files.arrays import FORMAT_VERSION, is_mat, to_numpy, write_arrays
+from bdris_torch.files.formats.variable import spell
+from bdris_torch.files.layout import AS_STORED, Reading, rotate
+from bdris_torch.files.source import Source, open_source, precision, to_tensor
+from bdris_torch.system.design import Design
+
+
+def read_design(path: str | Path, reading: Reading = AS_STORED) -> Design:
+    """The design in a design file, a capture or a saved model, in the precision of its P."""
+    with open_source(path, reading) as source:
+        return design_in(source)
+
+
+def write_design(path: str | Path, design: Design, *, overwrite: bool = False) -> None:
+    """Write a design as .npz (any trials first) or as .mat (any trials last)."""
+    arrays: dict[str, object] = {"format_version": FORMAT_VERSION, "S": design.S}
+    for name, tensor in {"P": design.P, "W": design.W}.items():
+        values = to_numpy(tensor, name)
+        arrays[name] = rotate(values, values.ndim - 2) if is_mat(path) else values
+    if design.S_cal is not None:
+        arrays |= {"S_cal": design.S_cal, "cal_blocks": design.cal_blocks}
+    write_arrays(path, arrays, overwrite=overwrite)
+
+
+def design_in(source: Source) -> Design:
+    P, W = (_stack(source, name) for name in "PW")
+    _require_agreement(source, P, W)
+    K, N = P.shape[-2:]
+    source.require_limits(K=K, N=N, M_T=W.shape[-1])
+    dtype = precision(P)
+    S, S_cal = _static(source, N), _square(source, "S_cal", N)
+    return Design(
+        to_tensor(_coefficients(source, P), dtype),
+        to_tensor(W, dtype),
+        None if S is None else to_tensor(S, dtype),
+        S_cal=None if S_cal is None else to_tensor(S_cal, dtype),
+        cal_blocks=_cal_blocks(source, K, calibrated=S_cal is not None),
+    )
+
+
+def _stack(source: Source, name: str) -> np.ndarray:
+    """P or W. A matrix that all trials share must be finite; one trial's own can only spoil that trial."""
+    values = source.matrices(name, source.required(name))
+    if values.size == values.shape[-2] * values.shape[-1]:
+        source.require_finite(name, values)
+    return values
+
+
+def _require_agreement(source: Source, P: np.ndarray, W: np.ndarray) -> None:
+    other = "library" if source.trials_last else "paper"
+    sizes = f"{source.label('P')} reads as {spell(P.shape)} and {source.label('W')} as {spell(W.shape)}"
+    if P.shape[-2] != W.shape[-2]:
+        flips = [("P", -1, -2), ("W", -2, -1), ("PW", -1, -1)]
+        fits = [set(names) for names, p, w in flips if P.shape[p] == W.shape[w]]
+        remedies = [f"transpose=[{','.join(sorted(fit ^ set(source.reading.transpose)))}]" for fit in fits]
+        remedies += [f"axes={other}"] if max(P.ndim, W.ndim) > 2 else []
+        remedy = f"The sizes suggest {' or '.join(remedies)}." if remedies else "Save both from the same run."
+        raise source.error(f"{sizes}, but both need one row for each of the K blocks. {remedy}")
+    if any(p != w and 1 not in (p, w) for p, w in zip(P.shape[-3::-1], W.shape[-3::-1], strict=False)):
+        raise source.error(f"{sizes}: their trials differ. Give each one matrix, or one for every trial.")
+
+
+def _coefficients(source: Source, P: np.ndarray) -> np.ndarray:
+    """P as the numbers that multiply the signal."""
+    angles, finite = source.reading.angles, P[np.isfinite(P)]
+    real = not finite.imag.any()
+    if angles:
+        if not real:
+            raise source.error(
+                f"{source.label('P')} is complex, so it holds no angles. Omit angles={angles}."
+            )
+        with np.errstate(invalid="ignore"):
+            return np.exp(1j * P.real.astype(np.float64) * (np.pi / 180 if angles == "degrees" else 1))
+    if real and angles is None and not source.versioned and not np.allclose(np.abs(finite), 1):
+        raise source.error(
+            f"{source.label('P')} is real, from {finite.real.min():.4g} to {finite.real.max():.4g}, and "
+            "could hold angles or coefficients. Pass angles=radians or angles=degrees to use exp(j·P), or "
+            "angles=false to use it as it is."
+        )
+    return P
+
+
+def _static(source: Source, N: int) -> np.ndarray | None:
+    """S, from itself or from one group's S0."""
+    S, S0 = _square(source, "S", N), _square(source, "S0", N)
+    name, matrix = ("S", S) if S0 is None else ("S0", S0)
+    if matrix is not None and np.linalg.matrix_rank(matrix.astype(precision(matrix))) < len(matrix):
+        raise source.error(
+            f"{source.label(name)} is singular, so H cannot be recovered from H·S. Give the surface's static "
+            f"scattering matrix. {source.ignoring(name)}"
+        )
+    if S0 is None:
+        return S
+    repeated = np.kron(np.eye(N // len(S0)), S0)
+    if S is not None and np.abs(S - repeated).max() > 1e-5 * np.abs(repeated).max():
+        raise source.error(
+            "S is not S0 repeated along the diagonal. Pass names.S0=null to use S, or names.S=null to use S0."
+        )
+    return repeated if S is None else S
+
+
+def _square(source: Source, name: str, N: int) -> np.ndarray | None:
+    if (values := source.optional(name)) is None:
+        return None
+    matrix = source.matrices(name, values)
+    size = matrix.shape[-1]
+    one_group = matrix.size == size * size == matrix.shape[-2] ** 2 and N % size == 0
+    if not one_group or (size != N and name != "S0"):
+        expected = "one square matrix whose size divides N" if name == "S0" else f"one {N}×{N} matrix"
+        hint = (
+            "If it is one group's matrix, name it S0 or pass names.S0=S. "
+            if one_group and name == "S"
+            else ""
+        )
+        raise source.error(
+            f"{source.label(name)} is {spell(values.shape)}, but P has N={N} columns, so it must be "
+            f"{expected}. {hint}{source.ignoring(name)}"
+        )
+    source.require_finite(name, matrix)
+    return matrix.reshape(size, size)
+
+
+def _cal_blocks(source: Source, K: int, calibrated: bool) -> int:
+    values = source.optional("cal_blocks")
+    count = 0 if values is None else values.item() if values.size == 1 else None
+    if count not in range(K):
+        raise source.error(f"cal_blocks is not one whole number from 0 to {K - 1}. Save it as such.")
+    if calibrated != bool(count):
+        raise source.error(
+            "S_cal and cal_blocks describe the calibration blocks together. Save both or neither."
+        )
+    return int(count.real)
