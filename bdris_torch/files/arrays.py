@@ -37,14 +37,14 @@ def read_arrays(path: str | Path, wanted: Iterable[str] | None = None) -> dict[s
         names = [name for name in wanted if name in variables]
         if sum(math.prod(variables[name].shape) for name in names) > MAX_ENTRIES:
             raise BdrisError(
-                f"Cannot read '{path}': its arrays declare more than {MAX_ENTRIES:,} entries, the limit. "
-                "Save only those that are needed."
+                f"Cannot read '{path}': its arrays declare more than {MAX_ENTRIES:,} entries, the "
+                "limit. Save only those that are needed."
             )
         return {name: contents.read(name) for name in names}
 
 
 def write_arrays(path: str | Path, arrays: Mapping[str, object], *, overwrite: bool = False) -> None:
-    """Write tensors, arrays, numbers and strings atomically, as .npz or as .mat (version 5), by the suffix."""
+    """Write tensors, arrays, numbers and strings atomically, as .npz or .mat (version 5) by the suffix."""
     write = _write_mat if is_mat(path) else _write_npz
     plain = {name: to_numpy(value, name) for name, value in arrays.items()}
     with atomic_path(path, overwrite=overwrite) as temporary:

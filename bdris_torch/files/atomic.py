@@ -14,14 +14,15 @@ def check_writable(path: str | Path, *, overwrite: bool = False, inputs: Iterabl
     """Refuse, before any work is done, a `path` that cannot be written or that is one of `inputs`."""
     path = Path(path)
     with _explained(path):
-        if path.exists():
-            if any(Path(source).exists() and path.samefile(source) for source in inputs):
+        target = Path(os.path.realpath(path))  # Also sees through "new/..", where new is yet to be made.
+        if target.exists():
+            if any(Path(source).exists() and target.samefile(source) for source in inputs):
                 raise BdrisError(
                     f"'{path}' is also an input, and those are never overwritten. Choose another name."
                 )
-            if not path.is_file():
+            if not target.is_file():
                 raise BdrisError(f"'{path}' is a folder or a device. Give the name of a file.")
-        if os.path.lexists(path) and not overwrite:
+        if (target.exists() or path.is_symlink()) and not overwrite:
             raise BdrisError(
                 f"'{path}' already exists. Pass overwrite=true to replace it, or choose another name."
             )

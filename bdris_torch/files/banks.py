@@ -1,5 +1,6 @@
 """Channel banks: a user's measured or ray-traced H and G."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ def read_bank(path: str | Path, reading: Reading = AS_STORED) -> tuple[Tensor, T
             "channel.axes cannot be a list; give library (matrices counted first) or paper (last)."
         )
     with open_source(path, reading, prefix="channel.") as source:
-        H, G = _stack(source, "H"), _stack(source, "G")
+        H, G = (source.required(name, partial(_as_stack, source, name)) for name in "HG")
         if H.shape[2] != G.shape[1]:
             other, end = ("library", "first") if source.trials_last else ("paper", "last")
             raise source.error(
@@ -30,21 +31,21 @@ def read_bank(path: str | Path, reading: Reading = AS_STORED) -> tuple[Tensor, T
                 f"{end} axis counts the matrices, pass channel.axes={other}. If H or G is transposed, "
                 "save it again in this shape."
             )
-        source.require_limits(M_R=H.shape[1], N=H.shape[2], M_T=G.shape[2])
+        source.require_limits(M_R=H.shape[1], M_T=G.shape[2])
         _require_usable(source, "H", H)
         _require_usable(source, "G", G)
         dtype = np.result_type(precision(H), precision(G)).type
         return to_tensor(H, dtype), to_tensor(G, dtype)
 
 
-def _stack(source: Source, name: str) -> np.ndarray:
-    values = source.required(name)
+def _as_stack(source: Source, name: str, values: np.ndarray) -> np.ndarray:
     stack = source.matrices(name, values)
     if sum(count > 1 for count in stack.shape[:-2]) > 1:
         raise source.error(
             f"{source.label(name)} is {spell(values.shape)}, but a bank holds a plain stack of matrices. "
             "Reshape it to three axes."
         )
+    source.require_limits(N=max(stack.shape[-2:]))
     return stack.reshape(-1, *stack.shape[-2:])
 
 

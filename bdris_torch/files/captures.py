@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -38,9 +39,10 @@ class Capture:
 def read_capture(path: str | Path, reading: Reading = AS_STORED) -> Capture:
     """Read Y, P and W, and where present S or S0, S_cal with cal_blocks, pilots and noise_var."""
     with open_source(path, reading) as source:
-        stored = source.required("Y")
+        source.locate("Y")  # First, since the other variables are looked for beside it.
         design = design_in(source)
-        Y = to_tensor(_arranged(source, stored, design), precision(stored))
+        stored = source.required("Y", partial(_as_signal, source, design))
+        Y = to_tensor(stored, precision(stored))
         if not np.iscomplexobj(stored) and stored.any():
             warnings.warn(
                 f"Y in '{path}' is real, but a baseband signal is complex. If its two parts are stored "
@@ -78,7 +80,7 @@ def write_estimate(path: str | Path, arrays: Mapping[str, object], *, overwrite:
     write_arrays(path, {"format_version": FORMAT_VERSION, **plain}, overwrite=overwrite)
 
 
-def _arranged(source: Source, stored: np.ndarray, design: Design) -> np.ndarray:
+def _as_signal(source: Source, design: Design, stored: np.ndarray) -> np.ndarray:
     axes = stored_axes(source.reading.axes or ("paper" if source.trials_last else "library"), stored.ndim)
     found = f"{source.label('Y')} is {spell(stored.shape)}"
     if math.prod(stored.shape[len(axes) :]) > 1:
@@ -125,33 +127,41 @@ def _for_trials(source: Source, design: Design, trials: tuple[int, ...]) -> Desi
 
 
 def _pilots(source: Source, T: int, M_T: int) -> np.ndarray | None:
-    if (values := source.optional("pilots")) is None:
-        return None
+    pilots = source.optional("pilots", partial(_as_pilots, source, T, M_T))
+    if pilots is not None:
+        source.require_finite("pilots", pilots)
+    return pilots
+
+
+def _as_pilots(source: Source, T: int, M_T: int, values: np.ndarray) -> np.ndarray:
     pilots = values[None] if values.shape == (M_T,) else source.matrices("pilots", values)
     rows, columns = pilots.shape[-2:]
     if pilots.size != rows * columns or columns != M_T or rows > T:
         hint = "If it is transposed, pass transpose=[pilots]. " if rows == M_T and columns <= T else ""
         raise source.error(
-            f"{source.label('pilots')} is {spell(values.shape)}, but it must be one matrix of the known first "
-            f"rows of X: M_T={M_T} columns and at most T={T} rows. {hint}{source.ignoring('pilots')}"
+            f"{source.label('pilots')} is {spell(values.shape)}, but it must be one matrix of the known "
+            f"first rows of X: M_T={M_T} columns and at most T={T} rows. {hint}{source.ignoring('pilots')}"
         )
-    source.require_finite("pilots", pilots)
     return pilots.reshape(rows, columns)
 
 
 def _noise_var(source: Source, trials: tuple[int, ...]) -> np.ndarray | None:
-    if (values := source.optional("noise_var")) is None:
+    if (values := source.optional("noise_var", partial(_as_per_trial, source, trials))) is None:
         return None
-    label, shared = source.label("noise_var"), values.size == 1
-    if not shared and values.squeeze().shape != tuple(count for count in trials if count > 1):
-        raise source.error(
-            f"{label} is {spell(values.shape)}, but Y holds {spell(trials or [1])} trial(s). "
-            "Give one number, or one for every trial."
-        )
     if values.imag.any() or (values.real < 0).any():
         raise source.error(
-            f"{label} is negative or complex. Give the noise power on a linear scale, not in dB."
+            f"{source.label('noise_var')} is negative or complex. Give the noise power on a linear scale, "
+            "not in dB."
         )
-    if shared:
+    if values.ndim == 0:
         source.require_finite("noise_var", values)
-    return values.real.reshape(() if shared else trials)
+    return values.real
+
+
+def _as_per_trial(source: Source, trials: tuple[int, ...], values: np.ndarray) -> np.ndarray:
+    if values.size > 1 and values.squeeze().shape != tuple(count for count in trials if count > 1):
+        raise source.error(
+            f"{source.label('noise_var')} is {spell(values.shape)}, but Y holds {spell(trials or [1])} "
+            "trial(s). Give one number, or one for every trial."
+        )
+    return values.reshape(trials if values.size > 1 else ())

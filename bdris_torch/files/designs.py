@@ -1,5 +1,6 @@
 """Designs in files: P, W and the static scattering matrices."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,10 +30,10 @@ def write_design(path: str | Path, design: Design, *, overwrite: bool = False) -
 
 
 def design_in(source: Source) -> Design:
-    P, W = (_stack(source, name) for name in "PW")
+    P, W = _stack(source, "P", columns="N"), _stack(source, "W", columns="M_T")
     _require_agreement(source, P, W)
     K, N = P.shape[-2:]
-    source.require_limits(K=K, N=N, M_T=W.shape[-1])
+    source.require_limits(N=N, M_T=W.shape[-1])
     dtype = precision(P)
     S, S_cal = _static(source, N), _square(source, "S_cal", N)
     return Design(
@@ -44,9 +45,16 @@ def design_in(source: Source) -> Design:
     )
 
 
-def _stack(source: Source, name: str) -> np.ndarray:
+def _stack(source: Source, name: str, columns: str) -> np.ndarray:
     """P or W. A matrix that all trials share must be finite; one trial's own can only spoil that trial."""
-    values = source.matrices(name, source.required(name))
+
+    def arrange(values: np.ndarray) -> np.ndarray:
+        stack = source.matrices(name, values)
+        # Either side may yet turn out to be K, if the matrix is transposed.
+        source.require_limits(K=max(stack.shape[-2:]), **{columns: min(stack.shape[-2:])})
+        return stack
+
+    values = source.required(name, arrange)
     if values.size == values.shape[-2] * values.shape[-1]:
         source.require_finite(name, values)
     return values
@@ -106,8 +114,13 @@ def _static(source: Source, N: int) -> np.ndarray | None:
 
 
 def _square(source: Source, name: str, N: int) -> np.ndarray | None:
-    if (values := source.optional(name)) is None:
-        return None
+    matrix = source.optional(name, partial(_as_square, source, name, N))
+    if matrix is not None:
+        source.require_finite(name, matrix)
+    return matrix
+
+
+def _as_square(source: Source, name: str, N: int, values: np.ndarray) -> np.ndarray:
     matrix = source.matrices(name, values)
     size = matrix.shape[-1]
     one_group = matrix.size == size * size == matrix.shape[-2] ** 2 and N % size == 0
@@ -122,17 +135,17 @@ def _square(source: Source, name: str, N: int) -> np.ndarray | None:
             f"{source.label(name)} is {spell(values.shape)}, but P has N={N} columns, so it must be "
             f"{expected}. {hint}{source.ignoring(name)}"
         )
-    source.require_finite(name, matrix)
     return matrix.reshape(size, size)
 
 
 def _cal_blocks(source: Source, K: int, calibrated: bool) -> int:
-    values = source.optional("cal_blocks")
-    count = 0 if values is None else values.item() if values.size == 1 else None
+    count = source.count("cal_blocks")
     if count not in range(K):
-        raise source.error(f"cal_blocks is not one whole number from 0 to {K - 1}. Save it as such.")
+        raise source.error(
+            f"cal_blocks is {count}, but there are K={K} blocks. Give a number from 0 to {K - 1}."
+        )
     if calibrated != bool(count):
         raise source.error(
             "S_cal and cal_blocks describe the calibration blocks together. Save both or neither."
         )
-    return int(count.real)
+    return count

@@ -1,7 +1,7 @@
 """Finding the variables of the model in a user's file, by name."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,9 +12,13 @@ from torch import Tensor
 from bdris_torch.errors import BdrisError
 from bdris_torch.files.arrays import FORMAT_VERSION
 from bdris_torch.files.formats import Contents, open_file
-from bdris_torch.files.formats.variable import CELL, spell
+from bdris_torch.files.formats.variable import ARRAY, CELL, spell
 from bdris_torch.files.layout import Reading, rotate
 from bdris_torch.system.dimensions import LIMITS
+
+Arrange = Callable[[np.ndarray], np.ndarray]
+"""Checks the shape of a stored array and puts its axes in order. It looks at no values: it is first tried on
+the declared shape alone, so that a wrong or excessive one is refused before anything is allocated."""
 
 
 class Source:
@@ -33,13 +37,11 @@ class Source:
         self._structs = {"", *(_struct(stored) for stored in self._names.values() if stored)}
         self._found: dict[str, str] = {}
         self.versioned = "format_version" in contents.variables
-        if self.versioned:
-            version = contents.read("format_version")
-            if version.size != 1 or version.item() not in range(1, FORMAT_VERSION + 1):
-                raise self.error(
-                    f"format_version is {version.squeeze()}, and this release reads up to {FORMAT_VERSION}. "
-                    "Upgrade bdris-torch."
-                )
+        if self.versioned and not 1 <= (version := self.count("format_version")) <= FORMAT_VERSION:
+            raise self.error(
+                f"format_version is {version}, and this release reads up to {FORMAT_VERSION}. "
+                "Upgrade bdris-torch."
+            )
 
     def error(self, message: str) -> BdrisError:
         return BdrisError(f"In '{self._contents.path}', {message}")
@@ -53,30 +55,45 @@ class Source:
         """The closing sentence of a message about an optional variable."""
         return f"If it is something else, pass {self.prefix}names.{name}=null."
 
-    def required(self, name: str) -> np.ndarray:
-        candidates = self._candidates(name, anywhere=True)
-        if not candidates:
+    def locate(self, name: str) -> str:
+        """The name that a required variable has in the file."""
+        if not (candidates := self._candidates(name, anywhere=True)):
             raise self.error(
                 f"there is no variable {name}. The file holds {self._listing()}. "
                 f"If {name} has another name, pass {self.prefix}names.{name}=NAME."
             )
-        values = self._read(name, candidates)
-        if values.size == 0:
+        return self._choose(name, candidates)
+
+    def required(self, name: str, arrange: Arrange) -> np.ndarray:
+        if (values := self._read(name, self._found.get(name) or self.locate(name), arrange)) is None:
             raise self.error(f"{self.label(name)} is empty. Save the file again with its values.")
         return values
 
-    def optional(self, name: str) -> np.ndarray | None:
+    def optional(self, name: str, arrange: Arrange) -> np.ndarray | None:
         """The variable, or None if it is absent, empty or switched off. Ask for the required ones first."""
-        candidates = self._candidates(name, anywhere=False)
-        if not candidates:
+        if not (candidates := self._candidates(name, anywhere=False)):
             return None
         if len(candidates) == 1 and _struct(candidates[0]) not in self._structs:
             raise self.error(
                 f"{candidates[0]} lies apart from the other variables. To use it, pass "
                 f"{self.prefix}names.{name}={candidates[0]}. {self.ignoring(name)}"
             )
-        values = self._read(name, candidates)
-        return values if values.size else None
+        return self._read(name, self._choose(name, candidates), arrange)
+
+    def count(self, name: str) -> int:
+        """An optional variable that holds one whole number; 0 if it is absent."""
+        error = self.error(f"{name} is not one whole number. Save it as such.")
+
+        def arrange(values: np.ndarray) -> np.ndarray:
+            if values.size != 1:
+                raise error
+            return values
+
+        values = self.optional(name, arrange)
+        number = complex(0 if values is None else values.item())
+        if number.imag or not number.real.is_integer():
+            raise error
+        return int(number.real)
 
     def matrices(self, name: str, values: np.ndarray) -> np.ndarray:
         """`values` as (..., rows, columns), transposed if the user says so. A vector becomes a column."""
@@ -124,20 +141,25 @@ class Source:
         plural = variable.kind == CELL or math.prod(variable.shape) > 1
         return variable.load is not None and (plural or name.islower())
 
-    def _read(self, name: str, candidates: list[str]) -> np.ndarray:
+    def _choose(self, name: str, candidates: list[str]) -> str:
         if len(candidates) > 1:
             options = " or ".join(f"{self.prefix}names.{name}={stored}" for stored in candidates[:4])
             raise self.error(f"{name} could be {' or '.join(candidates[:4])}. Say which: {options}.")
-        stored = self._found[name] = candidates[0]
-        self._structs.add(_struct(stored))
+        self._found[name] = candidates[0]
+        self._structs.add(_struct(candidates[0]))
+        return candidates[0]
+
+    def _read(self, name: str, stored: str, arrange: Arrange) -> np.ndarray | None:
         variable = self._contents.variables[stored]
-        values = self._contents.read(stored) if variable.load else None
-        if values is None or values.dtype.kind not in "biufc":
+        if variable.kind not in (ARRAY, CELL):
             raise self.error(
                 f"{self.label(name)} is {variable.kind}. Save it as a numeric array, or pass "
                 f"{self.prefix}names.{name}=NAME for another variable (null for none)."
             )
-        return values
+        if variable.kind == ARRAY and (outline := self._contents.outline(stored)).size:
+            arrange(outline)
+        values = self._contents.read(stored)
+        return arrange(values) if values.size else None
 
     def _listing(self) -> str:
         entries = [

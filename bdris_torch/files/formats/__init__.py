@@ -11,7 +11,7 @@ import numpy as np
 
 from bdris_torch.errors import BdrisError
 from bdris_torch.files.formats import mat5, mat73, npz, octave
-from bdris_torch.files.formats.variable import MAX_DEPTH, Variable
+from bdris_torch.files.formats.variable import MAX_DEPTH, Variable, require_size
 
 _HEAD = 4096
 
@@ -27,6 +27,12 @@ class Contents:
     def read(self, name: str) -> np.ndarray:
         with _explained(f"{name} in '{self.path}'"):
             return self.variables[name].read()
+
+    def outline(self, name: str) -> np.ndarray:
+        """An array of the declared shape that takes no memory, for checks before reading."""
+        with _explained(f"{name} in '{self.path}'"):
+            require_size(self.variables[name].shape)
+            return np.broadcast_to(0.0, self.variables[name].shape)
 
 
 @contextmanager

@@ -66,7 +66,7 @@ class _Child:
             raise ValueError("the HDF5 library crashed or hung on it")
         error, reply = json.loads(line)
         if error:
-            raise ValueError(error)
+            raise MemoryError if error == "MemoryError" else ValueError(error)
         return reply
 
     def variables(self, members: dict[str, Any]) -> dict[str, Variable]:

@@ -134,6 +134,8 @@ def serve(reader: Reader) -> None:
                     raise TypeError("an array does not hold numbers")
                 result, payload = result.dtype.str, result.ravel()
             reply = json.dumps([None, result])
+        except MemoryError:
+            reply = json.dumps(["MemoryError", None])
         except Exception as error:
             reply = json.dumps([str(error) or type(error).__name__, None])
         faulthandler.cancel_dump_traceback_later()

@@ -33,6 +33,7 @@ _REMEDY = "Save it with save -v7, or only the variables that are needed."
 _START = re.compile(rb"[#%] name: *(\S{1,4096})[ \t]*\n\s*[#%] type: *(?:global )?([^\n]{1,256})\n")
 _KEY = re.compile(rb"\s*[#%] (?!name:)(\w{1,32})[:,] *([^\n]{0,4096})\n")
 _LINE = re.compile(rb"[^\n]{0,4096}\n")
+_LINE_END = re.compile(rb"[ \t]*\n")
 _LENGTH = re.compile(rb"\n[#%] length: *(\d+)")
 _NUMERIC = re.compile(
     r"(float |u?int(?:8|16|32|64) )?(sparse )?(complex )?(bool ?)?(diagonal |permutation )?(scalar|matrix)?"
@@ -137,7 +138,7 @@ class _Parser:
 
     def _skip(self, length: int) -> None:
         self.position += length
-        if length < 0 or self.text[self.position : self.position + 1] != b"\n":
+        if length < 0 or not _LINE_END.match(self.text, self.position):
             raise ValueError("a string does not have the length that it declares")
 
     def _take(self, pattern: re.Pattern[bytes], at: int | None = None) -> re.Match[bytes]:
@@ -172,7 +173,7 @@ class _Numbers:
     def _load(self) -> np.ndarray:
         shape, words = self.shape, self.kind.split()
         if "permutation" in words:
-            matrix = dense(shape, self._parse(shape[0]), np.arange(shape[0]), np.ones(shape[0]))
+            matrix = dense(shape, self._parse(shape[0]) - 1, np.arange(shape[0]), np.ones(shape[0]))
             return matrix if self.keys["orient"] == "c" else matrix.T
         width = 2 if "complex" in words else 1
         if "sparse" in words:
@@ -204,4 +205,5 @@ class _Numbers:
 
     def _floats(self) -> Iterator[float]:
         words = re.finditer(rb"[^\s(),]{1,400}" if "complex" in self.kind else rb"\S{1,400}", self.body)
-        return (math.nan if word[0] == b"NA" else float(word[0]) for word in words)
+        # Python alone would read "2_0" as twenty.
+        return (math.nan if word[0] == b"NA" else float(word[0].replace(b"_", b"?")) for word in words)

@@ -104,7 +104,7 @@ def dense(shape: Shape, rows: np.ndarray, columns: np.ndarray, values: np.ndarra
 
 def from_columns(shape: Shape, rows: np.ndarray, starts: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The matrix that MATLAB stores as sparse: column j has the entries from starts[j] to starts[j + 1]."""
-    counts, used = np.diff(starts.astype(np.int64)), int(starts[-1])
-    if starts[0] != 0 or used > min(len(rows), len(values)) or counts.min(initial=0) < 0:
+    counts, used = np.diff(starts).astype(np.int64), int(starts[-1])
+    if starts[0] != 0 or used > min(len(rows), len(values)) or (starts[1:] < starts[:-1]).any():
         raise ValueError("a sparse matrix is inconsistent")
     return dense(shape, rows[:used], np.repeat(np.arange(shape[1]), counts), values[:used])
