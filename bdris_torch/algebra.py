@@ -25,6 +25,11 @@ def as_complex(value: object, name: str) -> Tensor:
     return value.to(torch.complex128 if double else torch.complex64)
 
 
+def widest(like: Tensor) -> torch.dtype:
+    """complex128, unless the device has no double precision."""
+    return torch.complex64 if like.device.type == "mps" else torch.complex128
+
+
 def conj(x: Tensor) -> Tensor:
     """The conjugate in memory of its own: small matrix products are several times slower on a lazy one."""
     return x.conj().resolve_conj()
@@ -42,7 +47,7 @@ def phasor(angle: Tensor) -> Tensor:
 
 def power(x: Tensor) -> Tensor:
     """|x|², entry by entry."""
-    return x.real.square() + x.imag.square()
+    return (x * x.conj()).real
 
 
 def inner(x: Tensor, y: Tensor) -> Tensor:
@@ -52,7 +57,7 @@ def inner(x: Tensor, y: Tensor) -> Tensor:
 
 def energy(x: Tensor, axes: int = 1) -> Tensor:
     """Σ|x|² over the last `axes` axes."""
-    return pairs(x).square().flatten(-axes - 1).sum(-1)
+    return torch.linalg.vector_norm(pairs(x).flatten(-axes - 1), dim=-1).square()
 
 
 def positive(x: Tensor) -> Tensor:
@@ -79,6 +84,12 @@ def cholesky(matrix: Tensor, shift: Tensor | None = None) -> tuple[Tensor, Tenso
     ok = (info == 0) & diagonal(factor).sum((-2, -1)).isfinite()
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     return torch.where(ok[..., None, None], factor.mT, identity).mT, ok
+
+
+def regular(factor: Tensor, matrix: Tensor) -> Tensor:
+    """Whether every pivot of a Cholesky factor stands well clear of the rounding errors in its matrix."""
+    floor = torch.finfo(factor.real.dtype).eps ** 0.7
+    return (diagonal(factor).square() > floor * diagonal(matrix)).flatten(-2).all(-1)
 
 
 class _HermitianSolve(torch.autograd.Function):
@@ -120,7 +131,7 @@ def conjugate_gradients(matrix: Tensor, rhs: Tensor, ridge: Tensor | float, step
         return inner(a, b)[:, None, None]
 
     weights = (1 / positive(diagonal(matrix) + ridge)).to(rhs.dtype)
-    x, direction = torch.zeros_like(rhs), rhs * weights
+    x, direction = 0, rhs * weights
     size = dot(rhs, direction)
     for remaining in reversed(range(steps)):
         image = direction @ matrix

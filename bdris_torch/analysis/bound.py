@@ -3,15 +3,14 @@
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, diagonal, power
+from bdris_torch.algebra import as_complex, power, regular, widest
 from bdris_torch.errors import BdrisError
-from bdris_torch.receivers.base import CPU_MEMORY_MB, GPU_MEMORY_MB, select
+from bdris_torch.receivers.base import CPU_MEMORY_MB, GPU_MEMORY_MB
 from bdris_torch.receivers.curvature import Curvature, Run, curvature_entries, runs_of
 from bdris_torch.receivers.inputs import Factors, normalise, per_trial
+from bdris_torch.receivers.trees import select
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
-
-SMALLEST_PIVOT = 1e-11
 
 
 def crb(
@@ -53,7 +52,7 @@ def flatten(
     )
     parts = {"H": (H, 2), "G": (G, 3), "X": (X, 2), "P": (design.P, 2), "W": (design.W, 2)}
     leading = max((value.shape[:-axes] for value, axes in parts.values()), key=lambda s: (s.numel(), len(s)))
-    wide = H.dtype if H.device.type == "mps" else torch.complex128
+    wide = widest(H)
     H, G, X, P, W = (
         per_trial(v.to(H.device, wide), name, leading, axes) for name, (v, axes) in parts.items()
     )
@@ -74,7 +73,7 @@ def _unit_noise_bound(at: Factors, runs: list[Run], pilot_rows: int) -> Tensor:
     (trials, M_R, N), (I, M_T) = A.shape, G.shape[1:3]
     curvature = Curvature.at(at, runs, pilot_rows).with_scales_fixed(A, groups=runs[-1][1])
     g_factor, whitened, u_factor, ok = curvature.eliminate()
-    g_inverse, u_inverse = _inverse(g_factor), _inverse(u_factor)
+    g_inverse, u_inverse = inverse_factor(g_factor), inverse_factor(u_factor)
     A_energy, G_energy = power(A).sum(1), power(G).sum((1, 2))
 
     # The error of G if A and X were known.
@@ -85,11 +84,11 @@ def _unit_noise_bound(at: Factors, runs: list[Run], pilot_rows: int) -> Tensor:
     mixed = (dA * A.conj().unsqueeze(1)).sum(2) * (dG.conj() * G.flatten(1, 2).unsqueeze(1)).sum(2)
     dragged = power(dA).sum((1, 2)) * G_energy + power(dG).sum((1, 2)) * A_energy + 2 * mixed.real.sum(1)
 
-    for factor, matrix in ((g_factor, curvature.gg), (u_factor, curvature.uu)):
-        ok = ok & (diagonal(factor).square() > SMALLEST_PIVOT * diagonal(matrix)).flatten(1).all(-1)
+    ok = ok & regular(g_factor, curvature.gg) & regular(u_factor, curvature.uu)
     return torch.where(ok, (own + dragged.sum(-1)) / (A_energy * G_energy).sum(-1), torch.inf)
 
 
-def _inverse(factor: Tensor) -> Tensor:
+def inverse_factor(factor: Tensor) -> Tensor:
+    """The inverse of a Cholesky factor. Its rows are independent errors that add up to the covariance."""
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     return torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)

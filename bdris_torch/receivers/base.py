@@ -1,25 +1,23 @@
 """The way into and out of every semi-blind receiver: checks, scaling, chunks and status."""
 
-import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.algebra import as_complex, pairs
+from bdris_torch.algebra import as_complex, pairs, widest
 from bdris_torch.errors import BdrisError, BdrisWarning, require_number
 from bdris_torch.receivers.calibration import calibrate
 from bdris_torch.receivers.correlation import Code
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.inputs import Factors, Inputs, gather, normalise, per_trial
 from bdris_torch.receivers.problem import Problem
+from bdris_torch.receivers.trees import select
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
 
-Tree = TypeVar("Tree")
 CPU_MEMORY_MB, GPU_MEMORY_MB = 32, 2048
 
 
@@ -79,6 +77,9 @@ class Receiver(nn.Module):
         """Improve a calibrated solution over all blocks, if this receiver can."""
         return solution
 
+    def _precision(self, Y: Tensor) -> torch.dtype:
+        return Y.dtype
+
     def _entries(self, system: System) -> int:
         """Complex numbers that one trial keeps in memory while it is solved."""
         return 8 * system.entries
@@ -105,6 +106,7 @@ class Receiver(nn.Module):
         if not isinstance(design, Design):
             raise BdrisError(f"design is a {type(design).__name__}; give a bdris_torch.Design(P, W, S).")
         Y = as_complex(Y, "Y")
+        given, Y = Y, Y.to(self._precision(Y))
         design, leading = design.to(Y), Y.shape[:-4]
         inputs, system = gather(Y, design, pilots, noise_var)
         self._check(replace(system, K=design.K - design.cal_blocks), design)
@@ -115,24 +117,24 @@ class Receiver(nn.Module):
 
         shared = _codes(inputs, design, shared=True) if len(inputs.P) == len(inputs.W) == 1 else None
         budget = self.memory_mb or (CPU_MEMORY_MB if Y.device.type == "cpu" else GPU_MEMORY_MB)
+        _keep_freed_memory()
         size = max(1, int(budget * 2**20) // (self._entries(system) * Y.element_size()))
         chunks = [
             self._chunk(select(inputs, slice(first, first + size)), system, design, shared)
             for first in range(0, len(inputs.Y), size)
         ]
-        A, *rest = (
+        A, G, X, *status, residual, noise = (
             torch.cat(parts).reshape((*leading, *parts[0].shape[1:])) for parts in zip(*chunks, strict=True)
         )
-        return Estimate(A @ _inverse(design.S), *rest)
+        H, G, X = (factor.to(given) for factor in (A @ _inverse(design.S), G, X))
+        return Estimate(H, G, X, *status, residual=residual.to(given.real), noise_var=noise)
 
     def _chunk(
         self, inputs: Inputs, system: System, design: Design, shared: "_Codes | None"
     ) -> tuple[Tensor, ...]:
         """The fields of an `Estimate`, with A in the place of H."""
         codes, code_scale, code_usable = shared or _codes(inputs, design, shared=False)
-        Y, amplitude, usable = normalise(inputs.Y)
-        columns = system.M_T * system.N
-        Y, amplitude = Y * math.sqrt(columns), amplitude / math.sqrt(columns)
+        Y, amplitude, usable = normalise(inputs.Y, system.M_T * system.N)
         gain = (amplitude / code_scale).sqrt()[:, None, None]
         noise_var = None
         if inputs.noise_std is not None:
@@ -143,7 +145,7 @@ class Receiver(nn.Module):
             initial = Factors(initial.A / gain, initial.X.expand(len(Y), -1, -1), initial.G / gain)
         runs = zip(codes, design._segments(), (0, design.cal_groups), strict=False)
         blocks = tuple(code.correlate(Y[:, :, k], system.M_T, groups) for code, (k, _), groups in runs)
-        problem = Problem(blocks, inputs.pilots, noise_var, system, initial, inputs.omega_row)
+        problem = Problem(blocks, inputs.pilots, noise_var, system, design.S[None], initial, inputs.omega_row)
         solution = self._solve(problem.ordinary())
         if design.cal_blocks:
             solution = self._refine(
@@ -155,7 +157,7 @@ class Receiver(nn.Module):
         A, X, G = (torch.where(ok[:, None, None], factor, 0) for factor in solution.factors)
         residual = problem.residual(problem.step_G(Factors(A, X, G)))
         noise_var = problem.noise(residual, system.unknowns)
-        wide = amplitude if Y.device.type == "mps" else amplitude.double()
+        wide = amplitude.to(widest(Y).to_real())
         return (
             A * gain,
             (G * gain).unflatten(-1, (system.M_T, -1)).mT,
@@ -168,22 +170,6 @@ class Receiver(nn.Module):
         )
 
 
-def select(tree: Tree, trials: Tensor | slice) -> Tree:
-    """Some trials of every tensor in nested tuples. A tensor that all trials share stays as it is."""
-    if isinstance(trials, slice):
-        return each(lambda x: x if len(x) == 1 else x[trials], tree)
-    return each(lambda x: x if len(x) == 1 else x.index_select(0, trials), tree)
-
-
-def each(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tree:
-    """Apply `function` to the tensors at the same place in nested tuples of one shape."""
-    if isinstance(tree, Tensor):
-        return function(tree, *others)  # type: ignore[return-value]
-    if not isinstance(tree, tuple):
-        return tree
-    return getattr(tree, "_make", tuple)(each(function, *parts) for parts in zip(tree, *others, strict=True))
-
-
 _Codes = tuple[list[Code], Tensor, Tensor]
 
 
@@ -193,6 +179,12 @@ def _codes(inputs: Inputs, design: Design, *, shared: bool) -> _Codes:
     diagonal = shared and not design.cal_blocks
     codes = [Code.of(P[:, k], W[:, k], may_be_orthogonal=diagonal) for k, _ in design._segments()]
     return codes, P_scale * W_scale, P_usable & W_usable
+
+
+def _keep_freed_memory() -> None:
+    """glibc returns freed memory to the system, to be faulted in again by the next sweep, until it has once
+    seen a larger block freed. Showing it one, never touched, saves about a quarter of the time on Linux."""
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
 def _inverse(S: Tensor) -> Tensor:

@@ -1,12 +1,13 @@
 """The closed form of the paper's Remark 2."""
 
 import torch
+from torch import Tensor
 
-from bdris_torch.algebra import positive, solve_hermitian
+from bdris_torch.algebra import cholesky, conj, positive, regular, widest
 from bdris_torch.errors import BdrisError
 from bdris_torch.receivers.base import Receiver, Solution
 from bdris_torch.receivers.correlation import to_streams
-from bdris_torch.receivers.factoring import split
+from bdris_torch.receivers.factoring import balance, split
 from bdris_torch.receivers.problem import Problem
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
@@ -15,7 +16,10 @@ SPLIT_ITERATIONS = 6
 
 
 class ClosedForm(Receiver):
-    """Invert Ψ, then take rank-one fits. Needs K ≥ M_T·N, and amplifies noise unless Ψ is well conditioned."""
+    """Invert Ψ, then take rank-one fits. Needs K ≥ M_T·N, and amplifies noise unless Ψ is well conditioned.
+
+    It works in double precision inside. A trial whose Ψ is singular is flagged as failed.
+    """
 
     def _check(self, system: System, design: Design) -> None:
         if system.K < system.M_T * system.N:
@@ -24,16 +28,19 @@ class ClosedForm(Receiver):
                 "Raise K, or use Tucker."
             )
 
+    def _precision(self, Y: Tensor) -> torch.dtype:
+        # Γ has the square of Ψ's condition number, which is too much for single precision.
+        return widest(Y)
+
     def _solve(self, problem: Problem) -> Solution:
         run, s = problem.blocks[0], problem.system
-        never = torch.zeros_like(run.energy, dtype=torch.bool)
+        failed = torch.zeros_like(run.energy, dtype=torch.bool)
         if run.gram.is_complex():
-            # Γ has the square of Ψ's condition number, which is too much for single precision.
-            wide = run.Z.dtype if run.Z.device.type == "mps" else torch.complex128
-            Z = run.Z.movedim(1, -2).flatten(-2).to(wide)
-            matrix = run.joint(run.gram).to(wide)
-            columns, ok = solve_hermitian(matrix, Z.flatten(1, 3))
-            separated, failed = to_streams(columns.view(Z.shape).to(run.Z.dtype), s.M_T), never | ~ok
+            matrix, Z = run.joint(run.gram), run.Z.movedim(1, -2).flatten(-2)
+            factor, ok = cholesky(conj(matrix))
+            columns = torch.cholesky_solve(Z.flatten(1, 3).mT, factor).mT
+            separated, failed = to_streams(columns.reshape(Z.shape), s.M_T), failed | ~(ok & regular(factor, matrix))
         else:
-            separated, failed = run.Z * positive(run.gram).reciprocal()[:, :, None, None, None], never
-        return Solution(split(separated, problem.pilots, SPLIT_ITERATIONS), never.long(), ~failed, failed)
+            separated = run.Z * positive(run.gram).reciprocal()[:, :, None, None, None]
+        factors = balance(split(separated, problem.pilots, SPLIT_ITERATIONS))
+        return Solution(factors, torch.zeros_like(failed, dtype=torch.long), ~failed, failed)

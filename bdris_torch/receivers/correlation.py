@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import conj, diagonal, energy, gram, power
+from bdris_torch.algebra import conj, diagonal, energy, gram, positive, power
 from bdris_torch.system.design import shift
 
 
@@ -27,41 +27,45 @@ class Code(NamedTuple):
     Attributes:
         matched: conj(Ψ), (trials, K, M_T·N).
         gram: Γ as (trials, M_T², N²), or its real diagonal (trials, M_T, N) if Ψ is orthogonal.
+        crosstalk: the energy of Γ off its diagonal over that on it; about M_T·N / K for random phases.
     """
 
     matched: Tensor
     gram: Tensor
+    crosstalk: Tensor
 
     @staticmethod
     def of(P: Tensor, W: Tensor, *, may_be_orthogonal: bool = False) -> "Code":
         psi = (W.unsqueeze(-1) * P.unsqueeze(-2)).flatten(-2)
         matched = conj(psi)
         products = psi.mT @ matched
+        norms = diagonal(products)
+        crosstalk = energy(products, 2) / positive(norms.square().sum((1, 2))) - 1
         # Off-diagonal entries that vanish still have gradients, so training keeps them.
         if may_be_orthogonal and not (psi.requires_grad or psi.is_meta):
-            norms = diagonal(products)
             coherence = (products / (norms * norms.mT).sqrt()).triu(1).abs().max()
             if coherence < 16 * torch.finfo(norms.dtype).eps:
-                return Code(matched, norms.view(-1, W.shape[-1], P.shape[-1]))
-        return Code(matched, _to_blocks(products, W.shape[-1]))
+                return Code(matched, norms.view(-1, W.shape[-1], P.shape[-1]), crosstalk)
+        return Code(matched, _to_blocks(products, W.shape[-1]), crosstalk)
 
     def correlate(self, Y: Tensor, M_T: int, groups: int = 0) -> "Correlation":
         _, I, K, M_R, T = Y.shape
         Z = Y.permute(0, 4, 1, 3, 2).flatten(1, 3) @ self.matched.squeeze(0)
-        return Correlation(self.gram, to_streams(Z.unflatten(1, (T, I, M_R)), M_T), energy(Y, 4), K, groups)
+        return Correlation(self.gram, self.crosstalk, to_streams(Z.unflatten(1, (T, I, M_R)), M_T), energy(Y, 4), K, groups)
 
 
 class Correlation(NamedTuple):
     """All that a run of blocks says about the unknowns.
 
     Attributes:
-        gram: as in `Code`.
+        gram, crosstalk: as in `Code`.
         Z: Σ_k Y[i,k,r,t]·conj(Ψ[k,(m,n)]), as (trials, M_T, T, I, M_R, N).
         energy, K: ‖Y‖² of these blocks, and their number.
         groups: zero, or for calibration blocks the groups within which they see A shifted.
     """
 
     gram: Tensor
+    crosstalk: Tensor
     Z: Tensor
     energy: Tensor
     K: int
@@ -78,7 +82,9 @@ class Correlation(NamedTuple):
     def couple(self, G: Tensor) -> Tensor:
         """Γ ∘ gram(G), which the steps for A and for X share."""
         if self.gram.is_complex():
-            return _to_blocks(gram(G), self.Z.shape[1]) * self.gram
+            streams = G.unflatten(-1, (self.Z.shape[1], -1)).transpose(1, 2)
+            blocks = streams.mT.unsqueeze(2) @ conj(streams).unsqueeze(1)
+            return blocks.view(len(G), *self.gram.shape[1:]).mul_(self.gram)
         return power(G).sum(1).view(-1, *self.gram.shape[1:]) * self.gram
 
     def despread(self, X: Tensor) -> Tensor:
@@ -101,7 +107,7 @@ class Correlation(NamedTuple):
     def for_G(self, A: Tensor, X: Tensor) -> Equations:
         A = self.seen(A)
         rhs = (self.despread(X) * conj(A)[:, None, None]).sum(3).transpose(1, 2).flatten(2)
-        return Equations(self.joint(self._products(X).mT * self._products(A) * self.gram), rhs)
+        return Equations(self.joint((self._products(A) * self.gram).mul_(self._products(X).mT)), rhs)
 
     def seen(self, A: Tensor) -> Tensor:
         """H times these blocks' static matrix."""

@@ -48,13 +48,12 @@ class Curvature(NamedTuple):
         rest = self.uu.shape[-1] - size
         return self._replace(uu=self.uu + torch.nn.functional.pad(penalty, (0, rest, 0, rest)))
 
-    def eliminate(self, damping: Tensor | None = None) -> "Elimination":
-        """Factorise by eliminating G, after raising the diagonal by `damping` times itself."""
-        shifts = [None if damping is None else damping * positive(diagonal(m)) for m in (self.gg, self.uu)]
-        g_factor, g_ok = cholesky(self.gg, shifts[0])
+    def eliminate(self, shift_u: Tensor | None = None, shift_g: Tensor | None = None) -> "Elimination":
+        """Factorise by eliminating G, after adding the shifts to the diagonal."""
+        g_factor, g_ok = cholesky(self.gg, shift_g)
         whitened = torch.linalg.solve_triangular(g_factor.mH, self.ug.flatten(1, 2), upper=True, left=False)
         whitened = whitened.reshape(len(self.ug), self.ug.shape[1], -1)
-        u_factor, u_ok = cholesky(self.uu - whitened @ conj(whitened).mT, shifts[1])
+        u_factor, u_ok = cholesky(self.uu - whitened @ conj(whitened).mT, shift_u)
         return Elimination(g_factor, whitened, u_factor, g_ok & u_ok)
 
 

@@ -5,6 +5,18 @@ from torch import Tensor
 
 from bdris_torch.algebra import conj, energy, leading_vector, positive, power
 from bdris_torch.receivers.inputs import Factors
+from bdris_torch.receivers.problem import Problem
+
+START_ITERATIONS = 2
+
+
+def first_guess(problem: Problem) -> Factors:
+    """The caller's start if there is one, or else the split of the matched filter's output."""
+    if problem.initial is not None:
+        return pin(problem.initial, problem.pilots)
+    run = problem.blocks[0]
+    A, X, G = split(run.Z, problem.pilots, START_ITERATIONS)
+    return balance(Factors(A, X, G * positive(run.norms).reciprocal().flatten(1).unsqueeze(1)))
 
 
 def split(Z: Tensor, pilots: Tensor, steps: int) -> Factors:
@@ -19,7 +31,7 @@ def split(Z: Tensor, pilots: Tensor, steps: int) -> Factors:
     by_element = (conj(x).unsqueeze(2) @ by_stream).view(trials, M_T * I, M_R, N).transpose(1, 3).contiguous()
     a = leading_vector(by_element, steps)
     g = (conj(a).unsqueeze(2) @ by_element).view(trials, N, M_T, I).transpose(1, 3).flatten(2)
-    return balance(pin(Factors(a.mT, x.mT, g), pilots))
+    return pin(Factors(a.mT.contiguous(), x.mT, g), pilots)
 
 
 def reference(X: Tensor, pilots: Tensor) -> Tensor:

@@ -18,8 +18,6 @@ class Hybrid(Tucker):
         super().__init__(**options)
         self.pakron = Pakron(**{**options, "learn": ()})
 
-    def _solve(self, problem: Problem, first: int = 0) -> Solution:
-        if len(problem.blocks) > 1:
-            return super()._solve(problem, first)
+    def _solve(self, problem: Problem) -> Solution:
         start = self.pakron._solve(problem)
-        return start.followed_by(super()._solve(problem._replace(initial=start.factors)))
+        return start.followed_by(self._iterate(problem, start.factors))

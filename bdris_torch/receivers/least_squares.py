@@ -6,6 +6,8 @@ from torch import Tensor
 from bdris_torch.algebra import conjugate_gradients, diagonal, inner, positive, solve_hermitian
 from bdris_torch.receivers.correlation import Equations
 
+CG_STEPS = 3
+
 
 class Step:
     """The normal equations of one factor, seen from its current value x.
@@ -18,7 +20,9 @@ class Step:
         self.matrix, self.rhs = equations
         self.x = x
         self.gradient = self.rhs - self._times(x)
-        self.ok: Tensor | None = None
+        self._ok: Tensor | None = None
+        self._unridged: Tensor | None = None
+        self._relaxation: Tensor | float = 1.0
 
     @property
     def curvature(self) -> Tensor:
@@ -29,21 +33,31 @@ class Step:
         """‖Y‖² less the residual energy at x."""
         return inner(self.x, self.rhs + self.gradient)
 
-    def solve(self, ridge: Tensor | None = None, cg_steps: int = 0) -> Tensor:
-        """The correction that minimises the residual energy plus ridge·‖x‖²; exact unless `cg_steps` is given."""
+    def solve(self, ridge: Tensor | None = None, relaxation: Tensor | None = None) -> Tensor:
+        """The correction that minimises the residual energy plus ridge·‖x‖².
+
+        With a `relaxation` (trials,), a few conjugate-gradient steps approach it, and it is stretched by that.
+        """
         rhs = self.gradient if ridge is None else self.gradient - ridge * self.x
         shift = 0.0 if ridge is None else ridge
         if not self.matrix.is_complex():
-            return rhs * positive(self.matrix + shift).reciprocal()
-        if cg_steps:
-            return conjugate_gradients(self.matrix, rhs, shift, cg_steps)
-        correction, self.ok = solve_hermitian(self.matrix, rhs, shift)
+            correction = rhs * positive(self.matrix + shift).reciprocal()
+        elif relaxation is None:
+            correction, self._ok = solve_hermitian(self.matrix, rhs, shift)
+        else:
+            correction = conjugate_gradients(self.matrix, rhs, shift, CG_STEPS) * relaxation[:, None, None]
+            self._relaxation = relaxation
+        self._unridged = correction if ridge is None else None
         return correction
 
-    def gain(self, move: Tensor) -> Tensor:
-        """The fall in residual energy from x to x + move; NaN where `solve` broke down."""
-        gain = inner(move, 2 * self.gradient - self._times(move))
-        return gain if self.ok is None else torch.where(self.ok, gain, torch.nan)
+    def take(self, move: Tensor) -> tuple[Tensor, Tensor]:
+        """x + move, and the fall in residual energy: without a gradient, and NaN where `solve` broke down."""
+        with torch.no_grad():
+            if move is self._unridged:  # a known multiple of the way to the minimum along it
+                gain = (2 - self._relaxation) * inner(move, self.gradient)
+            else:
+                gain = inner(move, 2 * self.gradient - self._times(move))
+        return self.x + move, gain if self._ok is None else torch.where(self._ok, gain, torch.nan)
 
     def _times(self, x: Tensor) -> Tensor:
         return x @ self.matrix if self.matrix.is_complex() else x * self.matrix

@@ -6,20 +6,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, conj, energy, gram, leading_vector, positive, power
+from bdris_torch.algebra import (
+    as_complex,
+    conj,
+    diagonal,
+    energy,
+    gram,
+    leading_vector,
+    positive,
+    power,
+    solve_hermitian,
+)
 from bdris_torch.errors import BdrisError, BdrisWarning
 from bdris_torch.receivers.correlation import Equations, to_streams
 from bdris_torch.receivers.estimate import Estimate
-from bdris_torch.receivers.factoring import pin, split
+from bdris_torch.receivers.factoring import balance, pin, split
 from bdris_torch.receivers.inputs import Factors
 from bdris_torch.receivers.least_squares import Step
 from bdris_torch.receivers.loop import Sweep
 from bdris_torch.receivers.problem import Problem
-from bdris_torch.receivers.unfolding import Alternating, apply
+from bdris_torch.receivers.unfolding import Alternating
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
 
-SPLIT_ITERATIONS = 4
+SPLIT_ITERATIONS = 12
 
 
 class _Data(NamedTuple):
@@ -100,12 +110,12 @@ class Pakron(Alternating):
         move_omega = self._move(move, previous[0], "omega", index)
         if "decisions" in self.learned:
             move_omega = move_omega + self._towards_decided(omega + move_omega, step, problem, noise, index)
-        omega, gain_omega = apply(step, move_omega)
+        omega, gain_omega = step.take(move_omega)
 
         step = Step(Equations(_normal(data.gram, omega), (data.Z * conj(omega).unsqueeze(1)).sum(2)), G)
-        move = step.solve(self._ridge(problem, noise, "G", index), 2 if self._inexact(problem, index) else 0)
+        move = step.solve(self._ridge(problem, noise, "G", index), self._relaxation(problem, index))
         move_G = self._move(move, previous[1], "G", index)
-        G, gain_G = apply(step, move_G)
+        G, gain_G = step.take(move_G)
 
         moves = previous if previous[0] is None else (move_omega, move_G)
         return Sweep(_State(omega, G, moves), residual, gain_omega + gain_G)
@@ -126,10 +136,11 @@ class Pakron(Alternating):
         omega, G, _ = state
         if problem.omega_row is not None:
             return printed_stage_two(omega, G, problem)
-        # A column of Ω is as reliable as its column of G is strong.
-        strength = positive(power(G).sum(1, keepdim=True)).sqrt()
-        A, X, scales = split(_as_streams(omega * strength, problem.system), problem.pilots, SPLIT_ITERATIONS)
-        return Factors(A, X, G * scales * strength.reciprocal())
+        # Each column of Ω counts by its precision in stage I.
+        run = problem.blocks[0]
+        weights = _precision(_normal(run.joint(run.gram), G)).sqrt()
+        A, X, scales = split(_as_streams(omega * weights, problem.system), problem.pilots, SPLIT_ITERATIONS)
+        return balance(Factors(A, X, G * scales * weights.reciprocal()))
 
 
 def printed_stage_two(omega: Tensor, G: Tensor, problem: Problem) -> Factors:
@@ -138,7 +149,7 @@ def printed_stage_two(omega: Tensor, G: Tensor, problem: Problem) -> Factors:
     s, known = problem.system, problem.omega_row / problem.omega_row.abs().amax(-1, keepdim=True)
     scales = known.unsqueeze(1) / omega[:, :1]
     rearranged = _as_streams(omega * scales, s).flatten(3).flatten(1, 2)
-    x = leading_vector(rearranged, 4 * SPLIT_ITERATIONS)
+    x = leading_vector(rearranged, SPLIT_ITERATIONS)
     A = (conj(x).unsqueeze(1) @ rearranged).view(-1, s.M_R, s.N)
     return pin(Factors(A, x.view(-1, s.M_T, s.T).mT, G / scales), problem.pilots)
 
@@ -157,6 +168,14 @@ def kronecker(X: Tensor, A: Tensor) -> Tensor:
 
 def _normal(code_gram: Tensor, other: Tensor) -> Tensor:
     return code_gram * (gram(other) if code_gram.is_complex() else power(other).sum(1, keepdim=True))
+
+
+def _precision(normal: Tensor) -> Tensor:
+    """The reciprocal of the diagonal of a normal matrix's inverse."""
+    if not normal.is_complex():
+        return positive(normal)
+    identity = torch.eye(normal.shape[-1], dtype=normal.dtype, device=normal.device).expand_as(normal)
+    return positive(1 / positive(diagonal(solve_hermitian(normal, identity)[0])))
 
 
 def _as_streams(omega: Tensor, s: System) -> Tensor:

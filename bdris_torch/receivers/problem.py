@@ -17,6 +17,7 @@ class Problem(NamedTuple):
     Attributes:
         blocks: the ordinary blocks, then the calibration blocks if there are any.
         noise_var: as given, or None.
+        S: the static matrix, (1, N, N).
         initial, omega_row: the caller's start and side information, or None.
     """
 
@@ -24,6 +25,7 @@ class Problem(NamedTuple):
     pilots: Tensor
     noise_var: Tensor | None
     system: System
+    S: Tensor
     initial: Factors | None
     omega_row: Tensor | None
 
@@ -65,7 +67,10 @@ class Problem(NamedTuple):
         s = self.system
         return residual / max(1, s.I * sum(run.K for run in self.blocks) * s.M_R * s.T - unknowns)
 
+    def signal_share(self, noise: Tensor) -> Tensor:
+        """The share of Y's power that is not noise."""
+        return (1 - noise / (self.system.M_T * self.system.N)).clamp_min(0.05)
+
     def ridge(self, noise: Tensor) -> Tensor:
         """The noise variance over that of an entry of A or G: the ridge of a white Gaussian prior."""
-        signal_share = (1 - noise / (self.system.M_T * self.system.N)).clamp_min(0.05)
-        return (noise * signal_share.rsqrt())[:, None, None]
+        return (noise * self.signal_share(noise).rsqrt())[:, None, None]

@@ -12,12 +12,10 @@ from bdris_torch.receivers.inputs import Factors
 from bdris_torch.receivers.least_squares import Step
 from bdris_torch.receivers.loop import Sweep
 from bdris_torch.receivers.problem import Problem
-from bdris_torch.receivers.unfolding import Alternating, apply
-
-CG_STEPS = {"A": 2, "G": 2}
+from bdris_torch.receivers.unfolding import Alternating
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     factors: Factors
     moves: tuple[Tensor | None, ...]
     undecided: Tensor | None
@@ -38,12 +36,12 @@ class Tucker(Alternating):
 
     _factors = ("A", "X", "G")
 
-    def _start(self, problem: Problem) -> tuple[Problem, _State]:
+    def _start(self, problem: Problem) -> tuple[Problem, State]:
         factors = self._first_factors(problem)
         undecided = factors.X if "decisions" in self.learned else None
-        return problem._replace(initial=None), _State(factors, self._at_rest(*factors), undecided)
+        return problem._replace(initial=None), State(factors, self._at_rest(*factors), undecided)
 
-    def _sweep(self, problem: Problem, state: _State, index: int) -> Sweep:
+    def _sweep(self, problem: Problem, state: State, index: int) -> Sweep:
         at, previous, undecided = state
         coupled = problem.couple(at.G)
 
@@ -51,7 +49,7 @@ class Tucker(Alternating):
         residual = problem.residual(step)
         noise = problem.noise(residual, problem.system.unknowns)
         move_A = self._move(self._correct("A", step, problem, noise, index), previous[0], "A", index)
-        A, gain_A = apply(step, move_A)
+        A, gain_A = step.take(move_A)
 
         step = problem.step_X(at._replace(A=A), coupled)
         move_X = self._move(correct_symbols(step, problem.pilots), previous[1], "X", index)
@@ -59,26 +57,25 @@ class Tucker(Alternating):
             undecided = pin(Factors(A, at.X + move_X, at.G), problem.pilots).X
             variance = noise[:, None, None] / positive(step.curvature)
             move_X = move_X + self._towards_decisions(at.X + move_X, variance, problem.pilots, index)
-        X, gain_X = apply(step, move_X)
+        X, gain_X = step.take(move_X)
         at = pin(Factors(A, X, at.G), problem.pilots)
 
         step = problem.step_G(at)
         move_G = self._move(self._correct("G", step, problem, noise, index), previous[2], "G", index)
-        G, gain_G = apply(step, move_G)
+        G, gain_G = step.take(move_G)
 
         moves = previous if previous[0] is None else (move_A, move_X, move_G)
-        return Sweep(_State(at._replace(G=G), moves, undecided), residual, gain_A + gain_X + gain_G)
+        return Sweep(State(at._replace(G=G), moves, undecided), residual, gain_A + gain_X + gain_G)
 
     def _correct(self, factor: str, step: Step, problem: Problem, noise: Tensor, index: int) -> Tensor:
         """The least-squares correction of A or of G."""
-        cg_steps = CG_STEPS[factor] if self._inexact(problem, index) else 0
-        return step.solve(self._ridge(problem, noise, factor, index), cg_steps)
+        return step.solve(self._ridge(problem, noise, factor, index), self._relaxation(problem, index))
 
-    def _finish(self, problem: Problem, state: _State) -> Factors:
+    def _finish(self, problem: Problem, state: State) -> Factors:
         return state.factors if state.undecided is None else state.factors._replace(X=state.undecided)
 
     def _refine(self, problem: Problem, solution: Solution) -> Solution:
-        return solution.followed_by(self._solve(problem._replace(initial=solution.factors), self.layers or 0))
+        return solution.followed_by(self._iterate(problem, solution.factors, first=self.layers or 0))
 
 
 def correct_symbols(step: Step, pilots: Tensor) -> Tensor:

@@ -6,18 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.algebra import positive, power
+from bdris_torch.algebra import power
 from bdris_torch.errors import BdrisError, require_number, unknown
-from bdris_torch.receivers.factoring import pin, reference, split
+from bdris_torch.receivers.factoring import first_guess, pin, reference
 from bdris_torch.receivers.inputs import Factors
-from bdris_torch.receivers.least_squares import Step
-from bdris_torch.receivers.loop import Iterative
+from bdris_torch.receivers.iterative import Iterative
 from bdris_torch.receivers.problem import Problem
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.symbols import Constellation
 
 LEARNABLE = ("step", "ridge", "momentum", "decisions")
-START_ITERATIONS = 2
 INEXACT_SWEEPS = 12
 
 
@@ -33,7 +31,7 @@ class Alternating(Iterative):
             fixed draw, so that a result does not depend on its batch.
         ridge: on the channels, in units of the noise variance; 1 is a white Gaussian prior.
         exact: solve every step exactly, as the paper does. Otherwise a run to convergence with K ≥ M_T·N
-            takes conjugate-gradient steps in its first 12 sweeps. Fixed-depth runs are always exact.
+            takes over-relaxed conjugate-gradient steps in its first 12 sweeps. Fixed-depth runs are always exact.
         learn: any of "step", "ridge", "momentum" and "decisions" (symbols move towards their soft decisions).
         shared: one set of learned values for all layers, in place of one for each.
         modulation: the alphabet, which only "decisions" uses.
@@ -78,12 +76,9 @@ class Alternating(Iterative):
         )
 
     def _first_factors(self, problem: Problem) -> Factors:
-        if problem.initial is not None:
-            return pin(problem.initial, problem.pilots)
+        if self.start == "power" or problem.initial is not None:
+            return first_guess(problem)
         run, s = problem.blocks[0], problem.system
-        if self.start == "power":
-            A, X, G = split(run.Z, problem.pilots, START_ITERATIONS)
-            return Factors(A, X, G * positive(run.norms).reciprocal().flatten(1).unsqueeze(1))
         random, trials = Random("start", dtype=run.Z.dtype), len(run.Z)
         X, G = (
             random.normal(*shape).to(run.Z.device).expand(trials, -1, -1)
@@ -91,10 +86,16 @@ class Alternating(Iterative):
         )
         return pin(Factors(run.Z.new_zeros(trials, s.M_R, s.N), X, G), problem.pilots)
 
-    def _inexact(self, problem: Problem, index: int) -> bool:
-        """Conjugate gradients suit a well-conditioned problem; one that is still running later is not."""
+    def _relaxation(self, problem: Problem, index: int) -> Tensor | None:
+        """How far to stretch this sweep's inexact steps, or None for exact ones.
+
+        Inexact steps suit a well-conditioned problem, and one that is still running after a dozen sweeps is
+        not. Stretching makes up for the coupling between the factors, which grows with Ψ's crosstalk.
+        """
         s = problem.system
-        return not self.exact and self.layers is None and s.K >= s.M_T * s.N and index < INEXACT_SWEEPS
+        if self.exact or self.layers is not None or s.K < s.M_T * s.N or index >= INEXACT_SWEEPS:
+            return None
+        return 1 + (0.2 if index else 0) * problem.blocks[0].crosstalk.clamp(0, 1)
 
     def _offset(self, name: str, index: int, like: Tensor) -> Tensor:
         values = self.learned[name]
@@ -128,10 +129,3 @@ class Alternating(Iterative):
         floor = torch.finfo(variance.dtype).eps
         soft = self._constellation.soft_decide(X[:, rows:] / scale, variance * log_temperature.exp() + floor)
         return weight * torch.nn.functional.pad(soft * scale - X[:, rows:], (0, 0, rows, 0))
-
-
-def apply(step: Step, move: Tensor) -> tuple[Tensor, Tensor]:
-    """The factor after a move, and the fall in residual energy, which needs no gradient."""
-    with torch.no_grad():
-        gain = step.gain(move)
-    return step.x + move, gain

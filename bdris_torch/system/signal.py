@@ -8,11 +8,16 @@ from bdris_torch.system.design import Design
 
 def received(H: Tensor, G: Tensor, X: Tensor, design: Design) -> Tensor:
     """Y[i,k] = H·S·diag(P[k])·G[i]·diag(W[k])·Xᵀ, as (..., I, K, M_R, T)."""
-    links = []
+    return transmit(links(H, G, design), X, design.W)
+
+
+def links(H: Tensor, G: Tensor, design: Design) -> Tensor:
+    """The end-to-end channel H·S·diag(P[k])·G[i] of every block, (..., I, K, M_R, M_T)."""
+    runs = []
     for blocks, S in design._segments():
         paths = cascade(H, G, S).movedim(-2, -4)
-        links.append((design.P[..., blocks, :] @ paths.flatten(-3)).unflatten(-1, paths.shape[-3:]))
-    return transmit(torch.cat(links, dim=-4).transpose(-4, -3), X, design.W)
+        runs.append((design.P[..., blocks, :] @ paths.flatten(-3)).unflatten(-1, paths.shape[-3:]))
+    return torch.cat(runs, dim=-4).transpose(-4, -3)
 
 
 def cascade(H: Tensor, G: Tensor, S: Tensor) -> Tensor:
@@ -20,7 +25,7 @@ def cascade(H: Tensor, G: Tensor, S: Tensor) -> Tensor:
     return (H @ S)[..., None, :, :, None] * G[..., :, None, :, :]
 
 
-def transmit(links: Tensor, X: Tensor, W: Tensor) -> Tensor:
+def transmit(channels: Tensor, X: Tensor, W: Tensor) -> Tensor:
     """Send the coded symbols through each block's end-to-end channel, (..., I, K, M_R, M_T)."""
-    coded = links * W[..., None, :, None, :]
+    coded = channels * W[..., None, :, None, :]
     return (coded.flatten(-4, -2) @ X.mT).unflatten(-2, coded.shape[-4:-1])

@@ -1,0 +1,175 @@
+"""Whether the data determine the cascade and the symbols: the paper's conditions, and the Jacobian's answer."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import cholesky, conj, diagonal, gram, positive, regular
+from bdris_torch.errors import BdrisError
+from bdris_torch.receivers import pakron
+from bdris_torch.receivers.correlation import Code
+from bdris_torch.receivers.curvature import Curvature, curvature_entries
+from bdris_torch.receivers.inputs import Factors, normalise
+from bdris_torch.receivers.pilot_assisted import pilot_training
+from bdris_torch.system.channels import Channel, Rayleigh
+from bdris_torch.system.design import Design
+from bdris_torch.system.dimensions import System
+from bdris_torch.system.randomness import Random
+
+LARGEST_SIDE = 1100
+"""Past this many unknowns in one matrix the rank is not computed, and equations are counted instead."""
+NULL = 1e-11
+
+
+class Condition(NamedTuple):
+    """A row of the paper's table: its least K, and its leading count of operations for each iteration."""
+
+    method: str
+    rule: str
+    fewest_blocks: int
+    operations: int
+
+
+class Verdict(NamedTuple):
+    """`free` counts the Jacobian's null directions beyond the inherent scales; None where it was not computed."""
+
+    identifiable: bool
+    free: int | None
+    reason: str
+
+
+def paper_conditions(s: System) -> list[Condition]:
+    """The paper's necessary conditions and complexities, as printed."""
+    N, M_R, M_T, I, K, T = s.N, s.M_R, s.M_T, s.I, s.K, s.T
+    L, C = M_T * N, N * N // s.Q
+    rows = [
+        ("PAKRON", "max(M_T·N/I, M_T·N/(T·M_R))", max(L / I, L / (T * M_R)), L * max(L * I * K, L * K * T * M_R, T * M_R)),
+        (
+            "TUCKER",
+            "max(N/(I·T), M_T/(I·M_R), M_T·N/(T·M_R))",
+            max(N / (I * T), M_T / (I * M_R), L / (T * M_R)),
+            K * max(N * N * I * T, I * M_R * M_T**2, T * M_R * L * L),
+        ),
+        ("LS", "N²/Q", C, K * C * C),
+        ("LS-KRF", "N²/Q", C, K * C * C + M_R * M_T * C),
+        ("BTKF", "N²/Q", C, max(M_R * M_T * C, K * C * C)),
+        ("BTALS", "max(N/M_T, N/M_R)", max(N / M_T, N / M_R), K * C * C * max(M_T, M_R)),
+    ]
+    return [Condition(method, rule, math.ceil(blocks), operations) for method, rule, blocks, operations in rows]
+
+
+def kruskal_condition(s: System) -> tuple[int, int]:
+    """The two sides of the paper's sufficient condition for PAKRON. It can hold where recovery fails."""
+    return s.K + s.T * min(s.M_R, s.N) + min(s.I, s.M_T * s.N), 2 * s.M_T * s.N + 2
+
+
+def identify(model: str, system: System, design: Design, channel: Channel | None = None) -> Verdict:
+    """Judge a fit of the given structure: "tucker" (A, X and G), "pakron" (Ω and G) or "closed_form".
+
+    The Jacobian is taken at generic symbols and at draws of `channel`, in double precision. Calibration
+    blocks are left out, because the receivers first fit without them.
+    """
+    P, W = (x.detach().cpu().reshape(-1, *x.shape[-2:])[:1, : system.K] for x in (design.P, design.W))
+    P, W = (normalise(x.to(torch.complex128))[0] for x in (P, W))
+    columns = system.M_T * system.N
+    if system.K >= columns and _independent(P, W):
+        return Verdict(True, 0, "Ψ has full column rank")
+    if model == "closed_form":
+        return Verdict(False, None, f"Ψ does not have M_T·N = {columns} independent columns")
+
+    # Rows of X beyond a basis of known ones and a basis of unknown ones change nothing.
+    known = min(system.pilot_rows, system.M_T)
+    small = replace(system, pilot_rows=known, T=known + min(system.T - system.pilot_rows, system.M_T))
+    if model == "pakron":
+        side, fewest, count = system.I * columns, pakron.fewest_blocks(system), _free_in_stage_one
+    else:
+        side, fewest, count = math.isqrt(curvature_entries(small)), system.fewest_blocks, _free_in_model
+    if side > LARGEST_SIDE:
+        enough = system.K >= fewest
+        return Verdict(enough, None, f"counting equations gives K ≥ {fewest} (too large for the rank test)")
+
+    random, code, counts = Random("identify", dtype=torch.complex128), Code.of(P, W).gram, []
+    while len(counts) < 3 and 0 not in counts:  # one unlucky draw must not condemn the setup
+        H, G = (x.to("cpu", torch.complex128) for x in (channel or Rayleigh())(system, 1, random))
+        X = random.normal(1, small.T, system.M_T)
+        counts.append(count(Factors.of(H, G, X, design.S.detach().to(H)), code, known))
+    free = min(counts)
+    if free:
+        return Verdict(False, free, f"the Jacobian has {free} null direction(s) beyond the inherent scales")
+    return Verdict(True, 0, "the Jacobian has only the inherent null directions")
+
+
+def identify_btals(system: System, blocks: int) -> Verdict:
+    """Judge the fit of one frame's H and G to `pilot_training` of this length."""
+    N, M_R, M_T, Q = system.N, system.M_R, system.M_T, system.Q
+    unknowns = N * (M_R + M_T)
+    if blocks % (N * N // Q) == 0:
+        return Verdict(True, 0, "the training is orthogonal")
+    if unknowns > LARGEST_SIDE or blocks * M_R * M_T > 20 * LARGEST_SIDE:
+        enough = blocks * M_R * M_T >= unknowns - Q and blocks * min(M_R, M_T) >= N
+        return Verdict(enough, None, "by counting equations (too large for the rank test)")
+    random, training = Random("identify", dtype=torch.complex128), pilot_training(system, blocks)
+    H, G = random.normal(M_R, Q, N // Q), random.normal(Q, N // Q, M_T)
+    by_H = torch.einsum("rs,kqab,qbm->krmsqa", torch.eye(M_R).to(H), training, G).flatten(3)
+    by_G = torch.einsum("rqa,kqab,mp->krmqbp", H, training, torch.eye(M_T).to(H)).flatten(3)
+    normal = gram(torch.cat([by_H, by_G], dim=-1).flatten(0, 2))
+    free = _nullity(normal, normal) - Q
+    return Verdict(free == 0, free, f"the Jacobian has {free} null direction(s) beyond one scale for each group")
+
+
+def smallest_blocks(works: Callable[[int], bool], highest: int) -> int | None:
+    """The least K up to `highest` that works, by bisection; None if not even that does."""
+
+    def passes(K: int) -> bool:
+        try:
+            return works(K)
+        except BdrisError:  # the design does not exist at this K
+            return False
+
+    low, high = 0, highest
+    if not passes(high):
+        return None
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if passes(middle) else (middle, high)
+    return high
+
+
+def _independent(P: Tensor, W: Tensor) -> bool:
+    products = gram((W.unsqueeze(-1) * P.unsqueeze(-2)).flatten(-2))
+    factor, ok = cholesky(products)
+    return bool(ok & regular(factor, products))
+
+
+def _free_in_model(at: Factors, code_gram: Tensor, known_rows: int) -> int:
+    uu, ug, gg = (block[0] for block in Curvature.at(at, [(code_gram, 0)], known_rows))
+    explained = (ug @ _pseudo_inverse(gg)).flatten(1) @ ug.flatten(1).mH
+    return ug.shape[1] * _nullity(gg, gg) + _nullity(uu - explained, uu) - at.A.shape[-1]
+
+
+def _free_in_stage_one(at: Factors, code_gram: Tensor, known_rows: int) -> int:
+    (I, M_T, N), G, omega = at.streams.shape[1:], at.G[0], pakron.kronecker(at.X, at.A)[0]
+    gamma = code_gram.view(M_T, M_T, N, N).transpose(1, 2).reshape(M_T * N, M_T * N)
+    for_omega, cross = gamma * gram(G), (gamma * conj(G).unsqueeze(1)).flatten(0, 1)
+    for_G = torch.block_diag(*[gamma * gram(omega)] * I)
+    explained = cross @ _pseudo_inverse(for_omega) @ cross.mH * gram(omega).repeat(I, I)
+    return len(omega) * _nullity(for_omega, for_omega) + _nullity(for_G - explained, for_G) - M_T * N
+
+
+def _equilibration(matrix: Tensor) -> Tensor:
+    scale = positive(diagonal(matrix)).rsqrt()
+    return scale * scale.mT
+
+
+def _pseudo_inverse(matrix: Tensor) -> Tensor:
+    scale = _equilibration(matrix)
+    return torch.linalg.pinv(matrix * scale, atol=NULL, hermitian=True) * scale
+
+
+def _nullity(matrix: Tensor, like: Tensor) -> int:
+    """Eigenvalues that are zero on the scale of the diagonal of `like`."""
+    return int((torch.linalg.eigvalsh(matrix * _equilibration(like)) < NULL).sum())

@@ -1,0 +1,71 @@
+"""Errors of an estimate against the truth. Each is a ratio or a count for each trial, not dB."""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import conj, energy, positive, power
+from bdris_torch.system.symbols import Constellation
+
+
+class HasChannels(Protocol):
+    """An `Estimate`, a `Batch`, or anything else with H (..., M_R, N) and G (..., I, N, M_T)."""
+
+    @property
+    def H(self) -> Tensor: ...
+    @property
+    def G(self) -> Tensor: ...
+
+
+class Channels(NamedTuple):
+    H: Tensor
+    G: Tensor
+
+
+def nmse(estimate: Tensor, truth: Tensor, axes: int) -> Tensor:
+    """‖estimate − truth‖² / ‖truth‖² over the last `axes` axes."""
+    return energy(estimate - truth, axes) / energy(truth, axes)
+
+
+def cascade_nmse(estimate: HasChannels, truth: HasChannels, S: Tensor) -> Tensor:
+    """The headline metric: NMSE of (H·S)[r,n]·G[i,n,m]. The data determine it, so it needs no alignment."""
+    S = S.to(estimate.H)
+    return composite_nmse(Channels(estimate.H @ S, estimate.G), Channels(truth.H.to(S) @ S, truth.G), len(S))
+
+
+def composite_nmse(estimate: HasChannels, truth: HasChannels, groups: int) -> Tensor:
+    """NMSE of G_qᵀ ⊗ H_q over all groups and frames, with no alignment. Poor unless the design is calibrated."""
+    (h, g), (true_h, true_g) = (_by_group(channels, groups) for channels in (estimate, truth))
+    # At the truth's scale, so that physical units cannot underflow.
+    h_size, g_size = (x.detach().abs().amax((-2, -1), keepdim=True) for x in (true_h, true_g))
+    h, g, true_h, true_g = h * (1 / h_size), g * (1 / g_size), true_h * (1 / h_size), true_g * (1 / g_size)
+    # The parts of h along and across the truth give two errors that add, with nothing to cancel.
+    along = (conj(true_h) * h).sum(-1, keepdim=True) / positive(energy(true_h)).unsqueeze(-1)
+    error = energy(true_h) * energy(along * g - true_g) + energy(h - along * true_h) * energy(g)
+    return error.sum(-1) / (energy(true_h) * energy(true_g)).sum(-1)
+
+
+def align(estimate: HasChannels, truth: HasChannels, S: Tensor) -> Channels:
+    """USES THE TRUTH to fix the scale of each element: the least-squares scale of each column of H·S."""
+    S = S.to(estimate.H)
+    A = estimate.H @ S
+    size = positive(A.abs().amax((-2, -1), keepdim=True))
+    A = A * (1 / size)
+    scale = (conj(A) * (truth.H.to(S) @ S)).sum(-2, keepdim=True) / positive(power(A).sum(-2, keepdim=True))
+    scale = torch.where(scale == 0, 1, scale)
+    return Channels(A * scale @ torch.linalg.inv_ex(S).inverse, estimate.G * (size / scale).unsqueeze(-1))
+
+
+def symbol_errors(X: Tensor, truth: Tensor, modulation: str, pilot_rows: int = 1) -> tuple[Tensor, Tensor]:
+    """Wrong symbols and wrong bits after nearest-symbol decisions, the known rows left out."""
+    alphabet = Constellation(modulation)
+    differences = alphabet.decide(X[..., pilot_rows:, :]) ^ alphabet.decide(truth[..., pilot_rows:, :])
+    return (differences != 0).sum((-2, -1)), alphabet.to_bits(differences).sum((-3, -2, -1))
+
+
+def _by_group(channels: HasChannels, groups: int) -> tuple[Tensor, Tensor]:
+    """All of H_q, and all of G_q over the frames, as one vector for each group."""
+    return channels.H.mT.unflatten(-2, (groups, -1)).flatten(-2), (
+        channels.G.transpose(-3, -2).unflatten(-3, (groups, -1)).flatten(-3)
+    )

@@ -1,0 +1,66 @@
+"""A receiver as start, sweep and finish over explicit state."""
+
+import copy
+from dataclasses import replace
+from typing import Any, Self
+
+from bdris_torch.receivers.base import Receiver, Solution
+from bdris_torch.receivers.inputs import Factors
+from bdris_torch.receivers.loop import Loop, Sweep
+from bdris_torch.receivers.problem import Problem
+
+
+class Iterative(Receiver):
+    """Base of the iterative receivers.
+
+    A trial stops when a sweep changes its residual energy by less than `tol`·‖Y‖². Where the residual is
+    below 0.001·‖Y‖² (above about 30 dB SNR), a thousand times the residual takes the place of ‖Y‖², so
+    that stopping sets no error floor.
+
+    Args:
+        layers: run exactly this many sweeps, with nothing read back from the device. None runs to convergence.
+        tol, max_sweeps: when to stop if `layers` is None.
+        backward_layers: differentiate through only the last so many of the `layers`.
+        memory_mb: see `Receiver`.
+    """
+
+    def __init__(
+        self,
+        *,
+        layers: int | None = None,
+        tol: float = 1e-6,
+        max_sweeps: int = 1000,
+        backward_layers: int | None = None,
+        memory_mb: float | None = None,
+    ) -> None:
+        super().__init__(memory_mb=memory_mb)
+        self._loop = Loop(layers=layers, tol=tol, max_sweeps=max_sweeps, backward_layers=backward_layers)
+
+    @property
+    def layers(self) -> int | None:
+        return self._loop.layers
+
+    def truncated(self, layers: int) -> Self:
+        """This receiver, with the same parameters, stopped after so many sweeps."""
+        shallow = copy.copy(self)
+        shallow._loop = replace(self._loop, layers=layers)
+        return shallow
+
+    def _start(self, problem: Problem) -> tuple[Any, Any]:
+        """What the sweeps read, and their first state: tensors with trials first, in nested tuples."""
+        raise NotImplementedError
+
+    def _sweep(self, data: Any, state: Any, index: int) -> Sweep:
+        raise NotImplementedError
+
+    def _finish(self, problem: Problem, state: Any) -> Factors:
+        raise NotImplementedError
+
+    def _solve(self, problem: Problem) -> Solution:
+        return self._iterate(problem)
+
+    def _iterate(self, problem: Problem, start: Factors | None = None, first: int = 0) -> Solution:
+        """Run the loop, from `start` if given, numbering the sweeps from `first`."""
+        data, state = self._start(problem if start is None else problem._replace(initial=start))
+        status = self._loop.run(lambda d, s, index: self._sweep(d, s, first + index), data, state, problem.energy)
+        return Solution(self._finish(problem, status.state), *status[1:])
