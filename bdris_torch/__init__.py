@@ -8,6 +8,7 @@ from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.metrics import align, cascade_nmse, composite_nmse, symbol_errors
 from bdris_torch.analysis.soft import llr
 from bdris_torch.errors import BdrisError, BdrisWarning
+from bdris_torch.files.models import load
 from bdris_torch.receivers.closed_form import ClosedForm
 from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.estimate import Estimate
@@ -15,6 +16,7 @@ from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.tucker import Tucker
+from bdris_torch.registry import register
 from bdris_torch.system.bank import Bank
 from bdris_torch.system.channels import Geometric, Rayleigh, Rician, channel_from_paths
 from bdris_torch.system.design import Design
@@ -24,3 +26,40 @@ from bdris_torch.system.direct_link import DirectLink, subtract_direct
 from bdris_torch.system.impairments import Impairments
 from bdris_torch.system.simulator import Batch, Simulator
 from bdris_torch.system.symbols import Constellation
+
+__all__ = [
+    "Bank",
+    "Batch",
+    "BdrisError",
+    "BdrisWarning",
+    "ClosedForm",
+    "Constellation",
+    "CovarianceTucker",
+    "Design",
+    "DirectLink",
+    "Estimate",
+    "GaussNewton",
+    "Geometric",
+    "Hybrid",
+    "Impairments",
+    "Pakron",
+    "Rayleigh",
+    "Rician",
+    "Simulator",
+    "System",
+    "Tucker",
+    "align",
+    "calibrated",
+    "cascade_nmse",
+    "channel_from_paths",
+    "composite_nmse",
+    "crb",
+    "llr",
+    "load",
+    "make_design",
+    "rate",
+    "register",
+    "steer",
+    "subtract_direct",
+    "symbol_errors",
+]

@@ -18,9 +18,7 @@ def as_complex(value: object, name: str) -> Tensor:
         try:
             value = torch.asarray(value.copy() if hasattr(value, "copy") else value)
         except (TypeError, ValueError, RuntimeError) as error:
-            raise BdrisError(
-                f"{name} is a {type(value).__name__}; give a tensor or a numeric array."
-            ) from error
+            raise BdrisError(f"{name} is a {type(value).__name__}; give a tensor or a numeric array.") from error
     double = value.dtype in (torch.float64, torch.complex128)
     return value.to(torch.complex128 if double else torch.complex64)
 
@@ -131,7 +129,7 @@ def conjugate_gradients(matrix: Tensor, rhs: Tensor, ridge: Tensor | float, step
         return inner(a, b)[:, None, None]
 
     weights = (1 / positive(diagonal(matrix) + ridge)).to(rhs.dtype)
-    x, direction = 0, rhs * weights
+    x, direction = rhs.new_zeros(()), rhs * weights
     size = dot(rhs, direction)
     for remaining in reversed(range(steps)):
         image = direction @ matrix

@@ -66,8 +66,13 @@ def steer(H: Tensor, G: Tensor, groups: int, noise_var: Tensor | float, *, recip
         moved = _polish(symmetric(blocks + length[:, None, None, None] * tangent))
         new_value, new_slope = assess(moved)
         better = new_value > value
-        blocks, slope = (torch.where(better[:, None, None, None], *pair) for pair in ((moved, blocks), (new_slope, slope)))
-        value, length = torch.maximum(value, new_value), (length * torch.where(better, 1.3, 0.4)).clamp_max(0.7)
+        blocks, slope = (
+            torch.where(better[:, None, None, None], *pair) for pair in ((moved, blocks), (new_slope, slope))
+        )
+        value, length = (
+            torch.maximum(value, new_value),
+            (length * torch.where(better, 1.3, 0.4)).clamp_max(0.7),
+        )
     spread = torch.eye(groups, device=H.device)[:, None, :, None]
     return (_polish(blocks).unsqueeze(3) * spread).reshape(*leading, N, N).to(given)
 

@@ -13,9 +13,7 @@ from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
 
 
-def crb(
-    H: Tensor, G: Tensor, X: Tensor, design: Design, noise_var: Tensor | float, *, pilot_rows: int = 1
-) -> Tensor:
+def crb(H: Tensor, G: Tensor, X: Tensor, design: Design, noise_var: Tensor | float, *, pilot_rows: int = 1) -> Tensor:
     """The least cascade NMSE of an unbiased receiver that knows the first `pilot_rows` rows of X.
 
     H is (..., M_R, N), G (..., I, N, M_T) and X (..., T, M_T). The result is a ratio, not dB, one for each
@@ -47,15 +45,11 @@ def flatten(
             f"H, G and X are {tuple(H.shape)}, {tuple(G.shape)} and {tuple(X.shape)}; for this design they "
             f"must be (..., M_R, {N}), (..., I, {N}, {M_T}) and (..., T, {M_T})."
         )
-    system = System(
-        N=N, M_R=H.shape[-2], M_T=M_T, I=G.shape[-3], K=design.K, T=X.shape[-2], Q=1, pilot_rows=pilot_rows
-    )
+    system = System(N=N, M_R=H.shape[-2], M_T=M_T, I=G.shape[-3], K=design.K, T=X.shape[-2], Q=1, pilot_rows=pilot_rows)
     parts = {"H": (H, 2), "G": (G, 3), "X": (X, 2), "P": (design.P, 2), "W": (design.W, 2)}
     leading = max((value.shape[:-axes] for value, axes in parts.values()), key=lambda s: (s.numel(), len(s)))
     wide = widest(H)
-    H, G, X, P, W = (
-        per_trial(v.to(H.device, wide), name, leading, axes) for name, (v, axes) in parts.items()
-    )
+    H, G, X, P, W = (per_trial(v.to(H.device, wide), name, leading, axes) for name, (v, axes) in parts.items())
     H, G, X = (factor.expand(leading.numel(), *factor.shape[1:]) for factor in (H, G, X))
     design = design.to(P)._with(P=P, W=W, cal_groups=design.cal_groups)
     return Factors.of(H, G, X, design.S), design, leading, system

@@ -11,6 +11,7 @@ from torch import Tensor
 from bdris_torch.algebra import cholesky, conj, diagonal, gram, positive, regular
 from bdris_torch.errors import BdrisError
 from bdris_torch.receivers import pakron
+from bdris_torch.receivers.calibration import ratio_equations
 from bdris_torch.receivers.correlation import Code
 from bdris_torch.receivers.curvature import Curvature, curvature_entries
 from bdris_torch.receivers.inputs import Factors, normalise
@@ -43,17 +44,23 @@ class Verdict(NamedTuple):
 
 
 def paper_conditions(s: System) -> list[Condition]:
-    """The paper's necessary conditions and complexities, as printed."""
+    """The paper's necessary conditions and complexities, as printed. The closed form's is from its Remark 2."""
     N, M_R, M_T, I, K, T = s.N, s.M_R, s.M_T, s.I, s.K, s.T
     L, C = M_T * N, N * N // s.Q
     rows = [
-        ("PAKRON", "max(M_T·N/I, M_T·N/(T·M_R))", max(L / I, L / (T * M_R)), L * max(L * I * K, L * K * T * M_R, T * M_R)),
+        (
+            "PAKRON",
+            "max(M_T·N/I, M_T·N/(T·M_R))",
+            max(L / I, L / (T * M_R)),
+            L * max(L * I * K, L * K * T * M_R, T * M_R),
+        ),
         (
             "TUCKER",
             "max(N/(I·T), M_T/(I·M_R), M_T·N/(T·M_R))",
             max(N / (I * T), M_T / (I * M_R), L / (T * M_R)),
             K * max(N * N * I * T, I * M_R * M_T**2, T * M_R * L * L),
         ),
+        ("closed form", "(M_T·N)²", L * L, K * L * max(L, I * T * M_R)),
         ("LS", "N²/Q", C, K * C * C),
         ("LS-KRF", "N²/Q", C, K * C * C + M_R * M_T * C),
         ("BTKF", "N²/Q", C, max(M_R * M_T * C, K * C * C)),
@@ -70,11 +77,28 @@ def kruskal_condition(s: System) -> tuple[int, int]:
 def identify(model: str, system: System, design: Design, channel: Channel | None = None) -> Verdict:
     """Judge a fit of the given structure: "tucker" (A, X and G), "pakron" (Ω and G) or "closed_form".
 
-    The Jacobian is taken at generic symbols and at draws of `channel`, in double precision. Calibration
-    blocks are left out, because the receivers first fit without them.
+    The Jacobian is taken at generic symbols and at draws of `channel`, in double precision. The ordinary
+    blocks must suffice alone, because the receivers first fit them; any calibration blocks must then fix the scales.
     """
-    P, W = (x.detach().cpu().reshape(-1, *x.shape[-2:])[:1, : system.K] for x in (design.P, design.W))
-    P, W = (normalise(x.to(torch.complex128))[0] for x in (P, W))
+    design = _one_of(design)
+    verdict = _identify_fit(model, system, design, channel)
+    if verdict.identifiable and design.cal_blocks:
+        scales = identify_scales(system, design, channel)
+        return verdict if scales.identifiable else scales._replace(reason=f"{scales.reason}, so raise cal_blocks")
+    return verdict
+
+
+def _one_of(design: Design) -> Design:
+    """The first usable trial's design, at unit power in double precision on the CPU."""
+    design, chosen = design.to("cpu", torch.complex128), {}
+    for name, matrices in {"P": design.P, "W": design.W}.items():
+        scaled, _, usable = normalise(matrices.detach().reshape(-1, *matrices.shape[-2:]))
+        chosen[name] = scaled[usable.long().argmax()]
+    return design._with(**chosen)
+
+
+def _identify_fit(model: str, system: System, design: Design, channel: Channel | None) -> Verdict:
+    P, W = design.P[None, : system.K], design.W[None, : system.K]
     columns = system.M_T * system.N
     if system.K >= columns and _independent(P, W):
         return Verdict(True, 0, "Ψ has full column rank")
@@ -92,7 +116,8 @@ def identify(model: str, system: System, design: Design, channel: Channel | None
         enough = system.K >= fewest
         return Verdict(enough, None, f"counting equations gives K ≥ {fewest} (too large for the rank test)")
 
-    random, code, counts = Random("identify", dtype=torch.complex128), Code.of(P, W).gram, []
+    random, code = Random("identify", dtype=torch.complex128), Code.of(P, W).gram
+    counts: list[int] = []
     while len(counts) < 3 and 0 not in counts:  # one unlucky draw must not condemn the setup
         H, G = (x.to("cpu", torch.complex128) for x in (channel or Rayleigh())(system, 1, random))
         X = random.normal(1, small.T, system.M_T)
@@ -101,6 +126,24 @@ def identify(model: str, system: System, design: Design, channel: Channel | None
     if free:
         return Verdict(False, free, f"the Jacobian has {free} null direction(s) beyond the inherent scales")
     return Verdict(True, 0, "the Jacobian has only the inherent null directions")
+
+
+def identify_scales(system: System, design: Design, channel: Channel | None = None) -> Verdict:
+    """Whether a design's calibration blocks determine the ratio of scales between all neighbouring elements."""
+    random, design = Random("identify", dtype=torch.complex128), _one_of(design)
+    H, G = (x.to(design.S) for x in (channel or Rayleigh())(system, 1, random))
+    A, X, G = Factors.of(H, G, random.normal(1, system.T, system.M_T), design.S)
+    code = Code.of(*(x[None, system.K :] for x in (design.P, design.W)))
+    run = code.correlate(
+        A.new_zeros(1, system.I, design.cal_blocks, system.M_R, system.T), system.M_T, design.cal_groups
+    )
+    matrix = ratio_equations(Factors(A, X, G), run).matrix
+    free = _nullity(matrix, matrix)
+    if free:
+        return Verdict(
+            False, free, f"{free} of the ratios between scales stay unknown with {design.cal_blocks} block(s)"
+        )
+    return Verdict(True, 0, f"{design.cal_blocks} block(s) leave one scale for each of the {design.cal_groups} groups")
 
 
 def identify_btals(system: System, blocks: int) -> Verdict:

@@ -5,8 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import cholesky, power
+from bdris_torch.algebra import cholesky, inner, positive, power
 from bdris_torch.analysis.bound import chunk_size, flatten, inverse_factor
+from bdris_torch.errors import require_count
 from bdris_torch.receivers.curvature import Curvature, Run, runs_of
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.inputs import Factors, normalise
@@ -23,6 +24,7 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     the pilots give, and of the channels. Symbols of one stream share that error; these ratios treat each
     alone. They assume a converged least-squares fit. A failed trial has ratios of zero.
     """
+    require_count("pilot_rows, which must leave a row of data,", pilot_rows, high=estimate.X.shape[-2] - 1)
     alphabet, data = Constellation(modulation), estimate.X[..., pilot_rows:, :]
     variance = symbol_variance(estimate, design, pilot_rows)
     scores = alphabet.log_likelihoods(data, variance.clamp_min(torch.finfo(variance.dtype).eps ** 2))
@@ -42,19 +44,22 @@ def symbol_variance(estimate: Estimate, design: Design, pilot_rows: int) -> Tens
     span, core = torch.linalg.qr(factors.X[:, pilot_rows:])
     factors = Factors(A, torch.cat([factors.X[:, :pilot_rows], core], dim=1), G)
     size = chunk_size(replace(system, T=min(system.T, pilot_rows + system.M_T)), "Soft output", A.device)
-    variances = []
+    parts = []
     for first in range(0, len(A), size):
         at, rows, P, W = select((factors, span, design.P, design.W), slice(first, first + size))
-        variances.append(_unit_noise_variance(at, rows, runs_of(design._with(P=P, W=W)), pilot_rows))
+        parts.append(_unit_noise_variance(at, rows, runs_of(design._with(P=P, W=W)), pilot_rows))
+    variance, fitted = (torch.cat(part) for part in zip(*parts, strict=True))
     noise = estimate.noise_var.flatten() / (A_size * G_size).square()
-    variance = torch.where(estimate.failed.view(-1, 1, 1), torch.inf, torch.cat(variances) * noise[:, None, None])
+    # The fit has absorbed one noise variance for each unknown, which makes it look stronger than it is.
+    signal_share = (1 - system.unknowns * noise / positive(fitted)).clamp_min(0.05)
+    variance = variance * (noise / signal_share.square())[:, None, None]
+    variance = torch.where(estimate.failed.view(-1, 1, 1), torch.inf, variance)
     return variance.nan_to_num(torch.inf, torch.inf).reshape(*leading, *variance.shape[1:]).to(estimate.X.real)
 
 
-def _unit_noise_variance(at: Factors, span: Tensor, runs: list[Run], pilot_rows: int) -> Tensor:
+def _unit_noise_variance(at: Factors, span: Tensor, runs: list[Run], pilot_rows: int) -> tuple[Tensor, Tensor]:
+    """The variances, and the energy of the fitted signal."""
     rank, M_T = span.shape[-1], at.X.shape[-1]
-    if not rank:
-        return span.real.new_zeros(len(span), 0, M_T)
     curvature = Curvature.at(at, runs, pilot_rows).with_scales_fixed(at.A, groups=runs[-1][1])
     system, symbols = curvature.eliminate(), rank * M_T
     # X comes last, so the trailing block of the Cholesky factor belongs to its marginal.
@@ -62,4 +67,4 @@ def _unit_noise_variance(at: Factors, span: Tensor, runs: list[Run], pilot_rows:
     inside = power(span.unsqueeze(1) @ errors).sum(1)
     alone, ok = cholesky(curvature.uu[:, -M_T:, -M_T:])
     outside = (1 - power(span).sum(-1, keepdim=True)).clamp_min(0) * power(inverse_factor(alone)).sum(1, keepdim=True)
-    return torch.where((system.ok & ok)[:, None, None], inside + outside, torch.inf)
+    return torch.where((system.ok & ok)[:, None, None], inside + outside, torch.inf), inner(at.G @ curvature.gg, at.G)

@@ -64,9 +64,7 @@ def to_numpy(value: object, name: str) -> np.ndarray:
         return value.to(_WIDER.get(value.dtype, value.dtype)).numpy(force=True)
     array = np.asarray(value)
     if array.dtype.kind not in "biufcUS":
-        raise BdrisError(
-            f"{name} is a {type(value).__name__}; give a tensor, an array, a number or a string."
-        )
+        raise BdrisError(f"{name} is a {type(value).__name__}; give a tensor, an array, a number or a string.")
     return array
 
 

@@ -17,15 +17,11 @@ def check_writable(path: str | Path, *, overwrite: bool = False, inputs: Iterabl
         target = Path(os.path.realpath(path))  # Also sees through "new/..", where new is yet to be made.
         if target.exists():
             if any(Path(source).exists() and target.samefile(source) for source in inputs):
-                raise BdrisError(
-                    f"'{path}' is also an input, and those are never overwritten. Choose another name."
-                )
+                raise BdrisError(f"'{path}' is also an input, and those are never overwritten. Choose another name.")
             if not target.is_file():
                 raise BdrisError(f"'{path}' is a folder or a device. Give the name of a file.")
         if (target.exists() or path.is_symlink()) and not overwrite:
-            raise BdrisError(
-                f"'{path}' already exists. Pass overwrite=true to replace it, or choose another name."
-            )
+            raise BdrisError(f"'{path}' already exists. Pass overwrite=true to replace it, or choose another name.")
         nearest = next(folder for folder in path.absolute().parents if os.path.lexists(folder))
         if not nearest.is_dir():
             raise BdrisError(f"Cannot write '{path}': '{nearest}' is not a folder. Choose another place.")

@@ -18,9 +18,7 @@ def read_bank(path: str | Path, reading: Reading = AS_STORED) -> tuple[Tensor, T
     They are in single precision if both were stored so, and in double precision otherwise.
     """
     if not isinstance(reading.axes, str | None):
-        raise BdrisError(
-            "channel.axes cannot be a list; give library (matrices counted first) or paper (last)."
-        )
+        raise BdrisError("channel.axes cannot be a list; give library (matrices counted first) or paper (last).")
     with open_source(path, reading, prefix="channel.") as source:
         H, G = (source.required(name, partial(_as_stack, source, name)) for name in "HG")
         if H.shape[2] != G.shape[1]:

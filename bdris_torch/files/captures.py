@@ -84,9 +84,7 @@ def _as_signal(source: Source, design: Design, stored: np.ndarray) -> np.ndarray
     axes = stored_axes(source.reading.axes or ("paper" if source.trials_last else "library"), stored.ndim)
     found = f"{source.label('Y')} is {spell(stored.shape)}"
     if math.prod(stored.shape[len(axes) :]) > 1:
-        raise source.error(
-            f"{found}, but axes=[{','.join(axes)}] names only {len(axes)} axes. List them all."
-        )
+        raise source.error(f"{found}, but axes=[{','.join(axes)}] names only {len(axes)} axes. List them all.")
     Y = to_library(stored, axes)
     I, K, M_R, T = Y.shape[-4:]
     if K != design.K:
@@ -104,9 +102,7 @@ def _remedy(stored: np.ndarray, design: Design, K: int) -> str:
     for convention in ("library", "paper"):
         if to_library(stored, stored_axes(convention, stored.ndim)).shape[-3] == design.K:
             order = spell(stored_axes(convention, stored.ndim))
-            return (
-                f"If Y is {order}, pass axes={convention}; otherwise list its axes, as in axes=[K,M_R,T,I]."
-            )
+            return f"If Y is {order}, pass axes={convention}; otherwise list its axes, as in axes=[K,M_R,T,I]."
     return "Check that they belong to this Y, or list its axes in their order, as in axes=[K,M_R,T,I]."
 
 
@@ -150,8 +146,7 @@ def _noise_var(source: Source, trials: tuple[int, ...]) -> np.ndarray | None:
         return None
     if values.imag.any() or (values.real < 0).any():
         raise source.error(
-            f"{source.label('noise_var')} is negative or complex. Give the noise power on a linear scale, "
-            "not in dB."
+            f"{source.label('noise_var')} is negative or complex. Give the noise power on a linear scale, not in dB."
         )
     if values.ndim == 0:
         source.require_finite("noise_var", values)

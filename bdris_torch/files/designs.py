@@ -80,9 +80,7 @@ def _coefficients(source: Source, P: np.ndarray) -> np.ndarray:
     real = not finite.imag.any()
     if angles:
         if not real:
-            raise source.error(
-                f"{source.label('P')} is complex, so it holds no angles. Omit angles={angles}."
-            )
+            raise source.error(f"{source.label('P')} is complex, so it holds no angles. Omit angles={angles}.")
         with np.errstate(invalid="ignore"):
             return np.exp(1j * P.real.astype(np.float64) * (np.pi / 180 if angles == "degrees" else 1))
     if real and angles is None and not source.versioned and not np.allclose(np.abs(finite), 1):
@@ -126,11 +124,7 @@ def _as_square(source: Source, name: str, N: int, values: np.ndarray) -> np.ndar
     one_group = matrix.size == size * size == matrix.shape[-2] ** 2 and N % size == 0
     if not one_group or (size != N and name != "S0"):
         expected = "one square matrix whose size divides N" if name == "S0" else f"one {N}×{N} matrix"
-        hint = (
-            "If it is one group's matrix, name it S0 or pass names.S0=S. "
-            if one_group and name == "S"
-            else ""
-        )
+        hint = "If it is one group's matrix, name it S0 or pass names.S0=S. " if one_group and name == "S" else ""
         raise source.error(
             f"{source.label(name)} is {spell(values.shape)}, but P has N={N} columns, so it must be "
             f"{expected}. {hint}{source.ignoring(name)}"
@@ -141,11 +135,7 @@ def _as_square(source: Source, name: str, N: int, values: np.ndarray) -> np.ndar
 def _cal_blocks(source: Source, K: int, calibrated: bool) -> int:
     count = source.count("cal_blocks")
     if count not in range(K):
-        raise source.error(
-            f"cal_blocks is {count}, but there are K={K} blocks. Give a number from 0 to {K - 1}."
-        )
+        raise source.error(f"cal_blocks is {count}, but there are K={K} blocks. Give a number from 0 to {K - 1}.")
     if calibrated != bool(count):
-        raise source.error(
-            "S_cal and cal_blocks describe the calibration blocks together. Save both or neither."
-        )
+        raise source.error("S_cal and cal_blocks describe the calibration blocks together. Save both or neither.")
     return count

@@ -35,9 +35,7 @@ class Reading:
         if self.axes not in (None, "library", "paper"):
             axes = _listed("axes", self.axes, AXES, "library, paper, or a list such as [M_R,T,K,I,trial]")
             if "K" not in axes:
-                raise BdrisError(
-                    f"axes=[{','.join(axes)}] lacks K. List every axis that Y has, in its order."
-                )
+                raise BdrisError(f"axes=[{','.join(axes)}] lacks K. List every axis that Y has, in its order.")
             vars(self).update(axes=axes)
         if self.names is not None:
             if not isinstance(self.names, Mapping):

@@ -39,8 +39,7 @@ class Source:
         self.versioned = "format_version" in contents.variables
         if self.versioned and not 1 <= (version := self.count("format_version")) <= FORMAT_VERSION:
             raise self.error(
-                f"format_version is {version}, and this release reads up to {FORMAT_VERSION}. "
-                "Upgrade bdris-torch."
+                f"format_version is {version}, and this release reads up to {FORMAT_VERSION}. Upgrade bdris-torch."
             )
 
     def error(self, message: str) -> BdrisError:

@@ -13,6 +13,7 @@ from bdris_torch.receivers.calibration import calibrate
 from bdris_torch.receivers.correlation import Code
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.inputs import Factors, Inputs, gather, normalise, per_trial
+from bdris_torch.receivers.noise import spare_noise
 from bdris_torch.receivers.problem import Problem
 from bdris_torch.receivers.trees import select
 from bdris_torch.system.design import Design
@@ -31,9 +32,7 @@ class Solution(NamedTuple):
 
     def followed_by(self, later: "Solution") -> "Solution":
         """The outcome of a later run that started from this one."""
-        return later._replace(
-            iterations=self.iterations + later.iterations, failed=self.failed | later.failed
-        )
+        return later._replace(iterations=self.iterations + later.iterations, failed=self.failed | later.failed)
 
 
 class Receiver(nn.Module):
@@ -43,6 +42,8 @@ class Receiver(nn.Module):
         memory_mb: trials are solved in chunks whose working memory stays near this. The default fits a CPU's
             cache, and is 2048 on other devices. Results do not depend on it beyond rounding.
     """
+
+    _uses_noise = False
 
     def __init__(self, *, memory_mb: float | None = None) -> None:
         super().__init__()
@@ -123,15 +124,13 @@ class Receiver(nn.Module):
             self._chunk(select(inputs, slice(first, first + size)), system, design, shared)
             for first in range(0, len(inputs.Y), size)
         ]
-        A, G, X, *status, residual, noise = (
+        A, G, X, iterations, converged, failed, residual, noise = (
             torch.cat(parts).reshape((*leading, *parts[0].shape[1:])) for parts in zip(*chunks, strict=True)
         )
         H, G, X = (factor.to(given) for factor in (A @ _inverse(design.S), G, X))
-        return Estimate(H, G, X, *status, residual=residual.to(given.real), noise_var=noise)
+        return Estimate(H, G, X, iterations, converged, failed, residual.to(given.real), noise)
 
-    def _chunk(
-        self, inputs: Inputs, system: System, design: Design, shared: "_Codes | None"
-    ) -> tuple[Tensor, ...]:
+    def _chunk(self, inputs: Inputs, system: System, design: Design, shared: "_Codes | None") -> tuple[Tensor, ...]:
         """The fields of an `Estimate`, with A in the place of H."""
         codes, code_scale, code_usable = shared or _codes(inputs, design, shared=False)
         Y, amplitude, usable = normalise(inputs.Y, system.M_T * system.N)
@@ -146,11 +145,12 @@ class Receiver(nn.Module):
         runs = zip(codes, design._segments(), (0, design.cal_groups), strict=False)
         blocks = tuple(code.correlate(Y[:, :, k], system.M_T, groups) for code, (k, _), groups in runs)
         problem = Problem(blocks, inputs.pilots, noise_var, system, design.S[None], initial, inputs.omega_row)
-        solution = self._solve(problem.ordinary())
+        informed = problem
+        if noise_var is None and self._uses_noise and (seen := spare_noise(Y, system.M_T)):
+            informed = problem._replace(noise_var=seen[0])
+        solution = self._solve(informed.ordinary())
         if design.cal_blocks:
-            solution = self._refine(
-                problem, solution._replace(factors=calibrate(solution.factors, blocks[1]))
-            )
+            solution = self._refine(informed, solution._replace(factors=calibrate(solution.factors, blocks[1])))
 
         finite = sum(pairs(factor.detach()).flatten(1).sum(-1) for factor in solution.factors)
         ok = usable & code_usable & ~solution.failed & torch.as_tensor(finite).isfinite()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, gram, positive, power, solve_hermitian
-from bdris_torch.receivers.correlation import Correlation
+from bdris_torch.receivers.correlation import Correlation, Equations
 from bdris_torch.receivers.factoring import balance
 from bdris_torch.receivers.inputs import Factors
 
@@ -14,13 +14,18 @@ def calibrate(factors: Factors, run: Correlation) -> Factors:
 
     There element n sends a_{n+1}·g_nᵀ, so their signal is linear in the ratios d_{n+1}/d_n.
     """
-    A, X, G = factors = balance(factors)
-    matrix, rhs = run._replace(groups=0).for_A(run.couple(G), X, G)
-    seen = run.seen(A)
-    matrix, rhs = matrix * gram(seen), (rhs * conj(seen)).sum(1, keepdim=True)
+    A, X, _ = factors = balance(factors)
+    matrix, rhs = ratio_equations(factors, run)
     ratios, _ = solve_hermitian(matrix, rhs)
     d = _chain(ratios.unflatten(-1, (run.groups, -1)), diagonal(matrix).unflatten(-1, (run.groups, -1)))
     return Factors(A * d.flatten(-2), X, (factors.streams / d.flatten(-2).unsqueeze(1)).flatten(2))
+
+
+def ratio_equations(at: Factors, run: Correlation) -> Equations:
+    """The normal equations for one factor on each column of the shifted A."""
+    matrix, rhs = run._replace(groups=0).for_A(run.couple(at.G), at.X, at.G)
+    seen = run.seen(at.A)
+    return Equations(matrix * gram(seen), (rhs * conj(seen)).sum(1, keepdim=True))
 
 
 def _chain(ratios: Tensor, precision: Tensor) -> Tensor:

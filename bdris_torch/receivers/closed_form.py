@@ -24,8 +24,7 @@ class ClosedForm(Receiver):
     def _check(self, system: System, design: Design) -> None:
         if system.K < system.M_T * system.N:
             raise BdrisError(
-                f"The closed form needs K ≥ M_T·N = {system.M_T * system.N}, but K={system.K}. "
-                "Raise K, or use Tucker."
+                f"The closed form needs K ≥ M_T·N = {system.M_T * system.N}, but K={system.K}. Raise K, or use Tucker."
             )
 
     def _precision(self, Y: Tensor) -> torch.dtype:
@@ -39,7 +38,10 @@ class ClosedForm(Receiver):
             matrix, Z = run.joint(run.gram), run.Z.movedim(1, -2).flatten(-2)
             factor, ok = cholesky(conj(matrix))
             columns = torch.cholesky_solve(Z.flatten(1, 3).mT, factor).mT
-            separated, failed = to_streams(columns.reshape(Z.shape), s.M_T), failed | ~(ok & regular(factor, matrix))
+            separated, failed = (
+                to_streams(columns.reshape(Z.shape), s.M_T),
+                failed | ~(ok & regular(factor, matrix)),
+            )
         else:
             separated = run.Z * positive(run.gram).reciprocal()[:, :, None, None, None]
         factors = balance(split(separated, problem.pilots, SPLIT_ITERATIONS))

@@ -51,7 +51,9 @@ class Code(NamedTuple):
     def correlate(self, Y: Tensor, M_T: int, groups: int = 0) -> "Correlation":
         _, I, K, M_R, T = Y.shape
         Z = Y.permute(0, 4, 1, 3, 2).flatten(1, 3) @ self.matched.squeeze(0)
-        return Correlation(self.gram, self.crosstalk, to_streams(Z.unflatten(1, (T, I, M_R)), M_T), energy(Y, 4), K, groups)
+        return Correlation(
+            self.gram, self.crosstalk, to_streams(Z.unflatten(1, (T, I, M_R)), M_T), energy(Y, 4), K, groups
+        )
 
 
 class Correlation(NamedTuple):

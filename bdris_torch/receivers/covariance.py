@@ -38,6 +38,7 @@ class CovarianceTucker(Tucker):
 
     def __init__(self, R_H: Tensor, R_G: Tensor, **loop: Any) -> None:
         super().__init__(exact=True, start="power", ridge=0, learn=(), **loop)
+        self._uses_noise = True
         self.register_buffer("H_root", pairs(_root(R_H, "R_H")))
         self.register_buffer("G_root", pairs(_root(R_G, "R_G")))
 
@@ -62,7 +63,9 @@ class CovarianceTucker(Tucker):
         first, second = self._iterate(problem, guess), self._iterate(problem, informed)
         residuals = [problem.residual(problem.step_G(run.factors)) for run in (first, second)]
         noise = problem.noise(torch.minimum(*residuals), problem.system.unknowns)
-        costs = [r + self._penalty(run.factors, problem, noise) for r, run in zip(residuals, (first, second), strict=True)]
+        costs = [
+            r + self._penalty(run.factors, problem, noise) for r, run in zip(residuals, (first, second), strict=True)
+        ]
         best = where((costs[0] <= costs[1]) | second.failed, first, second)
         return best._replace(iterations=first.iterations + second.iterations)
 

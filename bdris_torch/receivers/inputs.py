@@ -41,9 +41,7 @@ class Inputs(NamedTuple):
     omega_row: Tensor | None = None
 
 
-def gather(
-    Y: Tensor, design: Design, pilots: Tensor | None, noise_var: Tensor | float | None
-) -> tuple[Inputs, System]:
+def gather(Y: Tensor, design: Design, pilots: Tensor | None, noise_var: Tensor | float | None) -> tuple[Inputs, System]:
     """Check the arguments against each other. Y is complex, and the design has its precision and device."""
     if Y.ndim < 4 or 0 in Y.shape:
         raise BdrisError(f"Y is {tuple(Y.shape)}; give (..., I, K, M_R, T), keeping axes of length one.")
@@ -63,9 +61,7 @@ def gather(
             raise BdrisError("noise_var must be real and not negative; leave it out to have it estimated.")
         noise_std = per_trial(variance.sqrt().to(Y.real), "noise_var", leading, 0)
     P, W = per_trial(design.P, "P", leading, 2), per_trial(design.W, "W", leading, 2)
-    return Inputs(
-        Y.reshape(-1, I, K, M_R, T), P, W, per_trial(pilots, "pilots", leading, 2), noise_std
-    ), system
+    return Inputs(Y.reshape(-1, I, K, M_R, T), P, W, per_trial(pilots, "pilots", leading, 2), noise_std), system
 
 
 def per_trial(value: Tensor, name: str, leading: torch.Size, axes: int) -> Tensor:
@@ -103,7 +99,5 @@ def _checked_pilots(pilots: Tensor, Y: Tensor, M_T: int) -> Tensor:
             f"pilots is {tuple(pilots.shape)}; give the first rows of X as (rows, {M_T}), with 1 to T={T} rows."
         )
     if not pilots.is_meta and not (pilots.isfinite().all() and (pilots != 0).any(-2).all()):
-        raise BdrisError(
-            "Every column of pilots needs a finite symbol other than zero, to fix its stream's scale."
-        )
+        raise BdrisError("Every column of pilots needs a finite symbol other than zero, to fix its stream's scale.")
     return pilots.to(Y)

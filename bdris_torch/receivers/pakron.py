@@ -120,9 +120,7 @@ class Pakron(Alternating):
         moves = previous if previous[0] is None else (move_omega, move_G)
         return Sweep(_State(omega, G, moves), residual, gain_omega + gain_G)
 
-    def _towards_decided(
-        self, omega: Tensor, step: Step, problem: Problem, noise: Tensor, index: int
-    ) -> Tensor:
+    def _towards_decided(self, omega: Tensor, step: Step, problem: Problem, noise: Tensor, index: int) -> Tensor:
         """The move that puts softly decided symbols in the place of those that Ω now implies."""
         s, weights = problem.system, positive(step.curvature).sqrt()
         weighted = _as_streams(omega * weights, s).flatten(3)

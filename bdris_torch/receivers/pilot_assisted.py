@@ -6,7 +6,7 @@ training Θ as (K, Q, n, n) with n = N/Q.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -82,11 +82,11 @@ class RankOneFit(LeastSquares):
 
 
 class Btals(nn.Module):
-    """Alternating least squares over H and G, for any unitary training. Takes `layers`, `tol`, `max_sweeps`."""
+    """Alternating least squares over H and G, for any unitary training. Stops as `Iterative` does."""
 
-    def __init__(self, **loop: Any) -> None:
+    def __init__(self, *, layers: int | None = None, tol: float = 1e-6, max_sweeps: int = 1000) -> None:
         super().__init__()
-        self._loop = Loop(**loop)
+        self._loop = Loop(layers=layers, tol=tol, max_sweeps=max_sweeps)
 
     def forward(self, Y: Tensor, training: Tensor) -> PilotEstimate:
         Y, training = _checked(Y, training)
@@ -110,7 +110,11 @@ class Btals(nn.Module):
         ok = usable & ~status.failed
         H, G = ((x * (ok * amplitude.sqrt())[:, None, None]).reshape(*leading, *x.shape[1:]) for x in status.state)
         return PilotEstimate(
-            composite(H, G, training.shape[1]), H, G, status.iterations.view(leading), (status.converged & ok).view(leading)
+            composite(H, G, training.shape[1]),
+            H,
+            G,
+            status.iterations.view(leading),
+            (status.converged & ok).view(leading),
         )
 
 

@@ -16,7 +16,7 @@ class Problem(NamedTuple):
 
     Attributes:
         blocks: the ordinary blocks, then the calibration blocks if there are any.
-        noise_var: as given, or None.
+        noise_var: as given or as seen in the spare slots, or None.
         S: the static matrix, (1, N, N).
         initial, omega_row: the caller's start and side information, or None.
     """
@@ -43,14 +43,10 @@ class Problem(NamedTuple):
         return [run.couple(G) for run in self.blocks]
 
     def step_A(self, at: Factors, coupled: list[Tensor]) -> Step:
-        return Step(
-            total([run.for_A(c, at.X, at.G) for run, c in zip(self.blocks, coupled, strict=True)]), at.A
-        )
+        return Step(total([run.for_A(c, at.X, at.G) for run, c in zip(self.blocks, coupled, strict=True)]), at.A)
 
     def step_X(self, at: Factors, coupled: list[Tensor]) -> Step:
-        return Step(
-            total([run.for_X(c, at.A, at.G) for run, c in zip(self.blocks, coupled, strict=True)]), at.X
-        )
+        return Step(total([run.for_X(c, at.A, at.G) for run, c in zip(self.blocks, coupled, strict=True)]), at.X)
 
     def step_G(self, at: Factors) -> Step:
         return Step(total([run.for_G(at.A, at.X) for run in self.blocks]), at.G)

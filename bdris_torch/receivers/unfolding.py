@@ -68,6 +68,7 @@ class Alternating(Iterative):
             modulation,
         )
         self._constellation = Constellation(modulation)
+        self._uses_noise = ridge > 0 or "ridge" in learn or "decisions" in learn
         rows = 1 if shared else self.layers or 1
         widths = dict.fromkeys(LEARNABLE, len(self._factors)) | {"decisions": 2}
         # Each entry is an offset from the classical value: a row for each layer, a column for each factor.

@@ -29,9 +29,7 @@ class Bank:
         sizes = {"M_R": self.H.shape[1], "N": self.H.shape[2], "M_T": self.G.shape[2]}
         if any(getattr(system, name) != size for name, size in sizes.items()):
             wanted = " ".join(f"system.{name}={size}" for name, size in sizes.items())
-            raise BdrisError(
-                f"The bank does not fit M_R={system.M_R}, N={system.N}, M_T={system.M_T}. Set {wanted}."
-            )
+            raise BdrisError(f"The bank does not fit M_R={system.M_R}, N={system.N}, M_T={system.M_T}. Set {wanted}.")
         H, G = (stack.to(random.device, random.dtype) for stack in (self.H, self.G))
         H, G = H[random.integers(len(H), trials)], G[random.integers(len(G), trials, system.I)]
         return H, G * random.phases(trials, system.I, 1, 1)

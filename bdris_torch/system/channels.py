@@ -90,9 +90,7 @@ class Geometric:
 
         scale = self.paths**-0.5
         H_gains = scale * random.normal(trials, self.paths, 1)
-        G_gains = scale * gauss_markov(
-            random.normal(trials, system.I, self.paths, 1), self.frame_correlation, 1
-        )
+        G_gains = scale * gauss_markov(random.normal(trials, system.I, self.paths, 1), self.frame_correlation, 1)
         H = waves(line(system.M_R), 0).mT @ (H_gains * waves(plane(system.N), math.pi / 2))
         G = waves(plane(system.N), math.pi / 2).mT[:, None] @ (G_gains * waves(line(system.M_T), 0)[:, None])
         return H, G
@@ -116,8 +114,7 @@ def channel_from_paths(
         angles = torch.as_tensor(angles).to(gains.real).deg2rad()
         if angles.shape != (*gains.shape, 2):
             raise BdrisError(
-                f"{name} is {tuple(angles.shape)}; give an azimuth and an elevation for each gain, "
-                f"{(*gains.shape, 2)}."
+                f"{name} is {tuple(angles.shape)}; give an azimuth and an elevation for each gain, {(*gains.shape, 2)}."
             )
         waves.append(steering(_grid(across, up), *angles.unbind(-1)))
     return waves[0].mT @ (gains.unsqueeze(-1) * waves[1])

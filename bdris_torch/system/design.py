@@ -58,9 +58,7 @@ class Design:
         K, N = P.shape[-2:]
         require_count("cal_blocks", cal_blocks, low=0, high=K - 1)
         if (S_cal is None) != (cal_blocks == 0):
-            raise BdrisError(
-                "S_cal and cal_blocks describe the calibration blocks together; give both or neither."
-            )
+            raise BdrisError("S_cal and cal_blocks describe the calibration blocks together; give both or neither.")
         S = torch.eye(N, dtype=P.dtype, device=P.device) if S is None else _static(S, "S", P)
         S_cal = None if S_cal is None else _static(S_cal, "S_cal", P)
         vars(self).update(P=P, W=W, S=S, S_cal=S_cal, cal_blocks=cal_blocks)

@@ -63,9 +63,7 @@ def calibrated(design: Design, groups: int, blocks: int = 4) -> Design:
             "A diagonal surface needs no calibration."
         )
     if not design.S.is_meta and design.S[between_groups(N, groups, design.S.device)].abs().sum() > 1e-4:
-        raise BdrisError(
-            f"S connects elements across the {groups} groups; give the surface's own number of groups."
-        )
+        raise BdrisError(f"S connects elements across the {groups} groups; give the surface's own number of groups.")
     b = torch.arange(blocks)[:, None]
     # The chirp keeps the streams apart; the DFT rows keep the elements of a group apart.
     added = roots_of_unity(b * torch.arange(N), blocks), roots_of_unity(b * b * torch.arange(M_T), 2 * blocks)

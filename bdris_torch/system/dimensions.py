@@ -41,9 +41,7 @@ class System:
         require_count("pilot_rows", self.pilot_rows, high=self.T)
         if self.N % self.Q:
             divisors = [q for q in range(1, self.N + 1) if self.N % q == 0]
-            raise BdrisError(
-                f"N={self.N} elements do not split into Q={self.Q} groups; take Q from {divisors}."
-            )
+            raise BdrisError(f"N={self.N} elements do not split into Q={self.Q} groups; take Q from {divisors}.")
         if self.entries > MAX_ENTRIES:
             raise BdrisError(
                 f"One trial of this size needs an array of {self.entries:.2g} complex numbers, and the limit "

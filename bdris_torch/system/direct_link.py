@@ -38,9 +38,7 @@ class DirectLink:
         if not self.off_blocks:
             return Y
         if self.off_blocks < M_T:
-            raise BdrisError(
-                f"off_blocks is {self.off_blocks}; separating the streams takes at least M_T={M_T}."
-            )
+            raise BdrisError(f"off_blocks is {self.off_blocks}; separating the streams takes at least M_T={M_T}.")
         W_off = dft_matrix(self.off_blocks)[:, :M_T].to(Y)
         Y_off = transmit(direct, X, W_off) + deviation * random.normal(trials, I, self.off_blocks, M_R, T)
         return subtract_direct(Y, W, Y_off, W_off)

@@ -74,9 +74,7 @@ class Impairments:
     def _scattering(self, ideal: Tensor, trials: int, groups: int, random: Random) -> Tensor:
         theta, N = ideal, ideal.shape[-1]
         if self.leakage and groups > 1:
-            leaks = random.stream("leakage").phases(trials, 1, 1, N, N) * between_groups(
-                N, groups, ideal.device
-            )
+            leaks = random.stream("leakage").phases(trials, 1, 1, N, N) * between_groups(N, groups, ideal.device)
             theta = math.sqrt(1 - self.leakage) * theta + math.sqrt(self.leakage / (N - N // groups)) * leaks
         if self.coupling and N > 1:
             distance = (plane(N)[:, None] - plane(N)).norm(dim=-1)

@@ -32,6 +32,12 @@ class Batch(NamedTuple):
     G: Tensor
     X: Tensor
 
+    def select(self, trials: slice) -> "Batch":
+        """Some of the trials."""
+        design = self.design._with(P=self.design.P[trials]) if self.design.P.ndim > 2 else self.design
+        Y, noise_var, H, G, X = (part[trials] for part in (self.Y, self.noise_var, self.H, self.G, self.X))
+        return Batch(Y, design, self.pilots, noise_var, H, G, X)
+
 
 @dataclass(frozen=True, eq=False)
 class Simulator(Dataset[Batch]):
@@ -97,9 +103,7 @@ class Simulator(Dataset[Batch]):
         sizes = {"K": design.K - design.cal_blocks, "N": design.N, "M_T": design.M_T}
         if any(getattr(system, name) != size for name, size in sizes.items()):
             wanted = " ".join(f"system.{name}={size}" for name, size in sizes.items())
-            raise BdrisError(
-                f"The design does not fit K={system.K}, N={system.N}, M_T={system.M_T}. Set {wanted}."
-            )
+            raise BdrisError(f"The design does not fit K={system.K}, N={system.N}, M_T={system.M_T}. Set {wanted}.")
         if self.cal_blocks and self.cal_blocks != design.cal_blocks:
             design = calibrated(design, system.Q, self.cal_blocks)
         return design.to(self.device, self.dtype)

@@ -50,8 +50,7 @@ class Constellation:
         if not self._square:
             return _gray((X.angle() * (self.order / (2 * math.pi))).round().long() % self.order)
         column, row = (
-            (axis / self._spacing + self._side / 2).floor().clamp(0, self._side - 1).long()
-            for axis in (X.real, X.imag)
+            (axis / self._spacing + self._side / 2).floor().clamp(0, self._side - 1).long() for axis in (X.real, X.imag)
         )
         return _gray(column) * self._side + _gray(row)
 

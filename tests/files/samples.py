@@ -100,9 +100,7 @@ def _mat5(order, name, value):
 def _text(name, value):
     if isinstance(value, dict):
         fields = "".join(_text(*item) for item in value.items())
-        return (
-            f"# name: {name}\n# type: scalar struct\n# ndims: 2\n 1 1\n# length: {len(value)}\n{fields}\n\n"
-        )
+        return f"# name: {name}\n# type: scalar struct\n# ndims: 2\n 1 1\n# length: {len(value)}\n{fields}\n\n"
     value = np.atleast_2d(value)
     if value.dtype == object:
         kind, body = "cell", "".join(_text("<cell-element>", item) for item in value.T.flat)

@@ -83,7 +83,5 @@ def test_what_cannot_be_written_leaves_no_file(tmp_path, name, values, remedy):
 
 
 def test_importing_loads_neither_scipy_io_nor_h5py():
-    code = (
-        "import sys, bdris_torch.files.captures; sys.exit('h5py' in sys.modules or 'scipy.io' in sys.modules)"
-    )
+    code = "import sys, bdris_torch.files.captures; sys.exit('h5py' in sys.modules or 'scipy.io' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -29,9 +29,7 @@ def test_any_size_scale_and_format_gives_the_stored_channels(tmp_path_factory, s
         "G": (scale * G[:users, :N, :M_T]).astype(dtype),
     }
     stored = bank if form == "npz" else {name: trials_last(stack) for name, stack in bank.items()}
-    for read, meant in zip(
-        read_bank(save(tmp_path_factory.mktemp("bank"), stored, form)), bank.values(), strict=True
-    ):
+    for read, meant in zip(read_bank(save(tmp_path_factory.mktemp("bank"), stored, form)), bank.values(), strict=True):
         assert_array_equal(read.numpy(), meant, strict=True)
 
 

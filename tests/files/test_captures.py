@@ -48,9 +48,7 @@ def misfit(read, H, G, X):
     dtype=st.sampled_from([np.complex64, np.complex128]),
     form=st.sampled_from(["npz", *QUICK_MATLAB]),
 )
-def test_any_size_scale_and_format_gives_the_stored_signal(
-    tmp_path_factory, sizes, trials, scale, dtype, form
-):
+def test_any_size_scale_and_format_gives_the_stored_signal(tmp_path_factory, sizes, trials, scale, dtype, form):
     variables = capture(trials, **sizes)
     variables |= {"Y": (scale * variables["Y"]).astype(dtype), "noise_var": scale**2}
     stored = variables if form == "npz" else in_paper_axes(variables)
@@ -102,9 +100,7 @@ def test_the_external_captures_fit_their_truth_to_the_noise(external_data, name)
 @pytest.mark.parametrize("dtype", [float, np.float32, np.int8, np.uint8, bool])
 def test_w_may_be_of_any_real_type(tmp_path, form, dtype):
     coding = {"W": (W.real > 0).astype(dtype)}
-    assert_holds(
-        read_capture(save(tmp_path, (PLAIN if form == "npz" else PAPER) | coding, form)), PLAIN | coding
-    )
+    assert_holds(read_capture(save(tmp_path, (PLAIN if form == "npz" else PAPER) | coding, form)), PLAIN | coding)
 
 
 def test_big_endian_and_fortran_ordered_npz(tmp_path):

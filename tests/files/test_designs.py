@@ -29,9 +29,7 @@ def test_a_design_comes_back_as_it_was_written(tmp_path, name, design):
 
 
 def test_other_variables_and_no_calibration_blocks_as_in_a_saved_model(tmp_path):
-    path = save(
-        tmp_path, PLAIN | {"format_version": 1, "cal_blocks": 0, "receiver": "{}", "state.step": [1.0]}
-    )
+    path = save(tmp_path, PLAIN | {"format_version": 1, "cal_blocks": 0, "receiver": "{}", "state.step": [1.0]})
     assert_array_equal(read_design(path).S, np.eye(4))
 
 

@@ -26,8 +26,7 @@ EDITS = st.lists(
     st.tuples(
         st.integers(0, 1 << 20),
         st.integers(0, 4),
-        st.binary(max_size=4)
-        | st.sampled_from([b"\xff\xff\xff\x7f", b"\0", b"\n", b"-1", b"999999999999", b"\n#"]),
+        st.binary(max_size=4) | st.sampled_from([b"\xff\xff\xff\x7f", b"\0", b"\n", b"-1", b"999999999999", b"\n#"]),
     ),
     min_size=1,
     max_size=4,
@@ -50,9 +49,7 @@ def edited(data, edits, keep_length):
 @pytest.mark.skipif(not FROM_MATLAB.is_dir(), reason="this SciPy has no sample files")
 def test_files_from_matlab_read_as_scipy_reads_them():
     compared = 0
-    others = [
-        FROM_MATLAB / f"{name}.mat" for name in ("big_endian", "logical_sparse", "some_functions", "parabola")
-    ]
+    others = [FROM_MATLAB / f"{name}.mat" for name in ("big_endian", "logical_sparse", "some_functions", "parabola")]
     for path in [*FROM_MATLAB.glob("test*_[5-8][._]*.mat"), *others]:
         if "hdf5" not in path.name:
             reference = scipy.io.loadmat(path, spmatrix=False)
@@ -64,9 +61,7 @@ def test_files_from_matlab_read_as_scipy_reads_them():
                 assert_array_equal(values, meant.toarray() if scipy.sparse.issparse(meant) else meant)
                 compared += 1
     assert compared > 50
-    assert_allclose(
-        read_arrays(FROM_MATLAB / "testhdf5_7.4_GLNX86.mat")["testdouble"], [np.arange(9) * np.pi / 4]
-    )
+    assert_allclose(read_arrays(FROM_MATLAB / "testhdf5_7.4_GLNX86.mat")["testdouble"], [np.arange(9) * np.pi / 4])
 
 
 def test_every_type_of_octave_reads_alike_from_text_and_binary():
@@ -110,9 +105,7 @@ def test_octave_text_with_wrong_numbers_is_refused(tmp_path, numbers):
 
 
 def test_v73_sparse_logical_and_empty_arrays(tmp_path):
-    path = save(
-        tmp_path, {"flags": np.array([[True, False]]), "none": np.zeros((0, 3)), "note": "text"}, "v7.3"
-    )
+    path = save(tmp_path, {"flags": np.array([[True, False]]), "none": np.zeros((0, 3)), "note": "text"}, "v7.3")
     sparse = scipy.sparse.csc_array([[0, 2.0, 0], [3, 0, 4]])
     with h5py.File(path, "a") as file:
         group = file.create_group("sparse")

@@ -65,9 +65,7 @@ def v5(name, flags, shape, body=b""):
 def nested():
     value = matrix("", 6, (0, 0), b"")
     for level in range(2000):
-        value = matrix(
-            "deep" * (level == 1999), 2, (1, 1), element(5, b"\2\0\0\0") + element(1, b"a\0") + value
-        )
+        value = matrix("deep" * (level == 1999), 2, (1, 1), element(5, b"\2\0\0\0") + element(1, b"a\0") + value)
     return compressed(value)
 
 
@@ -77,9 +75,7 @@ def text(kind, body, name="Y"):
 
 def v73(name="Y", matlab_class="double", **dataset):
     def make(folder):
-        path = save(
-            folder, {key: value for key, value in in_paper_axes(capture()).items() if key != name}, "v7.3"
-        )
+        path = save(folder, {key: value for key, value in in_paper_axes(capture()).items() if key != name}, "v7.3")
         with h5py.File(path, "a") as file:
             file.create_dataset(name, **dataset).attrs["MATLAB_class"] = np.bytes_(matlab_class)
         return path

@@ -45,9 +45,7 @@ class Reader:
         if stored.dtype.names is None:
             return stored.astype(bool) if text(dataset.attrs.get("MATLAB_class")) == "logical" else stored
         values = stored["real"].astype(
-            np.complex64
-            if stored["real"].itemsize == 4 and stored["real"].dtype.kind == "f"
-            else np.complex128
+            np.complex64 if stored["real"].itemsize == 4 and stored["real"].dtype.kind == "f" else np.complex128
         )
         values.imag = stored["imag"]
         return values
@@ -94,9 +92,7 @@ class Reader:
         array = {"shape": (*node.shape[::-1], 1, 1)[: max(2, node.ndim)], "parts": [self.part(node)]}
         if h5py.check_ref_dtype(node.dtype) is h5py.Reference:
             return {"kind": "cell", **array} if kind == "cell" else {"kind": "a field of an array of structs"}
-        return (
-            {"kind": "array", **array} if is_numeric(node.dtype) else {"kind": "something other than numbers"}
-        )
+        return {"kind": "array", **array} if is_numeric(node.dtype) else {"kind": "something other than numbers"}
 
     def part(self, dataset: h5py.Dataset) -> tuple[int, tuple[int, ...], tuple[int, ...]]:
         """A handle by which to ask for `dataset`, its shape, and that of its chunks."""

@@ -49,16 +49,13 @@ def require_size(shape: Shape) -> None:
         raise ValueError("an array has an impossible shape")
     if math.prod(max(length, 1) for length in shape) > MAX_ENTRIES:
         raise BdrisError(
-            f"it declares {spell(shape)} entries, and the limit is {MAX_ENTRIES:,}. "
-            "Split the data over several files."
+            f"it declares {spell(shape)} entries, and the limit is {MAX_ENTRIES:,}. Split the data over several files."
         )
 
 
 def require_few(count: int) -> None:
     if count > MAX_VARIABLES:
-        raise BdrisError(
-            f"it holds more than {MAX_VARIABLES:,} variables and fields. Save only those that are needed."
-        )
+        raise BdrisError(f"it holds more than {MAX_VARIABLES:,} variables and fields. Save only those that are needed.")
 
 
 def spell(shape: Iterable[object]) -> str:
@@ -71,16 +68,12 @@ def cell(shape: Shape, items: Callable[[], Iterable[Variable]]) -> Variable:
     def load() -> np.ndarray:
         count = math.prod(shape)
         if count > LIMITS["I"]:
-            raise BdrisError(
-                f"it has {count:,} cells, and the limit is {LIMITS['I']:,}. Save it as one array."
-            )
+            raise BdrisError(f"it has {count:,} cells, and the limit is {LIMITS['I']:,}. Save it as one array.")
         axes = (count,) if shape.count(1) >= len(shape) - 1 else shape
         arrays: list[np.ndarray] = []
         for item in items():
             if item.kind != ARRAY:
-                raise BdrisError(
-                    f"cell {len(arrays) + 1} holds {item.kind}. Put a numeric array in each cell."
-                )
+                raise BdrisError(f"cell {len(arrays) + 1} holds {item.kind}. Put a numeric array in each cell.")
             if arrays and item.shape != arrays[0].shape:
                 raise BdrisError(
                     f"cell 1 is {spell(arrays[0].shape)} but cell {len(arrays) + 1} is {spell(item.shape)}. "

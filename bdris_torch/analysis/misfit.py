@@ -1,0 +1,28 @@
+"""Tell a signal that the model does not describe from one that is merely noisy. No truth is used."""
+
+from torch import Tensor
+
+from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.receivers.inputs import normalise
+from bdris_torch.receivers.noise import spare_noise
+
+NEGLIGIBLE, LARGE = 1e-4, 0.25
+
+
+def fits_badly(Y: Tensor, estimate: Estimate, noise_var: Tensor | None) -> Tensor:
+    """For each trial, whether the residual is more than noise can explain.
+
+    The noise level is the one given. Otherwise it is read from the slots beyond the M_T dimensions that the
+    symbols occupy, and a residual above a quarter of the energy counts as bad whatever they show.
+    """
+    leading, M_T = Y.shape[:-4], estimate.X.shape[-1]
+    Y, amplitude, _ = normalise(Y.reshape(-1, *Y.shape[-4:]))
+    residual = estimate.residual.flatten().cpu()
+    if noise_var is not None:
+        share = noise_var.cpu().double().expand(leading).flatten() / amplitude.cpu().double().square()
+        bad = residual > 1.5 * share * (1 + 5 / Y[0].numel() ** 0.5)
+    elif seen := spare_noise(Y, M_T):
+        bad = (residual > 2 * seen[0].cpu() * (1 + 8 / seen[1] ** 0.5)) | (residual > LARGE)
+    else:
+        bad = residual > LARGE
+    return (bad & (residual > NEGLIGIBLE) & ~estimate.failed.flatten().cpu()).reshape(leading)

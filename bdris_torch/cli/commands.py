@@ -1,0 +1,58 @@
+"""The commands. Each is imported only when it runs, so that none pays for another's libraries."""
+
+import importlib
+import runpy
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+from bdris_torch.errors import BdrisError
+from bdris_torch.experiments.settings import Config
+
+
+class Command(NamedTuple):
+    summary: str
+    example: str
+    config_files: tuple[str, ...]
+
+
+COMMANDS = {
+    "evaluate": Command(
+        "Monte Carlo curves: a table, results.csv, plots and TensorBoard events",
+        "receivers=[tucker,pakron] design=chirp system.K=24 snr_db=[0,10] trials=500 output_dir=out",
+        ("evaluate", "receiver", "link"),
+    ),
+    "train": Command(
+        "Learn a receiver and a design, then test them beside the classical rivals",
+        "experiment=site channel.file=channels.npz output_dir=out",
+        ("train", "receiver", "link"),
+    ),
+    "estimate": Command(
+        "Run a receiver on a capture in a .npz or .mat file",
+        "input=capture.mat output=estimate.mat modulation=16qam",
+        ("estimate", "receiver"),
+    ),
+    "check": Command(
+        "Say whether a setup can be identified, and whether the device computes correctly",
+        "system.K=8",
+        ("check", "link"),
+    ),
+    "report": Command("Merge runs, seeds and shards into one table and figures", "runs=outputs/sweep", ("report",)),
+    "paper": Command("Make every figure of the paper", "output_dir=figures", ("paper",)),
+}
+
+
+class Job(NamedTuple):
+    """A command and its plugins, in a form that a launcher can send to another process."""
+
+    command: str
+    plugins: tuple[Path, ...] = ()
+
+    def run(self, config: Config) -> None:
+        for plugin in self.plugins:
+            if not plugin.is_file():
+                raise BdrisError(f"There is no plugin '{plugin}'. Give a Python file that calls bd.register.")
+            sys.path.append(str(plugin.parent))  # so that it can import its neighbours
+            runpy.run_path(str(plugin))
+        module = "training.train" if self.command == "train" else self.command
+        getattr(importlib.import_module(f"bdris_torch.experiments.{module}"), self.command)(config)

@@ -1,0 +1,134 @@
+"""`bdris estimate`: run a receiver on a capture."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from bdris_torch.analysis.identifiability import identify
+from bdris_torch.analysis.misfit import fits_badly
+from bdris_torch.analysis.soft import llr
+from bdris_torch.errors import BdrisError, BdrisWarning, choose
+from bdris_torch.experiments.lineup import build_receiver, more_blocks, refuse
+from bdris_torch.experiments.link import PRECISIONS, device_of
+from bdris_torch.experiments.record import input_files
+from bdris_torch.experiments.settings import Config
+from bdris_torch.files.arrays import is_mat
+from bdris_torch.files.atomic import check_writable
+from bdris_torch.files.captures import Capture, read_capture, write_estimate
+from bdris_torch.files.layout import Reading
+from bdris_torch.files.models import read_model
+from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.receivers.inputs import gather
+from bdris_torch.receivers.names import receivers, structure
+from bdris_torch.system.design import Design
+from bdris_torch.system.dimensions import System
+from bdris_torch.system.simulator import Simulator
+from bdris_torch.system.symbols import Constellation
+
+
+@torch.no_grad()
+def estimate(config: Config) -> None:
+    source, target = config["input"], config["output"]
+    if source is None or target is None:
+        raise BdrisError("Give both files, as in: bdris estimate input=capture.mat output=estimate.mat")
+    is_mat(target)
+    check_writable(target, overwrite=config["overwrite"], inputs=[source, *input_files(config)])
+    device = device_of(config["device"])
+    capture = read_capture(source, Reading(*(config[key] for key in ("axes", "names", "angles", "transpose"))))
+    precision = choose("precision", config["precision"], PRECISIONS) if config["precision"] else capture.Y.dtype
+    Y = capture.Y.to(device, precision)
+    receiver, modulation = _receiver(config, capture.design)
+    alphabet = Constellation(modulation)
+    system = gather(Y, capture.design.to(Y), capture.pilots, capture.noise_var)[1]
+    _require_identifiable(receiver, system, capture.design, config["force"])
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*K=.* blocks", BdrisWarning)  # the rank test has spoken already
+        result: Estimate = receiver.to(device)(Y, capture.design, capture.pilots, capture.noise_var)
+    if result.failed.all():
+        raise BdrisError(f"Every trial in '{source}' is all zero, not finite, or broke down. Check Y, P and W.")
+    bad, rows = fits_badly(Y, result, capture.noise_var), system.pilot_rows
+    arrays: dict[str, Any] = (
+        vars(result) | _decisions(result, alphabet, rows) | {"bad_fit": bad, "modulation": modulation}
+    )
+    if config["llr"]:
+        ratios = llr(result, capture.design, modulation, pilot_rows=rows)
+        arrays["llr"] = nn.functional.pad(ratios, (0, 0, 0, 0, rows, 0))
+    write_estimate(target, arrays, overwrite=config["overwrite"])
+    _report(capture, result, bad, system, fixed_depth=getattr(receiver, "layers", None) is not None)
+    print(f"Symbols were decided as {modulation}; pass modulation= for another alphabet. Wrote {target}")
+
+
+def _receiver(config: Config, design: Design) -> tuple[nn.Module, str]:
+    options = dict(config["receiver"])
+    name = options.pop("name")
+    if config["model"] is None:
+        modulation = config["modulation"] or System.modulation
+        return build_receiver(name, choose("receiver", name, receivers()), {}, options), modulation
+    if name != "tucker" or any(value is not None for value in options.values()):
+        raise BdrisError("A model brings its own receiver; drop model= or the receiver options.")
+    model = read_model(config["model"])
+    trained, modulation = model.design.to(design.P), model.config["system"]["modulation"]
+    pairs = (trained.P, design.P), (trained.W, design.W)
+    if not all(a.shape == b.shape[-2:] and torch.allclose(a, b, atol=1e-3) for a, b in pairs):
+        _warn("The capture's P and W are not those that the model was trained with. The capture's are used.")
+    if config["modulation"] and config["modulation"] != modulation and "decisions" in model.recipe.get("learn", ()):
+        raise BdrisError(
+            f"The model decides {modulation} symbols as it iterates. Train one for {config['modulation']}."
+        )
+    return model.receiver, config["modulation"] or modulation
+
+
+def _require_identifiable(receiver: nn.Module, system: System, design: Design, force: bool) -> None:
+    system, model = replace(system, K=design.K - design.cal_blocks), structure(receiver)
+    verdict = identify(model, system, design)
+    if not verdict.identifiable:
+        link = Simulator(system, design, batch_size=1)
+        remedy = more_blocks(lambda other: identify(model, other.system, other.fixed_design), link)
+        refuse(
+            f"This capture (K={system.K}) cannot be identified by {type(receiver).__name__}",
+            verdict,
+            remedy,
+            force,
+        )
+
+
+def _decisions(result: Estimate, alphabet: Constellation, rows: int) -> dict[str, Tensor]:
+    """Known rows stay as given. They, and all of a failed trial, have the index −1."""
+    labels = alphabet.decide(result.X)
+    undecided = result.failed[..., None, None] | (torch.arange(labels.shape[-2], device=labels.device) < rows)[:, None]
+    symbols = torch.where(undecided, result.X, alphabet.points(result.X)[labels])
+    return {"symbols": symbols, "symbol_indices": torch.where(undecided, -1, labels)}
+
+
+def _report(capture: Capture, result: Estimate, bad: Tensor, s: System, *, fixed_depth: bool) -> None:
+    trials, good = result.failed.numel(), ~result.failed.cpu()
+    residual = result.residual.cpu()
+    print(
+        f"{trials} trial(s) with N={s.N}, M_R={s.M_R}, M_T={s.M_T}, I={s.I}, K={s.K}, T={s.T}: "
+        f"{int(result.converged.sum())} converged, median residual {_db(residual[good].median())} of the energy."
+    )
+    if capture.pilots is None:
+        print("The capture holds no pilots, so the first row of X was taken to be all ones.")
+    if not good.all():
+        _warn(f"{int((~good).sum())} trial(s) are all zero, not finite, or broke down; `failed` marks them.")
+    if not fixed_depth and (unfinished := int((good & ~result.converged.cpu()).sum())):
+        _warn(f"{unfinished} trial(s) did not converge. Raise receiver.max_sweeps, or use receiver.name=gauss_newton.")
+    if bad.any():
+        _warn(
+            f"The model fits {int(bad.sum())} of {trials} trial(s) badly: the residual is up to "
+            f"{float(residual[bad].max()):.1%} of the energy ({_db(residual[bad].max())}). Check that P and W are "
+            "this capture's (transpose=[P], angles=) and the order of Y's axes (axes=). If the signal is merely "
+            "noisy, save its noise_var in the file."
+        )
+
+
+def _db(ratio: Tensor) -> str:
+    return f"{float(10 * ratio.log10()):.1f} dB"
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, BdrisWarning, stacklevel=2)

@@ -1,0 +1,225 @@
+"""What a Monte Carlo run can compare. Receivers see only Y, the design, the pilots and the noise variance."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from bdris_torch.algebra import energy
+from bdris_torch.analysis import metrics
+from bdris_torch.analysis.beamforming import rate, steer
+from bdris_torch.analysis.bound import crb
+from bdris_torch.analysis.identifiability import Verdict, identify, identify_btals
+from bdris_torch.receivers.covariance import CovarianceTucker
+from bdris_torch.receivers.names import structure
+from bdris_torch.receivers.pakron import kronecker
+from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal, pilot_training
+from bdris_torch.receivers.zero_forcing import zero_forcing
+from bdris_torch.system.signal import cascade
+from bdris_torch.system.simulator import Batch, Simulator
+from bdris_torch.system.symbols import Constellation
+
+Measures = dict[str, Tensor]
+"""One number for each trial, by name."""
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Steering:
+    """The data phase: the slots that a frame's channel lasts, its training included."""
+
+    coherence_slots: int
+    reciprocal: bool
+
+
+@dataclass(eq=False)
+class Method:
+    """One curve. `measure` judges a batch of `simulator`'s trials."""
+
+    label: str
+    simulator: Simulator
+    design_name: str
+    steering: Steering | None
+
+    @property
+    def uses_truth(self) -> bool:
+        """Whether it is given something that a real receiver lacks."""
+        return True
+
+    def measure(self, batch: Batch, index: int) -> Measures:
+        raise NotImplementedError
+
+    def verdict(self, simulator: Simulator) -> Verdict | None:
+        """Whether this method could be identified on that link; None where the question does not arise."""
+        return None
+
+    def cost(self) -> dict[str, Any]:
+        """Over all frames of a trial: symbol slots, transmit energy, and the data symbols that they carried."""
+        s, design, direct = self.simulator.system, self.simulator.fixed_design, self.simulator.direct_link
+        off = direct.off_blocks if direct else 0
+        return {
+            "slots": s.I * (design.K + off) * s.T,
+            "energy": round(s.I * s.T * (float(energy(design.W, 2)) + off * s.M_T), 2),
+            "data_symbols": (s.T - s.pilot_rows) * s.M_T,
+        }
+
+    def _timed(self, work: Callable[[], Result], batch: Batch) -> tuple[Result, Measures]:
+        def now() -> float:
+            if batch.Y.device.type != "cpu":
+                torch.accelerator.synchronize(batch.Y.device)
+            return time.perf_counter()
+
+        start, result = now(), work()
+        return result, {"seconds": torch.full((len(batch.Y),), (now() - start) / len(batch.Y))}
+
+    def _errors(self, X: Tensor, batch: Batch, failed: Tensor | None = None) -> Measures:
+        s = self.simulator.system
+        symbols, bits = (s.T - s.pilot_rows) * s.M_T, Constellation(s.modulation).bits
+        if not symbols:
+            return {}
+        wrong, wrong_bits = metrics.symbol_errors(X, batch.X, s.modulation, s.pilot_rows)
+        if failed is not None:
+            wrong, wrong_bits = (
+                torch.where(failed, symbols, wrong),
+                torch.where(failed, symbols * bits, wrong_bits),
+            )
+        return {"symbol_errors": wrong, "bit_errors": wrong_bits}
+
+    def _rates(self, H: Tensor, G: Tensor, groups: int, batch: Batch, S: Tensor | None = None) -> Measures:
+        """Steer the last frame by this H and G, after the static matrix S if given, and rate the true channel."""
+        if self.steering is None:
+            return {}
+        if S is None:
+            scattering = steer(H, G[:, -1], groups, batch.noise_var, reciprocal=self.steering.reciprocal)
+        else:
+            scattering = S @ steer(H @ S, G[:, -1], len(S), batch.noise_var)
+        achieved = rate(batch.H, batch.G[:, -1], scattering, batch.noise_var)
+        left = 1 - self.cost()["slots"] / self.simulator.system.I / self.steering.coherence_slots
+        return {"rate": achieved, "net_rate": achieved * max(0, left)}
+
+
+@dataclass(eq=False)
+class SemiBlind(Method):
+    """`side_information` hands PAKRON the true first row of Ω, for its stage II as printed."""
+
+    receiver: nn.Module
+    known_noise: bool = True
+    side_information: bool = False
+
+    @property
+    def uses_truth(self) -> bool:
+        return self.side_information
+
+    def measure(self, batch: Batch, index: int) -> Measures:
+        Y, design, pilots, noise_var = batch[:4]
+        S, Q = design.S, self.simulator.system.Q
+        side = {"omega_row": kronecker(batch.X[:, :1], batch.H[:, :1] @ S)[:, 0]} if self.side_information else {}
+        noise = noise_var if self.known_noise else None
+        estimate, seconds = self._timed(lambda: self.receiver(Y, design, pilots, noise, **side), batch)
+        aligned = metrics.align(estimate, batch, S)
+        return {
+            "nmse_cascade": metrics.cascade_nmse(estimate, batch, S),
+            "nmse_h": metrics.nmse(aligned.H, batch.H, 2).where(~estimate.failed, 1),
+            "nmse_g": metrics.nmse(aligned.G, batch.G, 3),
+            "nmse_composite": metrics.composite_nmse(estimate, batch, Q),
+            "nmse_composite_aligned": metrics.composite_nmse(aligned, batch, Q),
+            "iterations": estimate.iterations,
+            "converged": estimate.converged,
+            "failed": estimate.failed,
+            **seconds,
+            **self._errors(estimate.X, batch, estimate.failed),
+            **self._rates(estimate.H, estimate.G, Q, batch, None if design.cal_blocks else S),
+        }
+
+    def verdict(self, simulator: Simulator) -> Verdict | None:
+        if isinstance(self.receiver, CovarianceTucker):  # its priors stand in for missing equations
+            return None
+        return identify(structure(self.receiver), simulator.system, simulator.fixed_design, simulator.channel)
+
+
+@dataclass(eq=False)
+class PilotAssisted(Method):
+    """Each frame is trained alone. A block is M_T slots of DFT pilots, as strong as the data symbols."""
+
+    receiver: nn.Module
+    blocks: int
+
+    @property
+    def uses_truth(self) -> bool:
+        return False
+
+    @cached_property
+    def training(self) -> Tensor:
+        link = self.simulator
+        return pilot_training(link.system, self.blocks, link.seed).to(link.device, link.dtype)
+
+    def measure(self, batch: Batch, index: int) -> Measures:
+        s, random = self.simulator.system, self.simulator.random(index).stream("pilot noise")
+        size = max(1, (1 << 22) // (s.I * s.N * (s.M_R * s.M_T * s.N // s.Q + self.blocks * max(s.M_R, s.M_T))))
+        # Drawn for the whole batch, so that a trial's noise does not depend on how many trials are kept.
+        noise = random.normal(self.simulator.batch_size, s.I, self.blocks, s.M_R, s.M_T)[: len(batch.Y)]
+        parts = [
+            self._measure(batch.select(slice(first, first + size)), noise[first : first + size])
+            for first in range(0, len(noise), size)
+        ]
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+    def _measure(self, batch: Batch, noise: Tensor) -> Measures:
+        s, H, S = self.simulator.system, batch.H.unsqueeze(1), batch.design.S
+        deviation = (batch.noise_var / s.M_T).sqrt().view(-1, 1, 1, 1, 1)
+        Y = pilot_signal(H, batch.G, self.training) + deviation * noise
+        estimate, seconds = self._timed(lambda: self.receiver(Y, self.training), batch)
+        error = metrics.nmse(estimate.composite, composite(H, batch.G, s.Q), 6)
+        static = S.view(s.Q, -1, s.Q, s.N // s.Q).diagonal(dim1=0, dim2=2)
+        paths = torch.einsum("xiqrabm,abq->xirqbm", estimate.composite, static).flatten(3, 4)
+        return {
+            "nmse_cascade": metrics.nmse(paths, cascade(batch.H, batch.G, S), 4),
+            "nmse_composite": error,
+            "nmse_composite_aligned": error,
+            "iterations": estimate.iterations.float().mean(-1),
+            "converged": estimate.converged.all(-1),
+            **seconds,
+            **({} if estimate.H is None else self._rates(estimate.H[:, -1], estimate.G, s.Q, batch)),
+        }
+
+    def verdict(self, simulator: Simulator) -> Verdict | None:
+        return identify_btals(simulator.system, self.blocks) if isinstance(self.receiver, Btals) else None
+
+    def cost(self) -> dict[str, Any]:
+        s = self.simulator.system
+        slots = s.I * self.blocks * s.M_T
+        return {"slots": slots, "energy": float(slots * s.M_T), "data_symbols": 0}
+
+
+class ZeroForcing(Method):
+    """Symbols detected with the TRUE channels."""
+
+    def measure(self, batch: Batch, index: int) -> Measures:
+        X, seconds = self._timed(lambda: zero_forcing(batch.Y, batch.design, batch.H, batch.G), batch)
+        return self._errors(X, batch) | seconds
+
+
+class Bound(Method):
+    """The Cramér-Rao bound at the TRUE channels and symbols, for ideal hardware."""
+
+    def measure(self, batch: Batch, index: int) -> Measures:
+        truth, rows = (batch.H, batch.G, batch.X), len(batch.pilots)
+        bound, seconds = self._timed(lambda: crb(*truth, batch.design, batch.noise_var, pilot_rows=rows), batch)
+        return {"nmse_cascade": bound, **seconds}
+
+
+@dataclass(eq=False)
+class Perfect(Method):
+    """A surface of so many groups, steered by the TRUE channels at no cost."""
+
+    groups: int
+
+    def measure(self, batch: Batch, index: int) -> Measures:
+        return self._rates(batch.H, batch.G, self.groups, batch)
+
+    def cost(self) -> dict[str, Any]:
+        return {"slots": 0, "energy": 0.0, "data_symbols": 0}

@@ -1,0 +1,109 @@
+"""Running sums over trials: constant in size, exact to merge, and enough for means, intervals and a median."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Z = 1.959964
+"""Every interval is at 95%."""
+BINS_PER_DB, WIDEST_DB = 50, 400
+
+
+@dataclass
+class Tally:
+    """`histogram` counts the trials' cascade NMSE in bins of 0.02 dB."""
+
+    trials: int = 0
+    batches: int = 0
+    sums: dict[str, float] = field(default_factory=dict)
+    squares: dict[str, float] = field(default_factory=dict)
+    histogram: dict[str, int] = field(default_factory=dict)
+
+    @staticmethod
+    def of(measures: dict[str, Tensor]) -> "Tally":
+        """The tally of one batch."""
+        values = {name: value.detach().cpu().double() for name, value in measures.items()}
+        histogram: dict[str, int] = {}
+        if "nmse_cascade" in values:
+            decibels = (10 * values["nmse_cascade"].log10()).nan_to_num(WIDEST_DB).clamp(-WIDEST_DB, WIDEST_DB)
+            bins, counts = torch.unique((decibels * BINS_PER_DB).round().long(), return_counts=True)
+            histogram = dict(zip(map(str, bins.tolist()), counts.tolist(), strict=True))
+        return Tally(
+            trials=len(next(iter(values.values()))),
+            batches=1,
+            sums={name: float(value.sum()) for name, value in values.items()},
+            squares={name: float(value.square().sum()) for name, value in values.items()},
+            histogram=histogram,
+        )
+
+    def __add__(self, other: "Tally") -> "Tally":
+        def added(name: str) -> dict[str, Any]:
+            total = Counter(getattr(self, name))
+            total.update(getattr(other, name))
+            return dict(total)
+
+        sums = map(added, ("sums", "squares", "histogram"))
+        return Tally(self.trials + other.trials, self.batches + other.batches, *sums)
+
+    def summary(self, symbols: int, bits: int) -> dict[str, Any]:
+        """The columns of results.csv, for so many data symbols in a trial and bits in a symbol."""
+        row: dict[str, Any] = {"trials": self.trials}
+        for name in self.sums:
+            mean = self.sums[name] / self.trials
+            if name.startswith("nmse"):
+                margin = Z * math.sqrt(self._variance(name))
+                row |= {
+                    f"{name}_db": _db(mean),
+                    f"{name}_db_low": _db(mean - margin),
+                    f"{name}_db_high": _db(mean + margin),
+                }
+            elif name.endswith("errors"):
+                rate, chances = ("ser", symbols) if name == "symbol_errors" else ("ber", symbols * bits)
+                low, high = self._wilson(name, chances)
+                row |= {
+                    name: round(self.sums[name]),
+                    rate: mean / chances,
+                    f"{rate}_low": low,
+                    f"{rate}_high": high,
+                }
+            elif name == "seconds":
+                row |= {name: self.sums[name], "ms_per_trial": 1000 * mean}
+            else:
+                row[name] = mean
+        if self.histogram:
+            row["nmse_cascade_median_db"] = self._median()
+        return row
+
+    def _variance(self, name: str) -> float:
+        """Of the mean."""
+        if self.trials < 2 or not math.isfinite(self.squares[name]):
+            return math.inf
+        spread = self.squares[name] - self.sums[name] ** 2 / self.trials
+        return max(0.0, spread) / (self.trials * (self.trials - 1))
+
+    def _wilson(self, name: str, chances: int) -> tuple[float, float]:
+        """Errors cluster within a trial, so the sample counts as the size that its spread implies.
+
+        With no errors there is no spread to see, and it counts as one for each trial.
+        """
+        p, variance = self.sums[name] / (self.trials * chances), self._variance(name) / chances**2
+        n = min(max(p * (1 - p) / variance, self.trials), self.trials * chances) if variance else self.trials
+        centre, margin = p + Z * Z / (2 * n), Z * math.sqrt(p * (1 - p) / n + (Z / (2 * n)) ** 2)
+        return (centre - margin) / (1 + Z * Z / n) if p else 0.0, min(1.0, (centre + margin) / (1 + Z * Z / n))
+
+    def _median(self) -> float:
+        seen = 0
+        for place in sorted(self.histogram, key=int):
+            seen += self.histogram[place]
+            if 2 * seen >= self.trials:
+                break
+        decibels = int(place) / BINS_PER_DB
+        return decibels if abs(decibels) < WIDEST_DB else math.copysign(math.inf, decibels)
+
+
+def _db(ratio: float) -> float:
+    return -math.inf if ratio <= 0 else 10 * math.log10(ratio)

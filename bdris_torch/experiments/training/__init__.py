@@ -1,0 +1,1 @@
+"""Learning a receiver and a design. Nothing outside this package imports Lightning."""

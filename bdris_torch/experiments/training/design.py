@@ -1,0 +1,46 @@
+"""A design whose P and W can learn and still be built."""
+
+import torch
+from torch import Tensor, nn
+
+from bdris_torch.algebra import pairs, phasor, power
+from bdris_torch.errors import choose, require_count
+from bdris_torch.system.design import Design
+from bdris_torch.system.designs import quantise
+
+
+class LearnedDesign(nn.Module):
+    """Calling it gives the current `Design`. All that it stores is real, which DDP and optimisers handle best.
+
+    Args:
+        start: the design to start from.
+        learn: any of "P", "W" and "calibration", which is P and W of the calibration blocks alone.
+        phase_bits: keep P on a grid of 2^bits phases; zero for no grid.
+        W_limit: "modulus" keeps every |W[k,m]| at one, and "power" only their mean square.
+    """
+
+    def __init__(self, start: Design, learn: list[str], phase_bits: int = 0, W_limit: str = "modulus") -> None:
+        super().__init__()
+        require_count("phase_bits", phase_bits, low=0, high=24)
+        self.start, self.phase_bits = start, phase_bits
+        self.free_modulus = choose("W_limit", W_limit, {"modulus": False, "power": True})
+        self.learns = {name: name in learn or "calibration" in learn for name in "PW"}
+        self.first_row = {name: 0 if name in learn else start.K - start.cal_blocks for name in "PW"}
+        rows = {name: getattr(start, name)[self.first_row[name] :].cpu().to(torch.complex128) for name in "PW"}
+        values = {"P": rows["P"].angle(), "W": pairs(rows["W"]) if self.free_modulus else rows["W"].angle()}
+        self.stored = nn.ParameterDict({name: values[name].float() for name in "PW" if self.learns[name]})
+
+    def forward(self, like: Tensor) -> Design:
+        """In the precision and on the device of `like`."""
+        design, rows = self.start.to(like), {}
+        for name, stored in self.stored.items():
+            stored = stored.to(like.real)
+            if name == "W" and self.free_modulus:
+                learned = torch.view_as_complex(stored)
+                learned = learned * power(learned).mean().rsqrt()
+            else:
+                learned = phasor(stored)
+            rows[name] = torch.cat([getattr(design, name)[: self.first_row[name]], learned])
+        if self.phase_bits:
+            rows["P"] = phasor(quantise(rows.get("P", design.P).angle(), self.phase_bits))
+        return design._with(**rows)

@@ -1,0 +1,72 @@
+"""What training minimises. Each takes a batch and the receiver's estimate, and gives one number a trial."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import energy, gram, positive
+from bdris_torch.analysis.bound import crb
+from bdris_torch.analysis.metrics import cascade_nmse, composite_nmse, nmse
+from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.registry import named
+from bdris_torch.system.simulator import Batch
+
+Loss = Callable[[Batch, Estimate], Tensor]
+WITHOUT_RECEIVER = ("crb", "coherence")
+
+
+def losses() -> dict[str, Loss]:
+    """All are in dB, so that every SNR weighs alike."""
+    built_in = {
+        "nmse": cascade,
+        "composite": composite,
+        "symbols": symbols,
+        "residual": residual,
+        "crb": bound,
+        "coherence": coherence,
+    }
+    return named("loss", built_in)
+
+
+def cascade(batch: Batch, estimate: Estimate) -> Tensor:
+    return decibels(cascade_nmse(estimate, batch, batch.design.S))
+
+
+def composite(batch: Batch, estimate: Estimate) -> Tensor:
+    """For a calibrated design."""
+    return decibels(composite_nmse(estimate, batch, batch.design.cal_groups))
+
+
+def symbols(batch: Batch, estimate: Estimate) -> Tensor:
+    """The squared error of the data symbols before decisions."""
+    rows = len(batch.pilots)
+    return decibels(nmse(estimate.X[:, rows:], batch.X[:, rows:], 2))
+
+
+def residual(batch: Batch, estimate: Estimate) -> Tensor:
+    """Needs no truth. It rewards a close fit, which at low SNR includes fitting the noise."""
+    return decibels(estimate.residual)
+
+
+def bound(batch: Batch, _: object) -> Tensor:
+    return decibels(crb(batch.H, batch.G, batch.X, batch.design, batch.noise_var, pilot_rows=len(batch.pilots)))
+
+
+def coherence(batch: Batch, _: object) -> Tensor:
+    """The fourth powers of the normalised entries of ΨᴴΨ; 0 dB when Ψ is orthogonal.
+
+    Their squares would not do: those sum to the same for every tight frame, even one with repeated columns.
+    """
+    products = column_products(batch.design.P, batch.design.W)
+    return decibels(energy(products * products, 2) / products.shape[-1]).expand(len(batch.Y))
+
+
+def column_products(P: Tensor, W: Tensor) -> Tensor:
+    """The Gram matrix of Ψ with its columns at unit norm."""
+    psi = (W.unsqueeze(-1) * P.unsqueeze(-2)).flatten(-2)
+    return gram(psi * positive(energy(psi.mT)).rsqrt().unsqueeze(-2))
+
+
+def decibels(ratio: Tensor) -> Tensor:
+    return 10 * torch.log10(positive(ratio))

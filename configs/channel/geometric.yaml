@@ -1,0 +1,3 @@
+name: geometric
+paths: 3
+frame_correlation: 0

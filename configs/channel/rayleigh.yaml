@@ -1,0 +1,3 @@
+name: rayleigh
+spatial_correlation: null  # 0
+frame_correlation: null  # 0

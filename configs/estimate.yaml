@@ -1,0 +1,19 @@
+defaults:
+  - receiver
+  - _self_
+
+input: null         # a capture with Y, P, W, and optionally S or S0, pilots and noise_var
+output: null        # .npz or .mat
+overwrite: false    # replace an earlier output
+receiver:
+  name: tucker      # tucker, pakron, hybrid, closed_form or gauss_newton
+model: null         # a shipped model's name or a model.npz, in place of the receiver
+modulation: null    # the alphabet for decisions. null: the model's, or 64psk
+llr: false          # also write bit log-likelihood ratios; positive means a zero
+force: false        # run a capture that cannot be identified
+device: auto        # auto (CUDA if present), cpu, cuda, cuda:1, ...
+precision: null     # complex64 or complex128. null: the file's
+axes: null          # library, paper, or Y's order as in [M_R,T,K,I,trial]. null: by the file's format
+names: {}           # as in names.Y=rx or names.P=setup.phases
+angles: null        # radians or degrees if P holds angles; false if a real P does not
+transpose: []       # matrices that are stored transposed, as in [P,W]

@@ -1,0 +1,4 @@
+# @package _global_
+# Iterations to convergence.
+receiver: {start: random, exact: true}
+plot: {metrics: [iterations]}

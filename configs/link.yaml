@@ -1,0 +1,40 @@
+# The link. A null size comes from the bank, design file or model, or else is the paper's, as shown.
+system:
+  N: null           # 16   elements of the surface
+  M_R: null         # 4    receive antennas
+  M_T: null         # 2    transmit antennas
+  I: null           # 2    frames
+  K: null           # 32   blocks in a frame (N when training)
+  T: null           # 4    symbol slots in a block
+  Q: null           # 4    groups: 1 is fully connected, N is diagonal
+  modulation: null  # 64psk; also bpsk, qpsk, 8psk, 16qam, 64qam, ...
+  pilot_rows: null  # 1    known rows of X, all ones
+design: null        # random (new in each trial), random_fixed, dft, chirp, or a file. null: the model's, or random
+S0: dft             # static matrix of a group: dft, identity or random
+cal_blocks: 0       # calibration blocks to append, which leave one scale for each group
+noise: fixed        # fixed: variance N·M_T/SNR. per_trial: each trial's own signal power over SNR
+
+# channel=rayleigh (spatial_correlation, frame_correlation), rician (also k_factor_db),
+# geometric (paths, frame_correlation) or bank. Set their options as in channel.paths=1.
+channel:
+  file: null        # a channel bank, in place of a model
+  users: null       # all, train, validation or test. null: test if anything learned from the bank, else all
+  axes: null        # library or paper. null: by the file's format
+  names: {}         # as in channel.names.H=uplink
+
+impairments:        # zero is ideal
+  phase_bits: 0     # the surface rounds its phases, and the receiver is not told
+  phase_noise_deg: 0
+  amplitude_loss: 0
+  leakage: 0
+  coupling: 0
+  ageing: 0
+direct_link:
+  gain_db: null     # its power relative to the reflected signal. null: none
+  off_blocks: 8     # blocks with the surface off, from which it is subtracted
+
+seed: 0
+device: auto        # auto (CUDA if present), cpu, cuda, cuda:1, ...
+precision: complex64  # or complex128
+output_dir: null    # null: a new folder under outputs/. The same settings and folder resume a run
+overwrite: false    # replace another run in that folder

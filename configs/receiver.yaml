@@ -1,0 +1,9 @@
+# Receiver options. null is the receiver's own default, as shown.
+receiver:
+  layers: null      # a fixed number of sweeps. null: to convergence (5 when training)
+  start: null       # power; or random, the paper's
+  exact: null       # false; true for the paper's exact sweeps
+  ridge: null       # 0 (1 when training), in units of the noise variance
+  tol: null         # 1e-6
+  max_sweeps: null  # 1000
+  memory_mb: null   # 32 on a CPU, 2048 elsewhere
