@@ -21,8 +21,9 @@ def fits_badly(Y: Tensor, estimate: Estimate, noise_var: Tensor | None) -> Tenso
     if noise_var is not None:
         share = noise_var.cpu().double().expand(leading).flatten() / amplitude.cpu().double().square()
         bad = residual > 1.5 * share * (1 + 5 / Y[0].numel() ** 0.5)
-    elif seen := spare_noise(Y, M_T):
-        bad = (residual > 2 * seen[0].cpu() * (1 + 8 / seen[1] ** 0.5)) | (residual > LARGE)
     else:
         bad = residual > LARGE
+        # Either axis can only overstate the noise. The antennas' axis shows it when the two were swapped.
+        for share, count in filter(None, (spare_noise(Y, M_T), spare_noise(Y.mT, M_T))):
+            bad = bad | (residual > 2 * share.cpu() * (1 + 8 / count**0.5))
     return (bad & (residual > NEGLIGIBLE) & ~estimate.failed.flatten().cpu()).reshape(leading)

@@ -134,6 +134,7 @@ class Receiver(nn.Module):
         """The fields of an `Estimate`, with A in the place of H."""
         codes, code_scale, code_usable = shared or _codes(inputs, design, shared=False)
         Y, amplitude, usable = normalise(inputs.Y, system.M_T * system.N)
+        usable = usable & code_usable
         gain = (amplitude / code_scale).sqrt()[:, None, None]
         noise_var = None
         if inputs.noise_std is not None:
@@ -144,7 +145,7 @@ class Receiver(nn.Module):
             initial = Factors(initial.A / gain, initial.X.expand(len(Y), -1, -1), initial.G / gain)
         runs = zip(codes, design._segments(), (0, design.cal_groups), strict=False)
         blocks = tuple(code.correlate(Y[:, :, k], system.M_T, groups) for code, (k, _), groups in runs)
-        problem = Problem(blocks, inputs.pilots, noise_var, system, design.S[None], initial, inputs.omega_row)
+        problem = Problem(blocks, usable, inputs.pilots, noise_var, system, design.S[None], initial, inputs.omega_row)
         informed = problem
         if noise_var is None and self._uses_noise and (seen := spare_noise(Y, system.M_T)):
             informed = problem._replace(noise_var=seen[0])
@@ -153,7 +154,7 @@ class Receiver(nn.Module):
             solution = self._refine(informed, solution._replace(factors=calibrate(solution.factors, blocks[1])))
 
         finite = sum(pairs(factor.detach()).flatten(1).sum(-1) for factor in solution.factors)
-        ok = usable & code_usable & ~solution.failed & torch.as_tensor(finite).isfinite()
+        ok = usable & ~solution.failed & torch.as_tensor(finite).isfinite()
         A, X, G = (torch.where(ok[:, None, None], factor, 0) for factor in solution.factors)
         residual = problem.residual(problem.step_G(Factors(A, X, G)))
         noise_var = problem.noise(residual, system.unknowns)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import conj, energy, leading_vector, positive, power
+from bdris_torch.algebra import conj, leading_vector, positive, power
 from bdris_torch.receivers.inputs import Factors
 from bdris_torch.receivers.problem import Problem
 
@@ -48,10 +48,11 @@ def pin(factors: Factors, pilots: Tensor) -> Factors:
     return Factors(A, X, (factors.streams * scale.unsqueeze(-1)).flatten(2))
 
 
-def balance(factors: Factors) -> Factors:
-    """Share each element's scale evenly between A and G, as a ridge on both would."""
+def balance(factors: Factors, groups: int = 0) -> Factors:
+    """Share each element's scale (each group's, if given) evenly between A and G, as a ridge on both would."""
     A, X, _ = factors
-    G = factors.streams
-    ratio = positive(power(G).sum((1, 2))) / positive(energy(A.mT))
-    scale = ratio.sqrt().sqrt().unsqueeze(1)
+    G, N = factors.streams, A.shape[-1]
+    size = N // (groups or N)
+    in_G, in_A = (x.view(len(A), 1, -1, size).sum(-1) for x in (power(G).sum((1, 2)), power(A).sum(1)))
+    scale = (positive(in_G).sqrt() / positive(in_A).sqrt()).sqrt().repeat_interleave(size, -1)
     return Factors(A * scale, X, (G * scale.reciprocal().unsqueeze(1)).flatten(2))

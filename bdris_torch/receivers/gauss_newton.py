@@ -41,7 +41,7 @@ class GaussNewton(Iterative):
         return problem._replace(initial=None), state
 
     def _sweep(self, problem: Problem, state: _State, index: int) -> Sweep:
-        at, s = balance(state.factors), problem.system
+        at, s = balance(state.factors, problem.blocks[-1].groups), problem.system
         coupled, known = problem.couple(at.G), s.pilot_rows
         for_A, for_X, for_G = problem.step_A(at, coupled), problem.step_X(at, coupled), problem.step_G(at)
         residual = problem.residual(for_G)

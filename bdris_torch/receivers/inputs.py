@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, pairs
+from bdris_torch.algebra import as_complex, generic_vector, pairs
 from bdris_torch.errors import BdrisError
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
@@ -81,13 +81,14 @@ def per_trial(value: Tensor, name: str, leading: torch.Size, axes: int) -> Tenso
 def normalise(x: Tensor, mean_power: float = 1) -> tuple[Tensor, Tensor, Tensor]:
     """Each trial at the given mean power, what it was divided by, and whether it was finite and not all zero.
 
-    A trial that was not becomes constant, so that it disturbs neither the others nor their gradients.
+    A trial that was not becomes a harmless filler, so that it disturbs neither the others nor their gradients.
     """
     parts = pairs(x).flatten(1)
     peak = torch.maximum(parts.detach().amax(-1, keepdim=True), -parts.detach().amin(-1, keepdim=True))
     usable = peak.isfinite() & (peak >= torch.finfo(peak.dtype).tiny)
     peak = torch.where(usable, peak, 1)
-    parts = parts.nan_to_num(0, 0, 0).mul_(usable / peak).add_((~usable).to(peak))
+    filler = pairs(generic_vector(x[0].numel(), x)).flatten()
+    parts = parts.nan_to_num(0, 0, 0).mul_(usable / peak).addcmul_((~usable).to(peak), filler)
     rest = torch.linalg.vector_norm(parts, dim=-1, keepdim=True) / math.sqrt(x[0].numel() * mean_power)
     return torch.view_as_complex((parts / rest).view(*x.shape, 2)), (peak * rest)[:, 0], usable[:, 0]
 

@@ -50,10 +50,10 @@ class Loop:
         require_number("tol", self.tol, 0, 1)
         require_count("max_sweeps", self.max_sweeps)
 
-    def run(self, sweep: Sweeper, data: Any, state: Any, energy: Tensor) -> Status:
+    def run(self, sweep: Sweeper, data: Any, state: Any, energy: Tensor, usable: Tensor) -> Status:
         """Sweep from `state`. It and `data` are nested tuples of tensors, and `energy` is each trial's ‖Y‖²."""
         nothing = torch.zeros_like(energy, dtype=torch.bool)
-        status, energy = Status(state, nothing.long(), nothing, nothing), energy.detach()
+        status, energy = Status(state, nothing.long(), nothing, ~usable), energy.detach()
         if self.layers is None:
             return self._converge(sweep, data, status, energy)
         for index in range(self.layers):

@@ -106,8 +106,8 @@ class Btals(nn.Module):
             return Sweep((H, G.mT), residual, gain_H + gain_G)
 
         data = Y.transpose(1, 2).flatten(2), Y.permute(0, 3, 1, 2).flatten(2), energy(Y, 3)
-        status = self._loop.run(sweep, data, _factorise(_correlate(Y, training)), data[2])
-        ok = usable & ~status.failed
+        status = self._loop.run(sweep, data, _factorise(_correlate(Y, training)), data[2], usable)
+        ok = ~status.failed
         H, G = ((x * (ok * amplitude.sqrt())[:, None, None]).reshape(*leading, *x.shape[1:]) for x in status.state)
         return PilotEstimate(
             composite(H, G, training.shape[1]),

@@ -16,12 +16,14 @@ class Problem(NamedTuple):
 
     Attributes:
         blocks: the ordinary blocks, then the calibration blocks if there are any.
+        usable: false where a filler stands in for a trial that was zero or not finite.
         noise_var: as given or as seen in the spare slots, or None.
         S: the static matrix, (1, N, N).
         initial, omega_row: the caller's start and side information, or None.
     """
 
     blocks: tuple[Correlation, ...]
+    usable: Tensor
     pilots: Tensor
     noise_var: Tensor | None
     system: System

@@ -10,18 +10,17 @@ from bdris_torch.errors import BdrisError, BdrisWarning
 from bdris_torch.experiments.lineup import covariance_receiver
 from bdris_torch.experiments.link import Link
 from bdris_torch.experiments.methods import Bound, Method, SemiBlind
-from bdris_torch.experiments.settings import Config, snr_points
-from bdris_torch.experiments.training.losses import decibels
+from bdris_torch.experiments.settings import Config
 from bdris_torch.receivers.curvature import curvature_entries
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.system.design import Design
 
-SELECTION_TRIALS = 128
+SELECTION_TRIALS = 200
 
 
-def rivals(config: Config, link: Link, models: dict[str, tuple[nn.Module, Design]]) -> list[Method]:
-    """`models` holds "learned" and "untrained". Every rival's design is chosen on validation trials."""
+def rivals(config: Config, link: Link, models: dict[str, tuple[nn.Module, Design]], snr_db: float) -> list[Method]:
+    """`models` holds "learned" and "untrained". A rival takes the design that validates best for it at this SNR."""
     receiver, learned = models["learned"]
     system, device = link.simulator.system, torch.device(link.simulator.device)
 
@@ -32,7 +31,9 @@ def rivals(config: Config, link: Link, models: dict[str, tuple[nn.Module, Design
 
     def at_its_best(label: str, receiver: nn.Module) -> Method:
         names = ["chirp", "random", *["dft"] * (system.K >= system.M_T * system.N)]
-        return min((method(label, receiver, name) for name in names), key=lambda m: _score(m, link, config))
+        best = min(names, key=lambda name: _score(method(label, receiver, name), link, snr_db))
+        print(f"At {snr_db:g} dB the best closed-form design for '{label}' is {best}.")
+        return method(label, receiver, best, "best closed-form")
 
     paper = (Pakron if isinstance(receiver, Pakron) else Tucker)(start="random", exact=True)
     moved = any(name in config["learn"] for name in ("P", "W", "calibration"))
@@ -58,8 +59,8 @@ def rivals(config: Config, link: Link, models: dict[str, tuple[nn.Module, Design
 
 
 @torch.no_grad()
-def _score(method: Method, link: Link, config: Config) -> float:
-    """Mean cascade NMSE in dB over the SNR points, on validation trials."""
+def _score(method: Method, link: Link, snr_db: float) -> float:
+    """The cascade NMSE on validation trials."""
     source = replace(method.simulator, split="validation", channel=link.split("validation").channel)
-    batches = (source.draw(0, snr_db=snr_db).select(slice(SELECTION_TRIALS)) for snr_db in snr_points(config))
-    return sum(float(decibels(method.measure(batch, 0)["nmse_cascade"].mean())) for batch in batches)
+    batch = source.draw(0, snr_db=snr_db).select(slice(SELECTION_TRIALS))
+    return float(method.measure(batch, 0)["nmse_cascade"].mean())

@@ -14,7 +14,7 @@ from bdris_torch.experiments.link import Link, build_link, resolved
 from bdris_torch.experiments.methods import SemiBlind
 from bdris_torch.experiments.monte_carlo import Stage, check_budget
 from bdris_torch.experiments.record import open_record, output_folder
-from bdris_torch.experiments.settings import Config, listed
+from bdris_torch.experiments.settings import Config, listed, snr_points
 from bdris_torch.experiments.training.design import LearnedDesign
 from bdris_torch.experiments.training.engine import fit, is_first_rank
 from bdris_torch.experiments.training.losses import WITHOUT_RECEIVER, losses
@@ -49,8 +49,12 @@ def train(config: Config) -> None:
         f"Kept the weights of step {learner.best['step']}, whose validation loss is {learner.best['loss']:.2f}. "
         f"{learner.skipped_steps} step(s) were skipped for a gradient that was not finite."
     )
-    methods = rivals(config, link, {"learned": (receiver, design), "untrained": untrained})
-    run_stages([Stage({}, config | WHOLE_RUN, methods)], record)
+    models = {"learned": (receiver, design), "untrained": untrained}
+    stages = [
+        Stage({}, config | WHOLE_RUN | {"snr_db": snr_db}, rivals(config, link, models, snr_db))
+        for snr_db in snr_points(config)
+    ]
+    run_stages(stages, record)
 
 
 def build_learner(config: Config) -> tuple[Learner, Config]:

@@ -1,0 +1,52 @@
+import pytest
+import torch
+
+from bdris_torch import BdrisError
+from bdris_torch.algebra import as_complex, conjugate_gradients, gram, leading_vector, solve_hermitian
+from bdris_torch.system.randomness import Random
+
+
+@pytest.fixture
+def normal():
+    return Random(0, dtype=torch.complex128).normal
+
+
+def test_solvers_agree_with_a_general_one(normal):
+    matrix, rhs = gram(normal(5, 9, 4)), normal(5, 3, 4)
+    expected = rhs @ torch.linalg.inv(matrix + 0.3 * torch.eye(4))
+    torch.testing.assert_close(solve_hermitian(matrix, rhs, 0.3)[0], expected)
+    torch.testing.assert_close(conjugate_gradients(matrix, rhs, 0.3, steps=4), expected)
+
+
+def test_the_solve_has_the_right_gradient(normal):
+    inputs = [x.requires_grad_() for x in (normal(2, 6, 3), normal(2, 4, 3), normal(2, 1, 1).abs())]
+    assert torch.autograd.gradcheck(lambda V, rhs, ridge: solve_hermitian(gram(V), rhs, ridge)[0], inputs)
+
+
+def test_one_bad_matrix_spoils_neither_the_others_nor_any_gradient(normal):
+    matrix, rhs = gram(normal(3, 6, 3)), normal(3, 2, 3)
+    matrix[1] *= -1
+    x, ok = solve_hermitian(matrix.requires_grad_(), rhs)
+    x.abs().square().sum().backward()
+    assert ok.tolist() == [True, False, True]
+    assert not x[1].any()
+    assert matrix.grad.isfinite().all()
+    torch.testing.assert_close((x @ matrix)[::2], rhs[::2])
+
+
+def test_a_singular_system_is_still_solved(normal):
+    V, data = normal(1, 5, 2), normal(1, 3, 2)
+    x, ok = solve_hermitian(V @ V.mH, data @ V.mH)
+    assert ok.all()
+    torch.testing.assert_close(x @ V, data)
+
+
+def test_power_iterations_find_the_leading_singular_vector(normal):
+    matrix = normal(4, 5, 1) @ normal(4, 1, 7) + 0.05 * normal(4, 5, 7)
+    overlap = (leading_vector(matrix, 10).conj() * torch.linalg.svd(matrix).U[..., 0]).sum(-1)
+    torch.testing.assert_close(overlap.abs(), torch.ones(4, dtype=torch.float64))
+
+
+def test_what_is_no_array_is_named():
+    with pytest.raises(BdrisError, match="Y is a str"):
+        as_complex("file.mat", "Y")

@@ -1,0 +1,129 @@
+"""Everything follows its input's device.
+
+The meta device holds no data, so mixing in a CPU tensor or reading a value back raises. The CUDA tests run
+only where there is a GPU.
+"""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import bdris_torch as bd
+from bdris_torch.cli.compose import Request
+from bdris_torch.experiments.check import compare_with_cpu
+from bdris_torch.experiments.training.train import build_learner
+from bdris_torch.receivers import pilot_assisted, tucker
+from bdris_torch.receivers.unfolding import LEARNABLE
+from bdris_torch.receivers.zero_forcing import zero_forcing
+from tests.literal import SMALL, draw
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+HARDWARE = bd.Impairments(phase_bits=3, phase_noise_deg=1, amplitude_loss=0.1, leakage=0.1, coupling=0.1, ageing=0.1)
+FIXED_DEPTH = {
+    "tucker": lambda: bd.Tucker(layers=2),
+    "random start": lambda: bd.Tucker(layers=2, start="random"),
+    "learned tucker": lambda: bd.Tucker(layers=2, ridge=1, learn=LEARNABLE),
+    "learned pakron": lambda: bd.Pakron(layers=2, ridge=1, learn=LEARNABLE),
+    "hybrid": lambda: bd.Hybrid(layers=2),
+    "closed form": bd.ClosedForm,
+    "gauss-newton": lambda: bd.GaussNewton(layers=2),
+    "covariance": lambda: bd.CovarianceTucker(torch.eye(18), torch.eye(12), layers=2),
+}
+
+
+class OneDevice(TorchDispatchMode):
+    """Some meta kernels, matrix products among them, accept a CPU operand that CUDA's would refuse."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        devices = {x.device for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor) and x.ndim}
+        if len(devices) > 1 and function is not torch.ops.aten.copy_.default:
+            raise RuntimeError(f"{function} mixes devices")
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.fixture(params=["meta", pytest.param("cuda", marks=needs_cuda)])
+def device(request):
+    with OneDevice():
+        yield request.param
+
+
+def assert_on(device, *tensors):
+    assert {tensor.device.type for tensor in tensors} == {device}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"channel": bd.Rician(spatial_correlation=0.5, frame_correlation=0.5), "noise": "per_trial"},
+        {"channel": bd.Geometric(), "direct_link": bd.DirectLink()},
+        {"channel": bd.Bank(torch.ones(3, 6), torch.ones(4, 6, 2)), "impairments": HARDWARE, "cal_blocks": 2},
+    ],
+)
+def test_the_simulator(device, options):
+    batch = draw(device=device, **options)
+    assert_on(device, batch.Y, batch.design.P, batch.design.S, *batch[2:])
+
+
+@pytest.mark.parametrize("name", FIXED_DEPTH)
+@pytest.mark.parametrize(("design", "cal_blocks", "rows"), [("random", 0, 1), ("dft", 2, 2)])
+def test_every_receiver_at_fixed_depth(device, name, design, cal_blocks, rows):
+    batch = draw(replace(SMALL, pilot_rows=rows), design, device=device, cal_blocks=cal_blocks)
+    given = (batch.pilots, 0.1) if cal_blocks else ()
+    assert_on(device, *vars(FIXED_DEPTH[name]().to(device)(batch.Y, batch.design, *given)).values())
+
+
+def test_the_baselines_and_the_analysis(device):
+    b = draw(device=device)
+    estimate, training = bd.Tucker(layers=1)(b.Y, b.design), pilot_assisted.pilot_training(SMALL).to(device)
+    Y = pilot_assisted.pilot_signal(b.H, b.G[:, 0], training)
+    assert_on(
+        device,
+        *pilot_assisted.RankOneFit()(Y, training),
+        *pilot_assisted.Btals(layers=1)(Y, training),
+        zero_forcing(b.Y, b.design, b.H, b.G),
+        bd.crb(b.H, b.G, b.X, b.design, b.noise_var),
+        bd.cascade_nmse(bd.align(estimate, b, b.design.S), b, b.design.S),
+        bd.llr(estimate, b.design, "qpsk"),
+        *bd.symbol_errors(estimate.X, b.X, "16qam"),
+    )
+
+
+def test_a_training_step(device):
+    config, _ = Request("train", ["receiver.layers=2", "phase_bits=2", "W_limit=power", "cal_blocks=2"]).compose()
+    learner = build_learner(config | {"device": "cpu"})[0].to(device)
+    learner.loss(learner.draw("train", 0)).backward()
+    gradients = [parameter.grad for parameter in learner.parameters()]
+    assert len(gradients) == 6
+    assert_on(device, *gradients)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [lambda x: x @ torch.eye(2, dtype=x.dtype), lambda x: x * torch.ones(2), lambda x: x * x.abs().max().item()],
+)
+def test_these_tests_catch_a_planted_fault(monkeypatch, fault):
+    correct = tucker.correct_symbols
+    monkeypatch.setattr(tucker, "correct_symbols", lambda *arguments: fault(correct(*arguments)))
+    assert bd.Tucker(layers=1)(*draw()[:2]).X.isfinite().all()
+    with OneDevice(), pytest.raises(RuntimeError):
+        bd.Tucker(layers=1)(*draw(device="meta")[:2])
+
+
+def test_the_comparison_with_the_cpu_notices_lost_digits(monkeypatch):
+    assert "computes correctly" in compare_with_cpu(torch.device("cpu"), torch.complex64)
+    solve = torch.cholesky_solve
+    monkeypatch.setattr(torch, "cholesky_solve", lambda b, L: solve(b, L) * (1.05 if b.dtype == torch.complex64 else 1))
+    with pytest.raises(bd.BdrisError, match="computes wrongly"):
+        compare_with_cpu(torch.device("cpu"), torch.complex64)
+
+
+@needs_cuda
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_cuda_agrees_with_the_cpu(dtype):
+    assert "computes correctly" in compare_with_cpu(torch.device("cuda"), dtype)
+    batch = draw(bd.System(), trials=200, dtype=dtype)
+    there, here = (bd.Tucker()(batch.Y.to(device), batch.design) for device in ("cuda", "cpu"))
+    torch.testing.assert_close(there.X.cpu(), here.X, rtol=0, atol=1e-3)
