@@ -17,7 +17,7 @@ W_limit: modulus    # modulus: every |W| is one. power: only their mean square
 known_noise: true   # tell the receiver the noise variance; false has it estimated
 force: false        # train a setup that cannot be identified
 train:
-  steps: 1000
+  steps: 600
   batch_size: 64    # for each rank
   snr_db: [0, 20]   # each trial's SNR is drawn from this range
   lr: 0.03          # for the receiver; both rates fall to zero along a cosine

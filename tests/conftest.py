@@ -5,6 +5,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from bdris_torch.cli import main
+
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -17,3 +19,21 @@ def external_data():
     if "BDRIS_TEST_DATA" not in os.environ:
         pytest.skip("BDRIS_TEST_DATA does not name a folder with captures/ and factory-60ghz/")
     return Path(os.environ["BDRIS_TEST_DATA"])
+
+
+@pytest.fixture
+def bdris(tmp_path, monkeypatch, capsys):
+    """Run a command in an empty folder. Returns what it printed; with `fails`, its one error message."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, fails=False):
+        words = [word for a in arguments for word in (a.split() if a is arguments[0] else [str(a)])]
+        code, (out, err) = main(words if fails else [*words, "--traceback"]), capsys.readouterr()
+        assert code == int(fails), out + err
+        if fails:
+            assert err.count("error: ") == 1
+            assert "Traceback" not in err
+            assert "--traceback" not in err, "an error that nothing explained: " + err
+        return err if fails else out + err
+
+    return run

@@ -31,10 +31,16 @@ def sweep(request: Request, config: Config, job: Job) -> None:
         request.check(settings)
         if request.command == "train" and settings["train"]["devices"] * settings["train"]["nodes"] > 1:
             raise BdrisError("Each rank would start the whole sweep again. Sweep with train.devices=1.")
+        print(f"\nJob {HydraConfig.get().job.num}: {HydraConfig.get().job.override_dirname}")
         job.run(settings)
 
     place = QuotedString(str(folder).replace("${", "\\${"), Quote.single).with_quotes()
-    quiet = ["hydra/job_logging=none", "hydra.output_subdir=null", f"hydra.sweep.dir={place}"]
+    quiet = [
+        "hydra/job_logging=none",
+        "hydra/hydra_logging=none",
+        "hydra.output_subdir=null",
+        f"hydra.sweep.dir={place}",
+    ]
     arguments = [sys.argv[0], "--multirun", *quiet, *request.overrides]
     # Hydra's entry point reads sys.argv, and passes errors on only when asked for them in full.
     with mock.patch.object(sys, "argv", arguments), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):

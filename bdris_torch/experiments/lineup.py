@@ -22,6 +22,7 @@ from bdris_torch.experiments.methods import (
 )
 from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.receivers.covariance import CovarianceTucker, second_moment
+from bdris_torch.receivers.curvature import curvature_entries
 from bdris_torch.receivers.iterative import Iterative
 from bdris_torch.receivers.names import receivers
 from bdris_torch.receivers.pakron import Pakron
@@ -121,6 +122,10 @@ def _method(entry: Config, config: Config, link: Link) -> Method:
     if config["rate"]["measure"]:
         require_count("rate.coherence_slots", config["rate"]["coherence_slots"])
         steering = Steering(config["rate"]["coherence_slots"], config["rate"]["reciprocal"])
+    takers = [*receivers().values(), *PILOT_ASSISTED.values()]
+    options = sorted({option for factory in takers for option in accepted(factory)})
+    for option in config["receiver"].keys() - set(options):
+        raise unknown("receiver option", option, options)
     common = config["receiver"] | {"modulation": simulator.system.modulation}
     loop = {key: common[key] for key in accepted(Iterative) if common.get(key) is not None}
 
@@ -130,9 +135,13 @@ def _method(entry: Config, config: Config, link: Link) -> Method:
         blocks = entry.pop("blocks", simulator.system.N**2 // simulator.system.Q)
         require_count(f"blocks of {name}", blocks)
         receiver = build_receiver(name, PILOT_ASSISTED[name], common, entry)
-        return PilotAssisted(label, simulator, "pilots", steering, receiver, blocks)
+        pilots = PilotAssisted(label, simulator, "pilots", steering, receiver, blocks)
+        receiver(pilots.training.new_zeros(1, blocks, 1, 1), pilots.training)  # refuses unsuitable training now
+        return pilots
     if name in ("model", "zf", "crb", "perfect", "diagonal"):
         construct(name, lambda: None, entry)
+    if name in ("crb", "gauss_newton"):
+        curvature_entries(simulator.system, "The bound" if name == "crb" else "GaussNewton")
     if name in ("zf", "crb"):
         return (ZeroForcing if name == "zf" else Bound)(label, simulator, design_name, steering)
     if name in ("perfect", "diagonal"):

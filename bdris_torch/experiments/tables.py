@@ -54,6 +54,8 @@ def as_csv(rows: list[Row], first: tuple[str, ...] = ALWAYS) -> str:
     """Text is quoted, and gets a leading apostrophe where a spreadsheet would take it for a formula."""
 
     def safe(value: Any) -> Any:
+        if isinstance(value, bool):
+            return int(value)
         return f"'{value}" if isinstance(value, str) and value[:1] in tuple("=+-@\t\r") else value
 
     columns = list(dict.fromkeys([*first, *(name for row in rows for name in row)]))

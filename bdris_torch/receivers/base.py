@@ -157,7 +157,7 @@ class Receiver(nn.Module):
         ok = usable & ~solution.failed & torch.as_tensor(finite).isfinite()
         A, X, G = (torch.where(ok[:, None, None], factor, 0) for factor in solution.factors)
         residual = problem.residual(problem.step_G(Factors(A, X, G)))
-        noise_var = problem.noise(residual, system.unknowns)
+        noise_var = problem.noise(residual, system.unknowns).variance
         wide = amplitude.to(widest(Y).to_real())
         return (
             A * gain,

@@ -12,7 +12,7 @@ from bdris_torch.receivers.factoring import first_guess
 from bdris_torch.receivers.inputs import Factors
 from bdris_torch.receivers.least_squares import Step
 from bdris_torch.receivers.loop import Sweep
-from bdris_torch.receivers.problem import Problem
+from bdris_torch.receivers.problem import Noise, Problem
 from bdris_torch.receivers.trees import where
 from bdris_torch.receivers.tucker import State, Tucker
 from bdris_torch.system.design import Design
@@ -62,7 +62,7 @@ class CovarianceTucker(Tucker):
         informed = Factors(A, guess.X, self._correct("G", step, problem, noise, 0))
         first, second = self._iterate(problem, guess), self._iterate(problem, informed)
         residuals = [problem.residual(problem.step_G(run.factors)) for run in (first, second)]
-        noise = problem.noise(torch.minimum(*residuals), problem.system.unknowns)
+        noise = problem.noise(torch.minimum(*residuals), problem.system.unknowns).variance
         costs = [
             r + self._penalty(run.factors, problem, noise) for r, run in zip(residuals, (first, second), strict=True)
         ]
@@ -76,15 +76,15 @@ class CovarianceTucker(Tucker):
         size = positive(energy(A, 2) / A[0].numel()).sqrt()[:, None, None]
         return outcome._replace(state=outcome.state._replace(factors=Factors(A / size, X, G * size)))
 
-    def _correct(self, factor: str, step: Step, problem: Problem, noise: Tensor, index: int) -> Tensor:
+    def _correct(self, factor: str, step: Step, problem: Problem, noise: Noise, index: int) -> Tensor:
         """Write the factor as white coefficients times a basis, and solve for those with a ridge."""
-        basis, trials = self._basis(factor, problem), len(noise)
+        basis, trials = self._basis(factor, problem), len(step.x)
         rows = basis.flatten(0, -2)
         image = rows @ step.matrix if step.matrix.is_complex() else rows * step.matrix
         basis = basis.flatten(1)
         matrix = image.reshape(trials, len(basis), -1) @ basis.mH
         rhs = step.rhs.reshape(trials, -1, basis.shape[-1]) @ basis.mH
-        white, _ = solve_hermitian(matrix, rhs, self._weight(factor, problem, noise))
+        white, _ = solve_hermitian(matrix, rhs, self._weight(factor, problem, noise.variance))
         return (white @ basis).view(step.x.shape) - step.x
 
     def _basis(self, factor: str, problem: Problem) -> Tensor:

@@ -45,8 +45,7 @@ class GaussNewton(Iterative):
         coupled, known = problem.couple(at.G), s.pilot_rows
         for_A, for_X, for_G = problem.step_A(at, coupled), problem.step_X(at, coupled), problem.step_G(at)
         residual = problem.residual(for_G)
-        unexplained = problem._replace(noise_var=None).noise(residual, s.unknowns)
-        ridge = RIDGE * RIDGE_DECAY**index * problem.ridge(unexplained)
+        ridge = RIDGE * RIDGE_DECAY**index * problem.ridge(problem.noise(residual, s.unknowns).implied)
 
         # A and G are balanced, so one damping suits all their entries; X has a scale of its own.
         damping = state.damping[:, None, None]

@@ -62,7 +62,9 @@ class Iterative(Receiver):
     def _iterate(self, problem: Problem, start: Factors | None = None, first: int = 0) -> Solution:
         """Run the loop, from `start` if given, numbering the sweeps from `first`."""
         data, state = self._start(problem if start is None else problem._replace(initial=start))
-        status = self._loop.run(
-            lambda d, s, index: self._sweep(d, s, first + index), data, state, problem.energy, problem.usable
-        )
+
+        def sweep(data: Any, state: Any, index: int) -> Sweep:
+            return self._sweep(data, state, first + index)
+
+        status = self._loop.run(sweep, data, state, problem.energy, problem.usable)
         return Solution(self._finish(problem, status.state), *status[1:])

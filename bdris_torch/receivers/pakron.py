@@ -24,7 +24,7 @@ from bdris_torch.receivers.factoring import balance, pin, split
 from bdris_torch.receivers.inputs import Factors
 from bdris_torch.receivers.least_squares import Step
 from bdris_torch.receivers.loop import Sweep
-from bdris_torch.receivers.problem import Problem
+from bdris_torch.receivers.problem import Noise, Problem
 from bdris_torch.receivers.unfolding import Alternating
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
@@ -120,14 +120,13 @@ class Pakron(Alternating):
         moves = previous if previous[0] is None else (move_omega, move_G)
         return Sweep(_State(omega, G, moves), residual, gain_omega + gain_G)
 
-    def _towards_decided(self, omega: Tensor, step: Step, problem: Problem, noise: Tensor, index: int) -> Tensor:
+    def _towards_decided(self, omega: Tensor, step: Step, problem: Problem, noise: Noise, index: int) -> Tensor:
         """The move that puts softly decided symbols in the place of those that Ω now implies."""
         s, weights = problem.system, positive(step.curvature).sqrt()
         weighted = _as_streams(omega * weights, s).flatten(3)
         x = leading_vector(weighted, 2, torch.nn.functional.pad(problem.pilots.mT, (0, s.T - s.pilot_rows)))
         paths = conj(x).unsqueeze(2) @ weighted
-        variance = noise[:, None, None] / positive(energy(paths)).mT
-        move = self._towards_decisions(x.mT, variance, problem.pilots, index).mT.unsqueeze(-1) * paths
+        move = self._towards_decisions(x.mT, energy(paths).mT, noise, problem.pilots, index).mT.unsqueeze(-1) * paths
         return move.unflatten(-1, (s.M_R, s.N)).permute(0, 2, 3, 1, 4).reshape(omega.shape) / weights
 
     def _finish(self, problem: Problem, state: _State) -> Factors:

@@ -11,6 +11,13 @@ from bdris_torch.receivers.least_squares import Step
 from bdris_torch.system.dimensions import System
 
 
+class Noise(NamedTuple):
+    """`variance` is the best knowledge of the noise. `implied` also counts what the fit has yet to explain."""
+
+    variance: Tensor
+    implied: Tensor
+
+
 class Problem(NamedTuple):
     """A chunk of trials, scaled so that P and W have entries of unit power and Y of power M_T·N.
 
@@ -58,12 +65,11 @@ class Problem(NamedTuple):
         energy = self.energy
         return (energy - step.explained()).clamp_min(torch.finfo(energy.dtype).eps * energy)
 
-    def noise(self, residual: Tensor, unknowns: int) -> Tensor:
-        """The noise variance as given, or else as a fit with so many unknowns implies it."""
-        if self.noise_var is not None:
-            return self.noise_var
+    def noise(self, residual: Tensor, unknowns: int) -> Noise:
+        """The noise after a fit with so many unknowns has left this residual energy."""
         s = self.system
-        return residual / max(1, s.I * sum(run.K for run in self.blocks) * s.M_R * s.T - unknowns)
+        implied = residual / max(1, s.I * sum(run.K for run in self.blocks) * s.M_R * s.T - unknowns)
+        return Noise(implied if self.noise_var is None else self.noise_var, implied)
 
     def signal_share(self, noise: Tensor) -> Tensor:
         """The share of Y's power that is not noise."""

@@ -11,7 +11,7 @@ from bdris_torch.receivers.factoring import pin
 from bdris_torch.receivers.inputs import Factors
 from bdris_torch.receivers.least_squares import Step
 from bdris_torch.receivers.loop import Sweep
-from bdris_torch.receivers.problem import Problem
+from bdris_torch.receivers.problem import Noise, Problem
 from bdris_torch.receivers.unfolding import Alternating
 
 
@@ -55,8 +55,7 @@ class Tucker(Alternating):
         move_X = self._move(correct_symbols(step, problem.pilots), previous[1], "X", index)
         if undecided is not None:
             undecided = pin(Factors(A, at.X + move_X, at.G), problem.pilots).X
-            variance = noise[:, None, None] / positive(step.curvature)
-            move_X = move_X + self._towards_decisions(at.X + move_X, variance, problem.pilots, index)
+            move_X = move_X + self._towards_decisions(at.X + move_X, step.curvature, noise, problem.pilots, index)
         X, gain_X = step.take(move_X)
         at = pin(Factors(A, X, at.G), problem.pilots)
 
@@ -67,7 +66,7 @@ class Tucker(Alternating):
         moves = previous if previous[0] is None else (move_A, move_X, move_G)
         return Sweep(State(at._replace(G=G), moves, undecided), residual, gain_A + gain_X + gain_G)
 
-    def _correct(self, factor: str, step: Step, problem: Problem, noise: Tensor, index: int) -> Tensor:
+    def _correct(self, factor: str, step: Step, problem: Problem, noise: Noise, index: int) -> Tensor:
         """The least-squares correction of A or of G."""
         return step.solve(self._ridge(problem, noise, factor, index), self._relaxation(problem, index))
 

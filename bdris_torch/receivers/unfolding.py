@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.algebra import power
+from bdris_torch.algebra import positive, power
 from bdris_torch.errors import BdrisError, require_number, unknown
 from bdris_torch.receivers.factoring import first_guess, pin, reference
 from bdris_torch.receivers.inputs import Factors
 from bdris_torch.receivers.iterative import Iterative
-from bdris_torch.receivers.problem import Problem
+from bdris_torch.receivers.problem import Noise, Problem
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.symbols import Constellation
 
@@ -25,6 +25,8 @@ class Alternating(Iterative):
         x ← x + step·(x̂ − x) + momentum·(its previous move),
 
     where x̂ minimises the residual energy plus ridge·σ²·‖x‖². Classically step = 1 and the others are zero.
+    A learned ridge has a second term for the misfit, the residual in excess of the noise, so that it can hold
+    back a trial that is still far from its answer.
 
     Args:
         start: "power", deterministic power iterations, or "random", the paper's. The random start is one
@@ -70,8 +72,9 @@ class Alternating(Iterative):
         self._constellation = Constellation(modulation)
         self._uses_noise = ridge > 0 or "ridge" in learn or "decisions" in learn
         rows = 1 if shared else self.layers or 1
-        widths = dict.fromkeys(LEARNABLE, len(self._factors)) | {"decisions": 2}
-        # Each entry is an offset from the classical value: a row for each layer, a column for each factor.
+        widths = dict.fromkeys(LEARNABLE, len(self._factors)) | {"ridge": 4, "decisions": 2}
+        # Each entry is an offset from the classical value: a row for each layer, and a column for each factor.
+        # The ridge has two for each channel (on the noise, on the misfit), and decisions a weight and a temperature.
         self.learned = nn.ParameterDict(
             {name: nn.Parameter(torch.zeros(rows, widths[name])) for name in LEARNABLE if name in learn}
         )
@@ -102,13 +105,13 @@ class Alternating(Iterative):
         values = self.learned[name]
         return values[min(index, len(values) - 1)].to(like.device, like.real.dtype)
 
-    def _ridge(self, problem: Problem, noise: Tensor, factor: str, index: int) -> Tensor | None:
-        weight: Tensor | float = self.ridge
-        if "ridge" in self.learned:
-            # sinh reaches large weights in few steps; mirroring keeps them positive, with a slope at zero.
-            weight = weight + self._offset("ridge", index, noise)[self._factors.index(factor)].sinh()
-            return torch.where(weight < 0, -weight, weight) * problem.ridge(noise)
-        return weight * problem.ridge(noise) if weight else None
+    def _ridge(self, problem: Problem, noise: Noise, factor: str, index: int) -> Tensor | None:
+        if "ridge" not in self.learned:
+            return self.ridge * problem.ridge(noise.variance) if self.ridge else None
+        # sinh reaches large weights in few steps.
+        on_noise, on_misfit = self._offset("ridge", index, noise.variance).view(2, 2)[int(factor == "G")].sinh()
+        misfit = (noise.implied - noise.variance).clamp_min(0)[:, None, None]
+        return _mirrored(self.ridge + on_noise) * problem.ridge(noise.variance) + _mirrored(on_misfit) * misfit
 
     def _move(self, correction: Tensor, previous: Tensor | None, factor: str, index: int) -> Tensor:
         column = self._factors.index(factor)
@@ -122,11 +125,17 @@ class Alternating(Iterative):
         """The previous moves before the first sweep; None where no momentum needs them."""
         return tuple(torch.zeros_like(x) if "momentum" in self.learned else None for x in factors)
 
-    def _towards_decisions(self, X: Tensor, variance: Tensor, pilots: Tensor, index: int) -> Tensor:
-        """The move of X towards its soft decisions. `variance` is that of an entry of X."""
+    def _towards_decisions(self, X: Tensor, gain: Tensor, noise: Noise, pilots: Tensor, index: int) -> Tensor:
+        """The move of X towards its soft decisions. An entry of X has the noise variance over `gain`."""
         weight, log_temperature = self._offset("decisions", index, X)
         scale, rows = reference(X, pilots), pilots.shape[1]
-        variance = variance / power(scale) * (1 + 1 / power(pilots).sum(1, keepdim=True))
+        variance = torch.maximum(*noise)[:, None, None] / (positive(gain) * power(scale))
+        variance = variance * (1 + 1 / power(pilots).sum(1, keepdim=True))
         floor = torch.finfo(variance.dtype).eps
         soft = self._constellation.soft_decide(X[:, rows:] / scale, variance * log_temperature.exp() + floor)
         return weight * torch.nn.functional.pad(soft * scale - X[:, rows:], (0, 0, rows, 0))
+
+
+def _mirrored(weight: Tensor) -> Tensor:
+    """|weight|, but with a slope at zero, so that a weight can learn its way up from there."""
+    return torch.where(weight < 0, -weight, weight)

@@ -10,13 +10,14 @@ from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
 
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.settings import Config
+from bdris_torch.experiments.training.module import CHECKPOINT
 from bdris_torch.files.atomic import atomic_path
 
 MEETING_PLACE = "BDRIS_RENDEZVOUS"
@@ -63,7 +64,7 @@ class LocalDDP(DDPStrategy):
 
 def fit(learner: lightning.LightningModule, config: Config, device: torch.device, folder: Path) -> None:
     """Train, from the folder's checkpoint if it has one."""
-    settings, checkpoint = config["train"], folder / "last.ckpt"
+    settings, checkpoint = config["train"], folder / CHECKPOINT
     devices, nodes = settings["devices"], settings["nodes"]
     if device.type == "cuda" and devices > torch.cuda.device_count():
         raise BdrisError(f"train.devices is {devices}, but there are {torch.cuda.device_count()} GPUs. Lower it.")
@@ -78,10 +79,9 @@ def fit(learner: lightning.LightningModule, config: Config, device: torch.device
             max_steps=settings["steps"],
             logger=TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False),
             log_every_n_steps=min(10, settings["validate_every"]),
-            callbacks=[
-                ModelCheckpoint(folder, checkpoint.stem, enable_version_counter=False, save_on_train_epoch_end=True),
-                TQDMProgressBar(refresh_rate=20),
-            ],
+            callbacks=[TQDMProgressBar(refresh_rate=20)],
+            default_root_dir=folder,
+            enable_checkpointing=False,  # the learner saves one whenever it validates
             plugins=[PlainCheckpoints()],
             use_distributed_sampler=False,
             enable_model_summary=False,

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import lightning
@@ -19,16 +20,15 @@ from bdris_torch.experiments.training.losses import WITHOUT_RECEIVER, column_pro
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.iterative import Iterative
 from bdris_torch.system.design import Design
-from bdris_torch.system.simulator import Batch, Simulator
+from bdris_torch.system.simulator import Batch
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT, CHECKPOINT_VERSION = "last.ckpt", 1
 
 
 class Learner(lightning.LightningModule):
-    """Step s of rank r trains on batch s·ranks + r, so the data depend on neither epochs nor restarts.
+    """Step s of rank r trains on batch s·ranks + r, so the data do not depend on restarts.
 
-    An epoch is the steps between two validations. `best` keeps the weights that validated best, the
-    untrained ones included.
+    `best` keeps the weights that validated best, the untrained ones included.
     """
 
     def __init__(self, receiver: nn.Module, design: LearnedDesign, link: Link, config: Config) -> None:
@@ -37,15 +37,14 @@ class Learner(lightning.LightningModule):
         self.settings, self.objective = config["train"], losses()[config["loss"]]
         self.best: dict[str, Any] = {"loss": math.inf, "step": 0, "weights": None}
         self.skipped_steps = 0
-        self._sources: dict[str, Simulator] = {}
+        self._sources = {
+            split: replace(link.split(split), batch_size=self.settings[size], snr_db=self.settings["snr_db"])
+            for split, size in (("train", "batch_size"), ("validation", "validation_trials"))
+        }
 
     def draw(self, split: str, index: int, snr_db: Any = None) -> Batch:
         """A batch through the current design, made on this module's device."""
-        if split not in self._sources:
-            size = self.settings["batch_size" if split == "train" else "validation_trials"]
-            source = self.link.split(split)
-            self._sources[split] = replace(source, batch_size=size, snr_db=self.settings["snr_db"], device=self.device)
-        source = self._sources[split]
+        source = replace(self._sources[split], device=self.device)
         return source.draw(index, self.design(torch.empty(0, dtype=source.dtype, device=self.device)), snr_db)
 
     def receive(self, batch: Batch, receiver: nn.Module | None = None) -> Estimate:
@@ -57,7 +56,7 @@ class Learner(lightning.LightningModule):
         return self.objective(batch, estimate).mean()
 
     def train_dataloader(self) -> DataLoader[int]:
-        return DataLoader(range(self.settings["validate_every"]), batch_size=None)  # type: ignore[arg-type]
+        return DataLoader(range(self.settings["steps"]), batch_size=None)  # type: ignore[arg-type]
 
     def training_step(self, *_: object) -> Tensor:
         loss = self.loss(self.draw("train", self.global_step * self.trainer.world_size + self.global_rank))
@@ -87,8 +86,10 @@ class Learner(lightning.LightningModule):
         if self.best["weights"] is None:
             self._validate()
 
-    def on_train_epoch_end(self) -> None:
-        self._validate()
+    def on_train_batch_end(self, *_: object) -> None:
+        if self.global_step % self.settings["validate_every"] == 0 or self.global_step == self.settings["steps"]:
+            self._validate()
+            self.trainer.save_checkpoint(Path(self.trainer.default_root_dir) / CHECKPOINT, weights_only=False)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["bdris"] = {
