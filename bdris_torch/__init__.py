@@ -8,6 +8,9 @@ from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.metrics import align, cascade_nmse, composite_nmse, symbol_errors
 from bdris_torch.analysis.soft import llr
 from bdris_torch.errors import BdrisError, BdrisWarning
+from bdris_torch.files.banks import read_bank
+from bdris_torch.files.captures import read_capture
+from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import load
 from bdris_torch.receivers.closed_form import ClosedForm
 from bdris_torch.receivers.covariance import CovarianceTucker
@@ -44,6 +47,7 @@ __all__ = [
     "Impairments",
     "Pakron",
     "Rayleigh",
+    "Reading",
     "Rician",
     "Simulator",
     "System",
@@ -58,6 +62,8 @@ __all__ = [
     "load",
     "make_design",
     "rate",
+    "read_bank",
+    "read_capture",
     "register",
     "steer",
     "subtract_direct",

@@ -109,10 +109,8 @@ def where_time_goes(device: torch.device) -> None:
     drawing, batch = timed(simulator.draw, device)
     both, measures = timed(partial(SemiBlind("", simulator, "", None, bd.Tucker()).measure, batch, 0), device, 1)
     receiving = float(measures["seconds"].sum())
-    total = drawing + both
-    print(
-        f"\nevaluate: simulator {drawing / total:.0%}, Tucker {receiving / total:.0%}, metrics {(both - receiving) / total:.0%}."
-    )
+    shares = [f"{part / (drawing + both):.0%}" for part in (drawing, receiving, both - receiving)]
+    print("\nevaluate: simulator {}, Tucker {}, metrics {}.".format(*shares))
     with torch.enable_grad():
         learner = build_learner(Request("train", [f"device={device}"]).compose()[0])[0].to(device)
         drawing = timed(lambda: learner.draw("train", 0), device)[0]

@@ -8,9 +8,9 @@ system:
   T: null           # 4    symbol slots in a block
   Q: null           # 4    groups: 1 is fully connected, N is diagonal
   modulation: null  # 64psk; also bpsk, qpsk, 8psk, 16qam, 64qam, ...
-  pilot_rows: null  # 1    known rows of X, all ones
+  pilot_rows: null  # 1    known rows of X: rows of a DFT matrix, the first all ones
 design: null        # random (new in each trial), random_fixed, dft, chirp, or a file. null: the model's, or random
-S0: dft             # static matrix of a group: dft, identity or random
+S0: dft             # static matrix of a group in a named design: dft, identity or random
 cal_blocks: 0       # calibration blocks to append, which leave one scale for each group
 noise: fixed        # fixed: variance N·M_T/SNR. per_trial: each trial's own signal power over SNR
 

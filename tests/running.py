@@ -9,7 +9,10 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 BDRIS = [sys.executable, "-m", "bdris_torch"]
 TINY = "system.N=4 system.Q=2 system.K=10 system.M_R=3 device=cpu"
-BRIEF = f"{TINY} receiver.layers=2 train.steps=6 train.validate_every=3 train.batch_size=8 train.validation_trials=8 trials=8 snr_db=[10] plot.metrics=[]"
+BRIEF = (
+    f"{TINY} receiver.layers=2 trials=8 snr_db=[10] plot.metrics=[] "
+    "train.steps=6 train.validate_every=3 train.batch_size=8 train.validation_trials=8"
+)
 
 
 def results(folder, timed=True):

@@ -18,6 +18,7 @@ from bdris_torch.receivers.inputs import Factors, normalise
 from bdris_torch.receivers.pilot_assisted import pilot_training
 from bdris_torch.system.channels import Channel, Rayleigh
 from bdris_torch.system.design import Design
+from bdris_torch.system.designs import known_symbols
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.randomness import Random
 
@@ -74,14 +75,16 @@ def kruskal_condition(s: System) -> tuple[int, int]:
     return s.K + s.T * min(s.M_R, s.N) + min(s.I, s.M_T * s.N), 2 * s.M_T * s.N + 2
 
 
-def identify(model: str, system: System, design: Design, channel: Channel | None = None) -> Verdict:
+def identify(
+    model: str, system: System, design: Design, channel: Channel | None = None, pilots: Tensor | None = None
+) -> Verdict:
     """Judge a fit of the given structure: "tucker" (A, X and G), "pakron" (Ω and G) or "closed_form".
 
-    The Jacobian is taken at generic symbols and at draws of `channel`, in double precision. The ordinary
+    The Jacobian is taken at the pilots, generic data and at draws of `channel`, in double precision. The ordinary
     blocks must suffice alone, because the receivers first fit them; any calibration blocks must then fix the scales.
     """
     design = _one_of(design)
-    verdict = _identify_fit(model, system, design, channel)
+    verdict = _identify_fit(model, system, design, channel, known_symbols(system) if pilots is None else pilots)
     if verdict.identifiable and design.cal_blocks:
         scales = identify_scales(system, design, channel)
         return verdict if scales.identifiable else scales._replace(reason=f"{scales.reason}, so raise cal_blocks")
@@ -97,7 +100,7 @@ def _one_of(design: Design) -> Design:
     return design._with(**chosen)
 
 
-def _identify_fit(model: str, system: System, design: Design, channel: Channel | None) -> Verdict:
+def _identify_fit(model: str, system: System, design: Design, channel: Channel | None, pilots: Tensor) -> Verdict:
     P, W = design.P[None, : system.K], design.W[None, : system.K]
     columns = system.M_T * system.N
     if system.K >= columns and _independent(P, W):
@@ -107,6 +110,7 @@ def _identify_fit(model: str, system: System, design: Design, channel: Channel |
 
     # Rows of X beyond a basis of known ones and a basis of unknown ones change nothing.
     known = min(system.pilot_rows, system.M_T)
+    basis = torch.linalg.qr(normalise(pilots.to(P).reshape(-1, *pilots.shape[-2:])[:1])[0]).R
     small = replace(system, pilot_rows=known, T=known + min(system.T - system.pilot_rows, system.M_T))
     if model == "pakron":
         side, fewest, count = system.I * columns, pakron.fewest_blocks(system), _free_in_stage_one
@@ -120,7 +124,7 @@ def _identify_fit(model: str, system: System, design: Design, channel: Channel |
     counts: list[int] = []
     while len(counts) < 3 and 0 not in counts:  # one unlucky draw must not condemn the setup
         H, G = (x.to("cpu", torch.complex128) for x in (channel or Rayleigh())(system, 1, random))
-        X = random.normal(1, small.T, system.M_T)
+        X = torch.cat([basis, random.normal(1, small.T - known, system.M_T)], dim=1)
         counts.append(count(Factors.of(H, G, X, design.S.detach().to(H)), code, known))
     free = min(counts)
     if free:
@@ -132,18 +136,22 @@ def identify_scales(system: System, design: Design, channel: Channel | None = No
     """Whether a design's calibration blocks determine the ratio of scales between all neighbouring elements."""
     random, design = Random("identify", dtype=torch.complex128), _one_of(design)
     H, G = (x.to(design.S) for x in (channel or Rayleigh())(system, 1, random))
-    A, X, G = Factors.of(H, G, random.normal(1, system.T, system.M_T), design.S)
-    code = Code.of(*(x[None, system.K :] for x in (design.P, design.W)))
-    run = code.correlate(
-        A.new_zeros(1, system.I, design.cal_blocks, system.M_R, system.T), system.M_T, design.cal_groups
-    )
-    matrix = ratio_equations(Factors(A, X, G), run).matrix
+    at = Factors.of(H, G, random.normal(1, system.T, system.M_T), design.S)
+    matrix = ratio_matrix(at, design._with(P=design.P[None], W=design.W[None]))
     free = _nullity(matrix, matrix)
     if free:
         return Verdict(
             False, free, f"{free} of the ratios between scales stay unknown with {design.cal_blocks} block(s)"
         )
     return Verdict(True, 0, f"{design.cal_blocks} block(s) leave one scale for each of the {design.cal_groups} groups")
+
+
+def ratio_matrix(at: Factors, design: Design) -> Tensor:
+    """The normal matrix of the calibration's ratios, for a design whose P and W have one leading axis."""
+    (trials, M_R, _), T, I, blocks = at.A.shape, at.X.shape[1], at.G.shape[1], design.cal_blocks
+    code = Code.of(design.P[:, -blocks:], design.W[:, -blocks:])
+    silence = at.A.new_zeros(trials, I, blocks, M_R, T)
+    return ratio_equations(at, code.correlate(silence, design.M_T, design.cal_groups)).matrix
 
 
 def identify_btals(system: System, blocks: int) -> Verdict:

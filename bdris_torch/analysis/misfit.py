@@ -1,10 +1,18 @@
-"""Tell a signal that the model does not describe from one that is merely noisy. No truth is used."""
+"""Reasons to doubt an estimate, beyond its noise. No truth is used."""
 
+import torch
 from torch import Tensor
 
+from bdris_torch.algebra import cholesky, energy, power
+from bdris_torch.analysis.bound import crb, flatten, inverse_factor
+from bdris_torch.analysis.identifiability import LARGEST_SIDE, ratio_matrix
+from bdris_torch.receivers.curvature import curvature_entries
 from bdris_torch.receivers.estimate import Estimate
-from bdris_torch.receivers.inputs import normalise
+from bdris_torch.receivers.factoring import balance
+from bdris_torch.receivers.inputs import Factors, normalise
 from bdris_torch.receivers.noise import spare_noise
+from bdris_torch.system.design import Design
+from bdris_torch.system.dimensions import System
 
 NEGLIGIBLE, LARGE = 1e-4, 0.25
 
@@ -27,3 +35,36 @@ def fits_badly(Y: Tensor, estimate: Estimate, noise_var: Tensor | None) -> Tenso
         for share, count in filter(None, (spare_noise(Y, M_T), spare_noise(Y.mT, M_T))):
             bad = bad | (residual > 2 * share.cpu() * (1 + 8 / count**0.5))
     return (bad & (residual > NEGLIGIBLE) & ~estimate.failed.flatten().cpu()).reshape(leading)
+
+
+def misses_alphabet(estimate: Estimate, decided: Tensor, entries: int) -> bool:
+    """Whether the typical trial's symbols lie much further from their decisions than its noise explains.
+
+    `entries` is I·K·M_R, the number of received values that carry each row of X.
+    """
+    good, M_T = ~estimate.failed, estimate.X.shape[-1]
+    expected = 2 * M_T / entries * estimate.residual / (1 - estimate.residual)
+    distance = power(estimate.X - decided).mean((-2, -1))
+    return bool((distance / (20 * expected + NEGLIGIBLE))[good].median() > 1)
+
+
+def ill_posed(estimate: Estimate, design: Design, system: System) -> Tensor:
+    """For each trial, whether its own channels leave the answer open although the model fits.
+
+    That is so where the bound at the estimate, or the error of the calibration's ratios, is large, and far
+    larger than the noise level alone would make it. A line of sight with few blocks is the usual cause.
+    """
+    s, unexplained = system, estimate.residual / (1 - estimate.residual)
+    ideal = unexplained * s.unknowns / max(1, s.I * s.K * s.M_R * s.T - s.unknowns)
+    if curvature_entries(s) > LARGEST_SIDE**2:
+        return torch.zeros_like(estimate.failed)
+    bound = crb(estimate.H, estimate.G, estimate.X, design, estimate.noise_var, pilot_rows=s.pilot_rows)
+    open_ended = bound > (10 * ideal).clamp_min(0.1)
+    if design.cal_blocks:
+        factors, design, leading, _ = flatten(estimate.H, estimate.G, estimate.X, design, s.pilot_rows)
+        (A, A_size, _), (G, G_size, _) = normalise(factors.A), normalise(factors.G)
+        factor, ok = cholesky(ratio_matrix(balance(Factors(A, factors.X, G)), design))
+        errors = energy(inverse_factor(factor), 2) / s.N * estimate.noise_var.flatten() / (A_size * G_size).square()
+        usual = ideal * s.K / design.cal_blocks
+        open_ended = open_ended | ~ok.view(leading) | (errors.view(leading) > (10 * usual).clamp_min(0.1))
+    return open_ended & ~estimate.failed

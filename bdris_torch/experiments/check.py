@@ -26,6 +26,7 @@ from bdris_torch.receivers.closed_form import ClosedForm
 from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.tucker import Tucker
+from bdris_torch.system.designs import calibrated
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.simulator import Simulator
 
@@ -119,10 +120,12 @@ def _describe(link: Simulator, design_name: str, rows: list[Row]) -> str:
     ]
     if link.fixed_design.cal_blocks:
         lines.append(f"Calibration: {identify_scales(s, link.fixed_design, link.channel).reason}.")
-    else:
-        lines.append(
-            f"H and G keep an unknown scale for each element; cal_blocks=4 leaves one for each of {s.Q} groups."
+    elif s.Q < s.N:
+        blocks = smallest_blocks(
+            lambda count: identify_scales(s, calibrated(link.fixed_design, s.Q, count), link.channel).identifiable,
+            2 * s.N,
         )
+        lines.append(f"H and G keep an unknown scale for each element. One for each group takes cal_blocks ≥ {blocks}.")
     return "\n".join(lines)
 
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.analysis.identifiability import identify
-from bdris_torch.analysis.misfit import fits_badly
+from bdris_torch.analysis.misfit import fits_badly, ill_posed, misses_alphabet
 from bdris_torch.analysis.soft import llr
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
 from bdris_torch.experiments.lineup import build_receiver, more_blocks, refuse
-from bdris_torch.experiments.link import PRECISIONS, device_of
+from bdris_torch.experiments.link import PRECISIONS, device_of, require_modulation
 from bdris_torch.experiments.record import input_files
 from bdris_torch.experiments.settings import Config
 from bdris_torch.files.arrays import is_mat
@@ -43,7 +43,9 @@ def estimate(config: Config) -> None:
     receiver, modulation = _receiver(config, capture.design)
     alphabet = Constellation(modulation)
     system = gather(Y, capture.design.to(Y), capture.pilots, capture.noise_var)[1]
-    _require_identifiable(receiver, system, capture.design, config["force"])
+    _require_identifiable(receiver, system, capture, config["force"])
+    if config["llr"] and structure(receiver) != "tucker":
+        raise BdrisError("Likelihood ratios hold for a least-squares fit only. Use tucker, hybrid or gauss_newton.")
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*K=.* blocks", BdrisWarning)  # the rank test has spoken already
@@ -54,11 +56,19 @@ def estimate(config: Config) -> None:
     arrays: dict[str, Any] = (
         vars(result) | _decisions(result, alphabet, rows) | {"bad_fit": bad, "modulation": modulation}
     )
+    arrays["ill_posed"] = ill_posed(result, capture.design, system)
     if config["llr"]:
         ratios = llr(result, capture.design, modulation, pilot_rows=rows)
         arrays["llr"] = nn.functional.pad(ratios, (0, 0, 0, 0, rows, 0))
     write_estimate(target, arrays, overwrite=config["overwrite"])
     _report(capture, result, bad, system, fixed_depth=getattr(receiver, "layers", None) is not None)
+    if arrays["ill_posed"].any():
+        _warn(
+            f"In {int(arrays['ill_posed'].sum())} trial(s) the channels leave the estimate poorly determined however "
+            "well it fits, as a line of sight can; `ill_posed` marks them. Capture more blocks, or calibration blocks."
+        )
+    if misses_alphabet(result, arrays["symbols"], system.I * system.K * system.M_R):
+        _warn(f"The symbols lie far from {modulation}. Check modulation=, and the pilots in the capture.")
     print(f"Symbols were decided as {modulation}; pass modulation= for another alphabet. Wrote {target}")
 
 
@@ -75,19 +85,17 @@ def _receiver(config: Config, design: Design) -> tuple[nn.Module, str]:
     pairs = (trained.P, design.P), (trained.W, design.W)
     if not all(a.shape == b.shape[-2:] and torch.allclose(a, b, atol=1e-3) for a, b in pairs):
         _warn("The capture's P and W are not those that the model was trained with. The capture's are used.")
-    if config["modulation"] and config["modulation"] != modulation and "decisions" in model.recipe.get("learn", ()):
-        raise BdrisError(
-            f"The model decides {modulation} symbols as it iterates. Train one for {config['modulation']}."
-        )
+    require_modulation(model, config["modulation"] or modulation)
     return model.receiver, config["modulation"] or modulation
 
 
-def _require_identifiable(receiver: nn.Module, system: System, design: Design, force: bool) -> None:
+def _require_identifiable(receiver: nn.Module, system: System, capture: Capture, force: bool) -> None:
+    design, pilots = capture.design, capture.pilots
     system, model = replace(system, K=design.K - design.cal_blocks), structure(receiver)
-    verdict = identify(model, system, design)
+    verdict = identify(model, system, design, pilots=pilots)
     if not verdict.identifiable:
         link = Simulator(system, design, batch_size=1)
-        remedy = more_blocks(lambda other: identify(model, other.system, other.fixed_design), link)
+        remedy = more_blocks(lambda other: identify(model, other.system, other.fixed_design, pilots=pilots), link)
         refuse(
             f"This capture (K={system.K}) cannot be identified by {type(receiver).__name__}",
             verdict,

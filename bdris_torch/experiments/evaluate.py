@@ -5,7 +5,7 @@ import warnings
 from bdris_torch.errors import BdrisWarning, unknown
 from bdris_torch.experiments.board import log_results
 from bdris_torch.experiments.lineup import lineup, require_identifiable
-from bdris_torch.experiments.link import build_link, resolved
+from bdris_torch.experiments.link import Link, build_link, resolved
 from bdris_torch.experiments.monte_carlo import Stage, check_budget, simulate
 from bdris_torch.experiments.plots import save_plots
 from bdris_torch.experiments.record import Record, open_record, write_text
@@ -23,9 +23,8 @@ def evaluate(config: Config) -> Record:
         stages.append(Stage(setting, variant, lineup(variant, link)))
         for method in stages[-1].methods:
             require_identifiable(method, force=config["force"])
-    if link.bank:
-        print(f"Testing on {len(link.simulator.channel.G)} of the bank's {len(link.bank.G)} users.")  # type: ignore[attr-defined]
-    record = open_record(config if config["vary"] else resolved(config), "evaluate")
+    describe_bank(link)
+    record = open_record(resolved(config), "evaluate")
     run_stages(stages, record)
     return record
 
@@ -44,6 +43,14 @@ def run_stages(stages: list[Stage], record: Record) -> None:
         record.save()
     print(results_table(rows) if rows else "No trials fell to this shard.")
     print(f"Results are in {folder}")
+
+
+def describe_bank(link: Link) -> None:
+    if link.bank and link.users:
+        tested = link.bank.part(link.users)
+        print(f"Testing on {len(tested.G)} of the bank's {len(link.bank.G)} users.")
+        if link.users == "test" and len(link.bank.H) < 3:
+            print("Training and test share the bank's H, so whatever learns from the bank all but knows H.")
 
 
 def plot_choice(config: Config) -> tuple[list[str], str]:

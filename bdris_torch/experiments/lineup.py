@@ -29,9 +29,15 @@ from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.pilot_assisted import Btals, LeastSquares, RankOneFit
 from bdris_torch.registry import accepted, construct
 from bdris_torch.system.design import Design
+from bdris_torch.system.designs import has_groups
 from bdris_torch.system.simulator import Simulator
 
-PILOT_ASSISTED = {"ls": LeastSquares, "ls_krf": RankOneFit, "btkf": RankOneFit, "btals": Btals}
+PILOT_ASSISTED: dict[str, Callable[..., nn.Module]] = {
+    "ls": LeastSquares,
+    "ls_krf": RankOneFit,
+    "btkf": RankOneFit,
+    "btals": Btals,
+}
 OTHERS = ("model", "covariance", "pakron_printed", "zf", "crb", "perfect", "diagonal")
 COVARIANCE_DRAWS = 20_000
 
@@ -44,6 +50,7 @@ def lineup(config: Config, link: Link) -> list[Method]:
     entries = [dict(entry) if isinstance(entry, dict) else {"name": entry} for entry in given]
     if link.model and all(entry.get("name") != "model" for entry in entries):
         entries.insert(0, {"name": "model"})
+    names = [str(entry.get("name")) for entry in entries]
     methods = [_method(entry, config, link) for entry in entries]
     labels = [method.label for method in methods]
     if not labels or len(set(labels)) < len(labels):
@@ -51,7 +58,24 @@ def lineup(config: Config, link: Link) -> list[Method]:
             f"The receivers are labelled {labels}; give at least one, each with its own label, as in "
             "receivers=[tucker,{name:tucker,layers:3,label:shallow}]."
         )
+    _note_idle_settings(config, names, methods)
     return methods
+
+
+def _note_idle_settings(config: Config, names: list[str], methods: list[Method]) -> None:
+    factories = {**receivers(), **PILOT_ASSISTED, "pakron_printed": Pakron, "covariance": Iterative}
+    known = sorted({option for factory in factories.values() for option in accepted(factory)})
+    taken = {option for name in names if name in factories for option in accepted(factories[name])}
+    for option, value in config["receiver"].items():
+        if option not in known:
+            raise unknown("receiver option", option, known)
+        if value is not None and option not in taken:
+            warnings.warn(f"receiver.{option} changes none of these receivers.", BdrisWarning, stacklevel=2)
+    for method in methods:
+        uncalibrated = isinstance(method, SemiBlind) and not method.simulator.fixed_design.cal_blocks
+        if uncalibrated and method.steering and method.steering.reciprocal:
+            message = f"{method.label} is uncalibrated, so it steers with S·diag(p), which is not reciprocal."
+            warnings.warn(message, BdrisWarning, stacklevel=2)
 
 
 def build_receiver(name: str, factory: Callable[..., nn.Module], common: Config, own: Config) -> nn.Module:
@@ -122,10 +146,6 @@ def _method(entry: Config, config: Config, link: Link) -> Method:
     if config["rate"]["measure"]:
         require_count("rate.coherence_slots", config["rate"]["coherence_slots"])
         steering = Steering(config["rate"]["coherence_slots"], config["rate"]["reciprocal"])
-    takers = [*receivers().values(), *PILOT_ASSISTED.values()]
-    options = sorted({option for factory in takers for option in accepted(factory)})
-    for option in config["receiver"].keys() - set(options):
-        raise unknown("receiver option", option, options)
     common = config["receiver"] | {"modulation": simulator.system.modulation}
     loop = {key: common[key] for key in accepted(Iterative) if common.get(key) is not None}
 
@@ -176,5 +196,7 @@ def _own_link(name: str, entry: Config, link: Link) -> tuple[Simulator, str]:
     if design is not None:
         changes["design"] = link.model.design if link.model and design == "learned" else design_of(design)
     simulator = replace(link.simulator, **changes) if changes else link.simulator
+    if not has_groups(simulator.fixed_design.S, simulator.system.Q):
+        raise BdrisError(f"The design's S joins elements across Q={simulator.system.Q} groups. Change system.Q.")
     added = simulator.fixed_design.cal_blocks
     return simulator, Path(design or link.design_name).name + (f"+{added}" if added else "")

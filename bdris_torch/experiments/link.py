@@ -1,14 +1,15 @@
 """From settings to a simulator: the device, the channel, the design and the sizes that they imply."""
 
 import math
+import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 
-from bdris_torch.errors import BdrisError, choose, unknown
-from bdris_torch.experiments.settings import Config, listed
+from bdris_torch.errors import BdrisError, BdrisWarning, choose, unknown
+from bdris_torch.experiments.settings import Config, listed, variants
 from bdris_torch.files.banks import read_bank
 from bdris_torch.files.designs import read_design
 from bdris_torch.files.layout import Reading
@@ -17,7 +18,7 @@ from bdris_torch.registry import construct, named
 from bdris_torch.system.bank import Bank
 from bdris_torch.system.channels import Channel, Geometric, Rayleigh, Rician
 from bdris_torch.system.design import Design
-from bdris_torch.system.designs import DESIGNS
+from bdris_torch.system.designs import DESIGNS, has_groups
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.direct_link import DirectLink
 from bdris_torch.system.impairments import Impairments
@@ -28,11 +29,12 @@ BANK_KEYS = ("file", "users", "axes", "names")
 
 
 class Link(NamedTuple):
-    """The simulator of a run's test trials, the whole bank if there is one, and the saved model if any."""
+    """The simulator of a run's test trials, and if there are any, the whole bank, its part in use, and the model."""
 
     simulator: Simulator
     design_name: str
     bank: Bank | None
+    users: str | None
     model: Model | None
 
     def split(self, name: str) -> Simulator:
@@ -49,14 +51,14 @@ def build_link(config: Config, *, training: bool = False) -> Link:
         design, design_name = model.design, "learned"
     else:
         design_name = config["design"] or "random"
+        design_name = "random_fixed" if training and design_name == "random" else design_name
         design = design_of(design_name)
     system = _system(config["system"], bank, model, design, training)
-    if bank:
-        users = config["channel"]["users"]
-        learned = training or model or "covariance" in [_name(r) for r in listed(config.get("receivers"))]
-        if training and users not in (None, "test"):
-            raise BdrisError(f"channel.users is {users}, but a trained model is always tested on the test users.")
-        channel = bank.part(users or ("test" if learned else "all"))
+    users = _users(config, training) if bank else None
+    if bank and users:
+        channel = bank.part(users)
+    if model:
+        require_modulation(model, system.modulation)
     direct = config["direct_link"]
     simulator = Simulator(
         system,
@@ -75,12 +77,20 @@ def build_link(config: Config, *, training: bool = False) -> Link:
     # The batch size decides which numbers a trial draws, so it follows from the sizes alone.
     entries, most = (1 << 19, 500) if torch.device(simulator.device).type == "cpu" else (1 << 24, 10_000)
     simulator = replace(simulator, batch_size=max(1, min(most, entries // simulator.entries)))
-    return Link(simulator, Path(design_name).name, bank, model)
+    return Link(simulator, Path(design_name).name, bank, users, model)
 
 
 def resolved(config: Config, *, training: bool = False) -> Config:
-    """The config with every size filled in."""
-    return config | {"system": asdict(build_link(config, training=training).simulator.system)}
+    """The config with a bank's users filled in, and every size unless something varies."""
+    link = build_link(variants(config)[0][1] if config.get("vary") else config, training=training)
+    config = config | {"channel": config["channel"] | {"users": link.users}}
+    return config if config.get("vary") else config | {"system": asdict(link.simulator.system)}
+
+
+def require_modulation(model: Model, modulation: str) -> None:
+    trained = model.config["system"]["modulation"]
+    if modulation != trained and "decisions" in model.recipe.get("learn", ()):
+        raise BdrisError(f"The model decides {trained} symbols as it iterates. Train one for {modulation}.")
 
 
 def design_of(name: str) -> Design | str:
@@ -108,8 +118,18 @@ def device_of(name: str) -> torch.device:
     return device
 
 
-def _name(entry: object) -> object:
-    return entry.get("name") if isinstance(entry, dict) else entry
+def _users(config: Config, training: bool) -> str:
+    """The part of a bank to test on."""
+    users = config["channel"]["users"]
+    names = [entry.get("name") if isinstance(entry, dict) else entry for entry in listed(config.get("receivers"))]
+    if not (training or config.get("model") or "covariance" in names):
+        return users or "all"
+    if users not in (None, "test"):
+        if training:
+            raise BdrisError(f"channel.users is {users}, but training always tests on the test users. Drop it.")
+        message = f"With channel.users={users}, a receiver that learned from this bank meets users it has seen."
+        warnings.warn(message, BdrisWarning, stacklevel=2)
+    return users or "test"
 
 
 def _channel(settings: Config) -> tuple[Channel, Bank | None]:
@@ -131,7 +151,9 @@ def _system(given: Config, bank: Bank | None, model: Model | None, design: Desig
     sizes: Config = dict(model.config["system"]) if model else {}
     if isinstance(design, Design):
         sizes |= {"K": design.K - design.cal_blocks, "N": design.N, "M_T": design.M_T}
-        sizes |= {"Q": design.cal_groups} if design.cal_blocks else {}
+        groups = design.cal_groups or next(q for q in range(design.N, 0, -1) if has_groups(design.S, q))
+        if design.cal_blocks or not (model or groups == design.N):  # a diagonal S fits any surface
+            sizes["Q"] = groups
     if bank:
         sizes |= {"M_R": bank.H.shape[1], "N": bank.H.shape[2], "M_T": bank.G.shape[2]}
     sizes |= {name: value for name, value in given.items() if value is not None}

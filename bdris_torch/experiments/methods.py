@@ -85,7 +85,7 @@ class Method:
         if failed is not None:
             wrong, wrong_bits = (
                 torch.where(failed, symbols, wrong),
-                torch.where(failed, symbols * bits, wrong_bits),
+                torch.where(failed, symbols * bits // 2, wrong_bits),
             )
         return {"symbol_errors": wrong, "bit_errors": wrong_bits}
 
@@ -128,7 +128,7 @@ class SemiBlind(Method):
             "nmse_composite": metrics.composite_nmse(estimate, batch, Q),
             "nmse_composite_aligned": metrics.composite_nmse(aligned, batch, Q),
             "iterations": estimate.iterations,
-            "converged": estimate.converged,
+            **({} if getattr(self.receiver, "layers", None) is not None else {"unconverged": ~estimate.converged}),
             "failed": estimate.failed,
             **seconds,
             **self._errors(estimate.X, batch, estimate.failed),
@@ -181,7 +181,7 @@ class PilotAssisted(Method):
             "nmse_composite": error,
             "nmse_composite_aligned": error,
             "iterations": estimate.iterations.float().mean(-1),
-            "converged": estimate.converged.all(-1),
+            "unconverged": ~estimate.converged.all(-1),
             **seconds,
             **({} if estimate.H is None else self._rates(estimate.H[:, -1], estimate.G, s.Q, batch)),
         }

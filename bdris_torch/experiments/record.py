@@ -91,7 +91,7 @@ def open_record(config: Config, command: str) -> Record:
     if not config["overwrite"] and (folder / RECORD).is_file():
         earlier = read_record(folder / RECORD)
         old, new = earlier.identity(), fresh.identity()
-        differing = [key for key in old if old[key] != new.get(key)]
+        differing = [key for key in old | new if old.get(key) != new.get(key)]
         if differing:
             raise BdrisError(
                 f"'{folder}' holds another run (it differs in {', '.join(differing[:5])}). "

@@ -16,7 +16,9 @@ SHOWN = {
     "nmse_cascade_db": ("cascade dB", ".2f"),
     "nmse_cascade_db_std": ("± seeds", ".2f"),
     "nmse_cascade_median_db": ("median", ".2f"),
+    "lost": ("lost", ".1%"),
     "failed": ("failed", ".1%"),
+    "unconverged": ("unconverged", ".1%"),
     "nmse_h_db": ("H* dB", ".2f"),
     "nmse_g_db": ("G* dB", ".2f"),
     "nmse_composite_db": ("composite dB", ".2f"),
@@ -71,6 +73,8 @@ def results_table(rows: list[Row]) -> str:
     hidden = set() if len({row["slots"] for row in rows}) > 1 else set(COSTS)
     if not any(row["design"] == "pilots" or "+" in row["design"] for row in rows):
         hidden.add("nmse_composite_db")
+    if not any(row.get("unconverged") for row in rows):
+        hidden.add("unconverged")
     shown = [name for name in SHOWN if name not in hidden and any(name in row for row in rows)]
     varied = varied_columns(rows)
     header = [
@@ -84,10 +88,11 @@ def results_table(rows: list[Row]) -> str:
         + [_cell(row, name) for name in shown]
         for row in rows
     ]
-    notes = ["* aligned with the truth"] * ("nmse_h_db" in shown)
+    notes = ["lost: 10 dB above the median, or above 0 dB"] * ("lost" in shown)
+    notes += ["* aligned with the truth"] * ("nmse_h_db" in shown)
     notes += ["† given the truth"] * any(row["uses_truth"] for row in rows)
     notes += ["< no errors seen: 95% upper bound"] * any(row.get("ser") == 0 for row in rows)
-    return aligned([header, *lines], left=2) + "\n" + "   ".join(notes)
+    return aligned([header, *lines], left=2) + "\n" + "\n".join(notes)
 
 
 def varied_columns(rows: list[Row]) -> list[str]:

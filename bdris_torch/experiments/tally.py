@@ -11,6 +11,8 @@ from torch import Tensor
 Z = 1.959964
 """Every interval is at 95%."""
 BINS_PER_DB, WIDEST_DB = 50, 400
+LOST_DB = 10
+"""A trial is lost if its cascade NMSE is this far above the median, or no better than guessing zero."""
 
 
 @dataclass
@@ -75,7 +77,9 @@ class Tally:
             else:
                 row[name] = mean
         if self.histogram:
-            row["nmse_cascade_median_db"] = self._median()
+            median = row["nmse_cascade_median_db"] = self._median()
+            limit = min(0, median + LOST_DB) * BINS_PER_DB
+            row["lost"] = sum(count for place, count in self.histogram.items() if int(place) >= limit) / self.trials
         return row
 
     def _variance(self, name: str) -> float:

@@ -190,7 +190,8 @@ def _keep_freed_memory() -> None:
 
 def _inverse(S: Tensor) -> Tensor:
     inverse, info = torch.linalg.inv_ex(S)
-    if not S.is_meta and bool((info != 0) | ~inverse.isfinite().all()):
+    condition = S.norm() * inverse.norm() / len(S)
+    if not S.is_meta and not bool((info == 0) & (condition < 1e-3 / torch.finfo(condition.dtype).eps)):
         raise BdrisError("S is singular or not finite, so H cannot be recovered from H·S. Check S.")
     return inverse
 

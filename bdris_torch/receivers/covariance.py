@@ -58,16 +58,17 @@ class CovarianceTucker(Tucker):
         strongest = self._basis("A", problem)[-1]
         A = (strongest * power(strongest).mean().rsqrt()).expand_as(guess.A)
         step = problem.step_G(Factors(A, guess.X, torch.zeros_like(guess.G)))
-        noise = problem.noise(problem.energy / 10, 0)
+        noise = problem.noise(problem.energy / 10, 0)  # a tenth of the energy, if nothing better is known
         informed = Factors(A, guess.X, self._correct("G", step, problem, noise, 0))
-        first, second = self._iterate(problem, guess), self._iterate(problem, informed)
-        residuals = [problem.residual(problem.step_G(run.factors)) for run in (first, second)]
-        noise = problem.noise(torch.minimum(*residuals), problem.system.unknowns).variance
-        costs = [
-            r + self._penalty(run.factors, problem, noise) for r, run in zip(residuals, (first, second), strict=True)
-        ]
-        best = where((costs[0] <= costs[1]) | second.failed, first, second)
-        return best._replace(iterations=first.iterations + second.iterations)
+        runs = self._iterate(problem, guess), self._iterate(problem, informed)
+        residuals = [problem.residual(problem.step_G(run.factors)) for run in runs]
+        variance = problem.noise(torch.minimum(*residuals), problem.system.unknowns).variance
+        first, second = (
+            residual + self._penalty(run.factors, problem, variance)
+            for residual, run in zip(residuals, runs, strict=True)
+        )
+        best = where((first <= second) | runs[1].failed, *runs)
+        return best._replace(iterations=runs[0].iterations + runs[1].iterations)
 
     def _sweep(self, problem: Problem, state: State, index: int) -> Sweep:
         # Left free, the overall scale would drift to whichever prior has fewer dimensions.

@@ -45,7 +45,8 @@ class GaussNewton(Iterative):
         coupled, known = problem.couple(at.G), s.pilot_rows
         for_A, for_X, for_G = problem.step_A(at, coupled), problem.step_X(at, coupled), problem.step_G(at)
         residual = problem.residual(for_G)
-        ridge = RIDGE * RIDGE_DECAY**index * problem.ridge(problem.noise(residual, s.unknowns).implied)
+        noise = problem.noise(residual, s.unknowns)
+        ridge = RIDGE * RIDGE_DECAY**index * problem.ridge(noise.implied)
 
         # A and G are balanced, so one damping suits all their entries; X has a scale of its own.
         damping = state.damping[:, None, None]
@@ -55,7 +56,7 @@ class GaussNewton(Iterative):
         slope_u = torch.cat([(for_A.gradient - ridge * at.A).flatten(1), for_X.gradient[:, known:].flatten(1)], 1)
         slope_G = for_G.gradient - ridge * at.G
         curvature = Curvature.at(at, [(run.gram, run.groups) for run in problem.blocks], known)
-        system = curvature.eliminate(shift_u, on_channels)
+        system = curvature.with_scales_fixed(at.A, problem.blocks[-1].groups).eliminate(shift_u, on_channels)
         move_u, move_G = system.solve(slope_u.unsqueeze(1), slope_G)
         move_A, move_X = move_u[:, 0].tensor_split([s.M_R * s.N], dim=1)
         move_X = torch.nn.functional.pad(move_X.view(len(move_X), -1, s.M_T), (0, 0, known, 0))
@@ -72,7 +73,7 @@ class GaussNewton(Iterative):
         promise = inner(move_u, slope_u.unsqueeze(1)) + inner(move_G, slope_G)
         factors = where(accepted, moved, at)
         damping = (state.damping * torch.where(accepted, DAMPING_DOWN, DAMPING_UP)).clamp(100 * eps, 1e6)
-        return Sweep(_State(factors, damping), residual, torch.where(system.ok, promise, problem.energy).detach())
+        return Sweep(_State(factors, damping), noise.uncertainty(s), torch.where(system.ok, promise, problem.energy))
 
     def _finish(self, problem: Problem, state: _State) -> Factors:
         return state.factors

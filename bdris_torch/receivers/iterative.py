@@ -13,9 +13,9 @@ from bdris_torch.receivers.problem import Problem
 class Iterative(Receiver):
     """Base of the iterative receivers.
 
-    A trial stops when a sweep changes its residual energy by less than `tol`·‖Y‖². Where the residual is
-    below 0.001·‖Y‖² (above about 30 dB SNR), a thousand times the residual takes the place of ‖Y‖², so
-    that stopping sets no error floor.
+    A trial stops when a sweep changes its residual energy by less than `tol`·‖Y‖², and the change still to
+    come, extrapolated from the last two sweeps, is below 2000·`tol` (0.2% by default) of the error that noise
+    causes anyway. The second condition keeps high SNR and slow convergence from ending a run early.
 
     Args:
         layers: run exactly this many sweeps, with nothing read back from the device. None runs to convergence.
@@ -67,4 +67,4 @@ class Iterative(Receiver):
             return self._sweep(data, state, first + index)
 
         status = self._loop.run(sweep, data, state, problem.energy, problem.usable)
-        return Solution(self._finish(problem, status.state), *status[1:])
+        return Solution(self._finish(problem, status.state), status.iterations, status.converged, status.failed)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from bdris_torch.algebra import positive
 from bdris_torch.errors import require_count, require_number
 from bdris_torch.receivers.trees import each, select, where
 
@@ -14,10 +15,16 @@ SWEEPS_BETWEEN_READS = {"cpu": 1, "other": 4}
 
 
 class Sweep(NamedTuple):
-    """The new state, the residual energy before the sweep, and how far it fell (NaN for a breakdown)."""
+    """What one sweep did.
+
+    Attributes:
+        state: after it.
+        uncertainty: the energy by which noise alone displaces the fit, one variance for each channel unknown.
+        gain: how far the residual energy, with any penalty, fell; NaN for a breakdown.
+    """
 
     state: Any
-    residual: Tensor
+    uncertainty: Tensor
     gain: Tensor
 
 
@@ -26,6 +33,7 @@ class Status(NamedTuple):
     iterations: Tensor
     converged: Tensor
     failed: Tensor
+    gain: Tensor
 
 
 Sweeper = Callable[[Any, Any, int], Sweep]
@@ -53,7 +61,7 @@ class Loop:
     def run(self, sweep: Sweeper, data: Any, state: Any, energy: Tensor, usable: Tensor) -> Status:
         """Sweep from `state`. It and `data` are nested tuples of tensors, and `energy` is each trial's ‖Y‖²."""
         nothing = torch.zeros_like(energy, dtype=torch.bool)
-        status, energy = Status(state, nothing.long(), nothing, ~usable), energy.detach()
+        status, energy = Status(state, nothing.long(), nothing, ~usable, energy.detach()), energy.detach()
         if self.layers is None:
             return self._converge(sweep, data, status, energy)
         for index in range(self.layers):
@@ -63,9 +71,14 @@ class Loop:
         return status
 
     def _judge(self, outcome: Sweep, status: Status, energy: Tensor) -> Status:
-        state, residual, gain = outcome
-        converged = gain.abs() < self.tol * torch.minimum(energy, 1000 * residual)
-        return Status(state, status.iterations + 1, converged, status.failed | ~gain.isfinite())
+        state, uncertainty, gain = outcome
+        gain = gain.detach().abs()
+        rounding = (100 * torch.finfo(gain.dtype).eps) ** 2 * energy
+        # If the gains go on shrinking at their present rate, this is their sum.
+        to_come = gain / (1 - gain / positive(status.gain)).clamp_min(1e-3)
+        settled = (to_come < 2000 * self.tol * uncertainty) | (gain < rounding)
+        converged = (gain < self.tol * energy) & settled
+        return Status(state, status.iterations + 1, converged, status.failed | ~gain.isfinite(), gain)
 
     def _converge(self, sweep: Sweeper, data: Any, status: Status, energy: Tensor) -> Status:
         """Finished trials keep their state, and leave the batch once they are a quarter of it."""

@@ -104,8 +104,7 @@ class Pakron(Alternating):
         s = problem.system
 
         step = Step(Equations(_normal(data.gram, G), (data.Z * conj(G).unsqueeze(2)).sum(1)), omega)
-        residual = problem.residual(step)
-        noise = problem.noise(residual, s.M_T * s.N * (s.T * s.M_R + s.I - 1))
+        noise = problem.noise(problem.residual(step), s.M_T * s.N * (s.T * s.M_R + s.I - 1))
         move = step.solve(self._ridge(problem, noise, "omega", index))
         move_omega = self._move(move, previous[0], "omega", index)
         if "decisions" in self.learned:
@@ -117,8 +116,9 @@ class Pakron(Alternating):
         move_G = self._move(move, previous[1], "G", index)
         G, gain_G = step.take(move_G)
 
+        gain = gain_omega + gain_G + self._penalty_gain(problem, noise, state[:2], (omega, G))
         moves = previous if previous[0] is None else (move_omega, move_G)
-        return Sweep(_State(omega, G, moves), residual, gain_omega + gain_G)
+        return Sweep(_State(omega, G, moves), noise.uncertainty(s), gain)
 
     def _towards_decided(self, omega: Tensor, step: Step, problem: Problem, noise: Noise, index: int) -> Tensor:
         """The move that puts softly decided symbols in the place of those that Ω now implies."""

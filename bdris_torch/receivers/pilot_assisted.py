@@ -93,6 +93,8 @@ class Btals(nn.Module):
         leading = Y.shape[:-3]
         Y, amplitude, usable = normalise(Y.reshape(-1, *Y.shape[-3:]))
 
+        unknowns = training.shape[1] * training.shape[2] * (Y.shape[-2] + Y.shape[-1])
+
         def step(rows: Tensor, regressor: Tensor, x: Tensor) -> Step:
             return Step(Equations(gram(regressor.mT), rows @ conj(regressor).mT), x)
 
@@ -103,7 +105,7 @@ class Btals(nn.Module):
             for_G = step(by_sender, _steered(H.mT, training.mT).flatten(-2), G.mT)
             G, gain_G = for_G.take(for_G.solve())
             residual = (total - for_H.explained()).clamp_min(torch.finfo(total.dtype).eps * total)
-            return Sweep((H, G.mT), residual, gain_H + gain_G)
+            return Sweep((H, G.mT), residual * unknowns / max(1, Y[0].numel() - unknowns), gain_H + gain_G)
 
         data = Y.transpose(1, 2).flatten(2), Y.permute(0, 3, 1, 2).flatten(2), energy(Y, 3)
         status = self._loop.run(sweep, data, _factorise(_correlate(Y, training)), data[2], usable)

@@ -17,6 +17,10 @@ class Noise(NamedTuple):
     variance: Tensor
     implied: Tensor
 
+    def uncertainty(self, system: System) -> Tensor:
+        """As in `Sweep`."""
+        return self.implied.detach() * system.N * (system.M_R + system.I * system.M_T - 1)
+
 
 class Problem(NamedTuple):
     """A chunk of trials, scaled so that P and W have entries of unit power and Y of power M_T·N.

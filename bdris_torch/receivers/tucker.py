@@ -46,8 +46,7 @@ class Tucker(Alternating):
         coupled = problem.couple(at.G)
 
         step = problem.step_A(at, coupled)
-        residual = problem.residual(step)
-        noise = problem.noise(residual, problem.system.unknowns)
+        noise = problem.noise(problem.residual(step), problem.system.unknowns)
         move_A = self._move(self._correct("A", step, problem, noise, index), previous[0], "A", index)
         A, gain_A = step.take(move_A)
 
@@ -63,8 +62,11 @@ class Tucker(Alternating):
         move_G = self._move(self._correct("G", step, problem, noise, index), previous[2], "G", index)
         G, gain_G = step.take(move_G)
 
+        at = at._replace(G=G)
+        before, after = ((x.A, x.streams.flatten(1, 2)) for x in (state.factors, at))
+        gain = gain_A + gain_X + gain_G + self._penalty_gain(problem, noise, before, after)
         moves = previous if previous[0] is None else (move_A, move_X, move_G)
-        return Sweep(State(at._replace(G=G), moves, undecided), residual, gain_A + gain_X + gain_G)
+        return Sweep(State(at, moves, undecided), noise.uncertainty(problem.system), gain)
 
     def _correct(self, factor: str, step: Step, problem: Problem, noise: Noise, index: int) -> Tensor:
         """The least-squares correction of A or of G."""

@@ -17,6 +17,7 @@ from bdris_torch.system.symbols import Constellation
 
 LEARNABLE = ("step", "ridge", "momentum", "decisions")
 INEXACT_SWEEPS = 12
+_Pair = tuple[Tensor, Tensor]
 
 
 class Alternating(Iterative):
@@ -112,6 +113,17 @@ class Alternating(Iterative):
         on_noise, on_misfit = self._offset("ridge", index, noise.variance).view(2, 2)[int(factor == "G")].sinh()
         misfit = (noise.implied - noise.variance).clamp_min(0)[:, None, None]
         return _mirrored(self.ridge + on_noise) * problem.ridge(noise.variance) + _mirrored(on_misfit) * misfit
+
+    @torch.no_grad()
+    def _penalty_gain(self, problem: Problem, noise: Noise, before: _Pair, after: _Pair) -> Tensor | float:
+        """The fall in the ridge's penalty, taken at the best split of each column's scale between its factors.
+
+        Along a flat valley it is the penalty that falls while the residual stands still.
+        """
+        if not self.ridge or self.layers is not None:
+            return 0.0
+        old, new = ((power(left).sum(1).sqrt() * power(right).sum(1).sqrt()).sum(-1) for left, right in (before, after))
+        return 2 * self.ridge * problem.ridge(noise.variance).flatten() * (old - new)
 
     def _move(self, correction: Tensor, previous: Tensor | None, factor: str, index: int) -> Tensor:
         column = self._factors.index(factor)

@@ -43,8 +43,9 @@ class Design:
         S_cal: Tensor | None = None,
         cal_blocks: int = 0,
     ) -> None:
-        P = as_complex(P, "P")
-        W = as_complex(W, "W").to(P)
+        P, W = as_complex(P, "P"), as_complex(W, "W")
+        P = P.to(torch.promote_types(P.dtype, W.dtype))
+        W = W.to(P)
         if P.ndim < 2 or W.ndim < 2 or P.shape[-2] != W.shape[-2] or 0 in P.shape[-2:] + W.shape[-2:]:
             raise BdrisError(
                 f"P is {tuple(P.shape)} and W is {tuple(W.shape)}, but they must be (..., K, N) and "

@@ -62,16 +62,28 @@ def calibrated(design: Design, groups: int, blocks: int = 4) -> Design:
             f"groups is {groups}, but it must divide N={N} into groups of two elements or more. "
             "A diagonal surface needs no calibration."
         )
-    if not design.S.is_meta and design.S[between_groups(N, groups, design.S.device)].abs().sum() > 1e-4:
+    if not design.S.is_meta and not has_groups(design.S, groups):
         raise BdrisError(f"S connects elements across the {groups} groups; give the surface's own number of groups.")
-    b = torch.arange(blocks)[:, None]
-    # The chirp keeps the streams apart; the DFT rows keep the elements of a group apart.
-    added = roots_of_unity(b * torch.arange(N), blocks), roots_of_unity(b * b * torch.arange(M_T), 2 * blocks)
+    b, n = torch.arange(blocks)[:, None], torch.arange(N)
+    # DFT rows keep each run of `blocks` elements apart. A chirp at a golden-ratio rate (377/610) makes every
+    # run differ from the others, which channels of low rank need. W's chirp keeps the streams apart.
+    rotations = roots_of_unity(b * n, blocks) * roots_of_unity(377 * b * b * (n // blocks), 610)
+    added = rotations, roots_of_unity(b * b * torch.arange(M_T), 2 * blocks)
     P, W = (
         torch.cat([old, new.to(old).expand(*old.shape[:-2], -1, -1)], dim=-2)
         for old, new in zip((design.P, design.W), added, strict=True)
     )
     return design._with(P=P, W=W, S_cal=shift(design.S, groups), cal_blocks=blocks, cal_groups=groups)
+
+
+def known_symbols(system: System) -> Tensor:
+    """The simulator's pilots: rows of the M_T-point DFT matrix in turn, so the first is all ones."""
+    return roots_of_unity(-torch.arange(system.pilot_rows)[:, None] * torch.arange(system.M_T), system.M_T)
+
+
+def has_groups(S: Tensor, groups: int) -> bool:
+    """Whether S joins no elements of different groups."""
+    return len(S) % groups == 0 and bool(S[between_groups(len(S), groups, S.device)].abs().sum() < 1e-4)
 
 
 def between_groups(N: int, groups: int, device: torch.device) -> Tensor:

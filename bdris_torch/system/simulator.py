@@ -12,7 +12,7 @@ from bdris_torch.algebra import energy
 from bdris_torch.errors import BdrisError, require_count, require_number, unknown
 from bdris_torch.system.channels import Channel, Rayleigh
 from bdris_torch.system.design import Design
-from bdris_torch.system.designs import calibrated, make_design
+from bdris_torch.system.designs import calibrated, known_symbols, make_design
 from bdris_torch.system.dimensions import MAX_ENTRIES, System
 from bdris_torch.system.direct_link import DirectLink
 from bdris_torch.system.impairments import Impairments
@@ -123,7 +123,7 @@ class Simulator(Dataset[Batch]):
         system, trials, random = self.system, self.batch_size, self.random(index)
         design = self._design(random) if design is None else design.to(self.device, self.dtype)
         H, G = self._channels(random)
-        pilots = torch.ones(system.pilot_rows, system.M_T, dtype=self.dtype, device=self.device)
+        pilots = known_symbols(system).to(self.device, self.dtype)
         points = Constellation(system.modulation).points(pilots)
         labels = random.stream("symbols").integers(len(points), trials, system.T - len(pilots), system.M_T)
         X = torch.cat([pilots.expand(trials, -1, -1), points[labels]], dim=1)

@@ -62,3 +62,10 @@ def test_large_setups_are_judged_by_counting_and_say_so(K, identifiable):
     answer = verdict("tucker", bd.System(N=300, K=K))
     assert (answer.identifiable, answer.free) == (identifiable, None)
     assert "counting" in answer.reason
+
+
+def test_repeated_pilots_identify_less_than_independent_ones():
+    system = bd.System(T=2, pilot_rows=2, K=10)
+    design = bd.make_design("random", system)
+    assert ident.identify("tucker", system, design).identifiable
+    assert not ident.identify("tucker", system, design, pilots=torch.ones(2, 2)).identifiable

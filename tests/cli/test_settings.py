@@ -184,10 +184,8 @@ def test_a_user_adds_a_receiver_a_channel_and_a_loss_from_their_own_folder(bdris
 def test_a_sweep_runs_through_each_launcher_with_its_plugin(bdris, launcher):
     Path("plugin.py").write_text(PLUGIN)
     call = f"evaluate {TINY} snr_db=[5] trials=600 plot.metrics=[]"
-    succeed(
-        *BDRIS,
-        *f"{call} receivers=[tucker,shrunk] --plugin plugin.py -m shard.count=2 shard.index=0,1 output_dir=sweep hydra/launcher={launcher}".split(),
-    )
+    shards = f"-m shard.count=2 shard.index=0,1 output_dir=sweep hydra/launcher={launcher}"
+    succeed(*BDRIS, *f"{call} receivers=[tucker,shrunk] --plugin plugin.py {shards}".split())
     bdris(f"{call} receivers=[tucker] output_dir=whole")
     bdris("report runs=sweep plot.metrics=[]")
     assert results("sweep/report")[0]["symbol_errors"] == results("whole")[0]["symbol_errors"]

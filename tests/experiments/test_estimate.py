@@ -28,6 +28,7 @@ def test_a_matlab_capture_with_an_awkward_name_is_decoded(bdris):
     b, name = draw(replace(SMALL, modulation="16qam"), "random_fixed", 30), "Größe [1], a=b's ${x}.mat"
     savemat(name, {"Y": b.Y.permute(3, 4, 2, 1, 0).numpy(), "P": b.design.P.numpy(), "W": b.design.W.numpy()})
     assert "warning" not in bdris("estimate modulation=16qam llr=true", f"input={name}", f"output=out {name}")
+    assert "far from 64psk" in bdris("estimate output=default.mat", f"input={name}")
     out = loadmat(f"out {name}")
     assert (out["H"].shape, out["G"].shape, out["llr"].shape) == ((3, 6, 3), (6, 2, 4, 3), (5, 2, 4, 3))
     np.testing.assert_allclose(out["symbols"], b.X.permute(1, 2, 0), atol=1e-12)
@@ -90,6 +91,7 @@ def test_a_shipped_model_runs_on_a_capture_and_notices_another_design(bdris):
         ("input=capture.npz output=out.npz receiver=tuker", "Did you mean 'tucker'"),
         ("input=capture.npz output=out.npz names.Y=rx", "rx"),
         ("input=capture.npz output=out.npz model=capture.npz", "not a complete model"),
+        ("input=capture.npz output=out.npz receiver=pakron llr=true", "least-squares fit only"),
         ("input=cut.npz output=out.npz", "cut.npz"),
         ("input=short.npz output=out.npz", "Raise K to 3"),
         ("input=zero.npz output=out.npz", "Every trial"),
@@ -117,3 +119,12 @@ def test_captures_from_another_implementation_decode(external_data, bdris, name,
     assert db(bd.cascade_nmse(channels("out.npz"), truth, read_capture(path).design.S)) == pytest.approx(
         expected, abs=0.1
     )
+
+
+@pytest.mark.parametrize(("K", "design", "cal_blocks"), [(16, "chirp", 0), (32, "dft", 4)])
+def test_a_line_of_sight_that_fits_but_is_undetermined_is_flagged(bdris, K, design, cal_blocks):
+    for name, channel in {"sight": bd.Geometric(paths=1), "rich": bd.Rayleigh()}.items():
+        save(draw(bd.System(K=K), design, 40, 10, channel=channel, cal_blocks=cal_blocks), f"{name}.npz")
+        bdris(f"estimate input={name}.npz output={name}-out.npz receiver.max_sweeps=100")
+    assert read_arrays("sight-out.npz")["ill_posed"].mean() >= 0.8
+    assert not read_arrays("rich-out.npz")["ill_posed"].any()

@@ -18,7 +18,9 @@ QUICK = f"evaluate {TINY} plot.metrics=[]"
 
 def test_the_documented_call_writes_everything_and_agrees_with_the_library(bdris):
     text = bdris(
-        "evaluate receivers=[tucker,pakron] design=chirp system.K=24 snr_db=[10,40] trials=40 seed=0 output_dir=out device=cpu"
+        "evaluate receivers=[tucker,pakron] design=chirp system.K=24 snr_db=[10,40] trials=40 seed=0",
+        "output_dir=out",
+        "device=cpu",
     )
     rows = results("out")
     assert [(row["receiver"], row["snr_db"], row["trials"]) for row in rows] == [
@@ -46,7 +48,8 @@ def test_a_seed_or_its_saved_config_repeats_a_run_whatever_else_runs_beside_it(b
 
 
 def test_every_method_runs_and_states_its_cost(bdris):
-    names = "tucker,pakron,hybrid,closed_form,gauss_newton,covariance,pakron_printed,zf,crb,perfect,diagonal,ls,ls_krf,btkf,btals"
+    names = "tucker,pakron,hybrid,closed_form,gauss_newton,covariance,pakron_printed,zf,crb,perfect,diagonal"
+    names += ",ls,ls_krf,btkf,btals"
     bdris(f"{QUICK} receivers=[{names}] design=dft snr_db=[30] trials=100 rate.measure=true output_dir=out")
     rows = {row["receiver"]: row for row in results("out")}
     assert {name for name, row in rows.items() if row["uses_truth"]} == {
@@ -69,7 +72,7 @@ def test_every_method_runs_and_states_its_cost(bdris):
 
 def test_snr_means_the_same_for_pilots(bdris):
     bdris(
-        "evaluate system.M_R=10 system.I=4 system.T=8 receivers=[ls,btkf] snr_db=[20] trials=100 plot.metrics=[] output_dir=out"
+        "evaluate experiment=paper_composite receivers=[ls,btkf] snr_db=[20] trials=100 plot.metrics=[] output_dir=out"
     )
     ls, btkf = (row["nmse_composite_db"] for row in results("out"))
     assert ls == pytest.approx(10 * np.log10(0.32 / 2 * 4 / 64), abs=0.2)
@@ -90,7 +93,7 @@ def test_a_point_stops_on_its_error_count(bdris):
 
 
 def test_a_setup_that_cannot_be_identified_is_refused_unless_forced(bdris):
-    call = "evaluate receivers=[tucker] system.K=7 snr_db=[20] trials=2 receiver.max_sweeps=5 plot.metrics=[] output_dir=out"
+    call = "evaluate receivers=[tucker] system.K=7 snr_db=[20] trials=2 receiver.layers=5 output_dir=out"
     assert "Raise K to 8" in bdris(call, fails=True)
     assert not Path("out").exists()
     assert "only because force=true" in bdris(f"{call} force=true")
@@ -102,6 +105,7 @@ def test_an_earlier_run_is_never_replaced_silently(bdris):
     Path("out/notes.txt").write_text("mine")
     before = Path("out/results.csv").read_bytes()
     assert "differs in seed" in bdris(f"{call} seed=1", fails=True)
+    assert "differs in" in bdris(f"{call} vary.impairments.ageing=[0.1]", fails=True)
     assert "same run, finished" in bdris(call)
     assert Path("out/results.csv").read_bytes() == before
     bdris(f"{call} seed=1 overwrite=true")
@@ -142,8 +146,20 @@ def test_a_bank_sets_the_sizes_and_a_changed_bank_is_another_run(bdris):
     assert "14 of the bank's 14 users" in bdris(*call)
     assert [results("out")[0][size] for size in ("M_R", "N", "M_T", "Q")] == [3, 6, 1, 2]
     assert "4 of the bank's 14 users" in bdris(*call, "receivers=[covariance]", "output_dir=aware")
+    bdris("report runs=. plot.metrics=[]")
+    assert {row["vary.channel.users"] for row in results("report")} == {"all", "test"}
     np.savez(name, H=normal(rng, 1, 3, 6), G=normal(rng, 14, 6, 1))
     assert "input files" in bdris(*call, fails=True)
+
+
+def test_a_design_file_brings_its_own_groups(bdris):
+    design = bd.make_design("dft", bd.System(N=4, K=8, Q=1))
+    np.savez("design.npz", P=design.P, W=design.W, S=design.S)
+    call = "evaluate design=design.npz receivers=[btkf] snr_db=[30] trials=10 plot.metrics=[] output_dir=out"
+    assert "joins elements across Q=2" in bdris(f"{call} system.Q=2", fails=True)
+    assert "receiver.ridge changes none" in bdris(f"{call} receiver.ridge=1")
+    assert results("out")[0]["Q"] == 1
+    assert results("out")[0]["nmse_cascade_db"] < -25
 
 
 def test_labels_stay_text(bdris):
@@ -182,9 +198,7 @@ def test_a_report_shows_the_spread_across_seeds(bdris):
 
 def test_a_report_does_not_pool_different_receivers_of_one_label(bdris):
     for layers in (1, 2):
-        bdris(
-            f"{QUICK} receivers=[{{name:tucker,layers:{layers}}}] snr_db=[5] trials=2 seed={layers} output_dir=runs/{layers}"
-        )
+        bdris(f"{QUICK} receivers=[{{name:tucker,layers:{layers}}}] trials=2 seed={layers} output_dir=runs/{layers}")
     assert "different labels" in bdris("report runs=runs", fails=True)
 
 

@@ -28,3 +28,8 @@ def test_the_interval_covers_the_true_rate_when_errors_cluster():
         row = Tally.of({"symbol_errors": (torch.rand(150, 40, generator=generator) < rates).sum(1)}).summary(40, 1)
         covered += row["ser_low"] < 0.05 < row["ser_high"]
     assert 0.92 < covered / 400 < 0.98
+
+
+def test_lost_trials_are_those_far_above_the_median_or_above_zero_db():
+    assert Tally.of({"nmse_cascade": torch.tensor([1e-3, 1e-3, 2e-3, 9e-3, 0.1])}).summary(1, 1)["lost"] == 0.2
+    assert Tally.of({"nmse_cascade": torch.tensor([0.5, 1, 2, 3])}).summary(1, 1)["lost"] == 0.75

@@ -119,3 +119,15 @@ def test_white_priors_act_like_a_ridge_and_true_ones_do_far_better():
     train, held_out, test = (simulate(system, "random", 5, n, channel=channel, seed=n) for n in (2000, 500, 60))
     aware = bd.CovarianceTucker(second_moment(train.H, held_out.H), second_moment(train.G[:, 0], held_out.G[:, 0]))
     assert error_db(aware, test) < error_db(bd.Tucker(ridge=1), test) - 2
+
+
+@pytest.mark.parametrize(("system", "spread"), [(bd.System(K=16, T=400, pilot_rows=40), 3.0), (bd.System(T=200), 0.3)])
+def test_long_blocks_and_slow_convergence_do_not_stop_a_run_early(system, spread):
+    design = bd.make_design("random", system)
+    b = simulate(system, bd.Design((1j * spread / 1.8 * design.P.angle()).exp(), design.W, design.S), 30, 6)
+    assert error_db(bd.Tucker(), b) == pytest.approx(error_db(bd.Tucker(tol=1e-10), b), abs=0.2)
+
+
+def test_calibration_works_on_the_papers_multipath_channel():
+    batch = simulate(design="dft", snr_db=30, trials=100, cal_blocks=4, channel=bd.Geometric())
+    assert bd.composite_nmse(bd.Tucker(max_sweeps=50)(batch.Y, batch.design), batch, 4).median() < 10**-1.9

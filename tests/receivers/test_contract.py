@@ -166,7 +166,10 @@ def test_gradients_flow_through_a_run_to_convergence():
         (lambda b: bd.Tucker()(b.Y, b.design, pilots=torch.ones(1, 3)), r"as \(rows, 2\)"),
         (lambda b: bd.Tucker()(b.Y, b.design, pilots=torch.tensor([[1, 0]])), "other than zero"),
         (lambda b: bd.Tucker()(b.Y, b.design, noise_var=-1), "not negative"),
-        (lambda b: bd.Tucker()(b.Y, bd.Design(b.design.P, b.design.W, torch.ones(6, 6))), "S is singular"),
+        (
+            lambda b: bd.Tucker()(b.Y, bd.Design(b.design.P, b.design.W, 1e-15 * torch.eye(6).double() + 1)),
+            "S is singular",
+        ),
         (lambda b: bd.Tucker()(b.Y, bd.Design(b.design.P, b.design.W, S_cal=b.design.S, cal_blocks=1)), "calibrated"),
         (lambda b: bd.ClosedForm()(*draw(replace(SMALL, K=11))[:2]), "K ≥ M_T·N = 12"),
         (lambda b: bd.Tucker(learn=["stepsize"], layers=2), "Did you mean 'step'"),

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from bdris_torch.errors import BdrisError, choose, require_count, require_number, unknown
-from bdris_torch.experiments.evaluate import check_plots, run_stages
+from bdris_torch.experiments.evaluate import check_plots, describe_bank, run_stages
 from bdris_torch.experiments.lineup import require_identifiable
 from bdris_torch.experiments.link import Link, build_link, resolved
 from bdris_torch.experiments.methods import SemiBlind
@@ -39,6 +39,7 @@ def train(config: Config) -> None:
     if not is_first_rank():
         fit(learner, config, device, output_folder(config, "train"))
         return
+    describe_bank(link)
     record = open_record(config, "train")
     fit(learner, config, device, record.folder)
 

@@ -1,0 +1,84 @@
+"""Run the examples of the README, the manual and the notebooks, at small size.
+
+A page's blocks run in order in one folder. A block that opens with `# file: NAME` is saved, not run.
+"""
+
+import re
+import shlex
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pytest
+from nbclient import NotebookClient
+from scipy.io import savemat
+
+import bdris_torch as bd
+from bdris_torch import registry
+from bdris_torch.experiments import lineup
+from bdris_torch.experiments.training import rivals
+from tests.literal import draw
+from tests.running import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SMALL = {
+    "evaluate": "trials=2 snr_db=[20] plot.metrics=[]",
+    "train": "trials=2 snr_db=[20] plot.metrics=[] seed=0 train.steps=2 train.batch_size=2 train.validation_trials=2",
+    "report": "plot.metrics=[]",
+    "paper": "trials=2 figures=[ser]",
+}
+NOT_OURS = ("make ", "pip ", "python3 -m venv", "source ", "tensorboard ", "python -m benchmarks", "srun ")
+
+
+def run_command(bdris, line):
+    _, command, *words = shlex.split(line.replace("python train.py", "bdris train"), comments=True)
+    small = SMALL.get(command, "").split()
+    words = [word for word in words if word.split("=")[0] not in [setting.split("=")[0] for setting in small]]
+    needs_more = any(word in line for word in ("hydra/launcher", "cuda", "train.devices"))
+    bdris(command, *words, *small, *["--show"] * needs_more)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples_run_and_its_links_lead_somewhere(page, bdris, monkeypatch):
+    monkeypatch.setattr(rivals, "SELECTION_TRIALS", 2)
+    monkeypatch.setattr(lineup, "COVARIANCE_DRAWS", 100)
+    for kind in registry.REGISTERED:
+        monkeypatch.setitem(registry.REGISTERED, kind, {})
+    b = draw(bd.System(), "random_fixed", 30, trials=9)
+    savemat("capture.mat", {"Y": b.Y[0].permute(2, 3, 1, 0).numpy(), "P": b.design.P.numpy(), "W": b.design.W.numpy()})
+    np.savez("channels.npz", H=b.H[0], G=b.G[:, 0])
+
+    text, names = page.read_text(encoding="utf-8"), {}
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if saved := re.match(r"# file: (\S+)", block):
+            Path(saved[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(saved[1]).write_text(block, encoding="utf-8")
+        elif language == "python":
+            exec(compile(block, str(page), "exec"), names)
+        elif language == "bash":
+            for line in block.replace("\\\n", " ").splitlines():
+                if line.startswith(("bdris ", "python train.py")):
+                    run_command(bdris, line)
+                else:
+                    assert line.startswith(NOT_OURS), line
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_manual_lists_exactly_the_exported_names():
+    section = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("## The public surface")[1]
+    table = "".join(line for line in section.split("\n## ")[0].splitlines() if line.startswith("|"))
+    assert sorted(re.findall(r"`(\w+)`", table)) == sorted(bd.__all__)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_on_the_public_surface_and_draws(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    source = "\n".join(cell.source for cell in code)
+    assert set(re.findall(r"\bbd\.(\w+)", source)) <= set(bd.__all__)
+    assert "bdris_torch." not in source
+    for cell in code:
+        cell.source = re.sub(r"^(TRIALS|STEPS) = \d+", r"\1 = 4", cell.source, flags=re.MULTILINE)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    assert any("image/png" in output.get("data", {}) for cell in code for output in cell.outputs)
