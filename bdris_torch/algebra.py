@@ -4,6 +4,7 @@ Unknowns are rows, as in the paper: a model `data ≈ x·V` has the normal equat
 """
 
 import math
+from functools import cache, lru_cache
 from typing import Any
 
 import torch
@@ -30,12 +31,12 @@ def widest(like: Tensor) -> torch.dtype:
 
 def conj(x: Tensor) -> Tensor:
     """The conjugate in memory of its own: small matrix products are several times slower on a lazy one."""
-    return x.conj().resolve_conj()
+    return x.conj_physical()
 
 
 def pairs(x: Tensor) -> Tensor:
     """Real and imaginary parts on a last axis of length two, without a copy where possible."""
-    return torch.view_as_real(x.resolve_conj())
+    return torch.view_as_real(x.resolve_conj() if x.is_conj() else x)
 
 
 def phasor(angle: Tensor) -> Tensor:
@@ -49,8 +50,8 @@ def power(x: Tensor) -> Tensor:
 
 
 def inner(x: Tensor, y: Tensor) -> Tensor:
-    """Re⟨x, y⟩ over all axes but the first."""
-    return (pairs(x) * pairs(y)).flatten(1).sum(-1)
+    """Re⟨x, y⟩ of each trial's matrix, (trials, rows, columns)."""
+    return (pairs(x) * pairs(y)).sum((1, 2, 3))
 
 
 def energy(x: Tensor, axes: int = 1) -> Tensor:
@@ -60,12 +61,17 @@ def energy(x: Tensor, axes: int = 1) -> Tensor:
 
 def positive(x: Tensor) -> Tensor:
     """A real divisor kept above zero, far enough for its square to be representable."""
-    return x.clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
+    return x.clamp_min(_floor(x.dtype))
+
+
+@cache
+def _floor(dtype: torch.dtype) -> float:
+    return torch.finfo(dtype).tiny ** 0.5
 
 
 def gram(x: Tensor) -> Tensor:
     """Products of the columns of x: entry (a, b) is Σ x[:, a]·conj(x[:, b])."""
-    return x.mT @ conj(x)
+    return torch.bmm(x.mT, conj(x)) if x.ndim == 3 else x.mT @ conj(x)
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -75,13 +81,16 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def cholesky(matrix: Tensor, shift: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The lower factor of `matrix + diag(shift)`, and whether it exists; the identity where it does not."""
-    if shift is not None:
-        matrix = matrix.clone()
-        matrix.diagonal(dim1=-2, dim2=-1).add_(shift.squeeze(-2))
-    factor, info = torch.linalg.cholesky_ex(matrix)
+    factor, info = torch.linalg.cholesky_ex(matrix if shift is None else _shifted(matrix, shift))
     ok = (info == 0) & diagonal(factor).sum((-2, -1)).isfinite()
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     return torch.where(ok[..., None, None], factor.mT, identity).mT, ok
+
+
+def _shifted(matrix: Tensor, shift: Tensor) -> Tensor:
+    matrix = matrix.clone()
+    matrix.diagonal(0, -2, -1).add_(shift.squeeze(-2))
+    return matrix
 
 
 def regular(factor: Tensor, matrix: Tensor) -> Tensor:
@@ -90,28 +99,37 @@ def regular(factor: Tensor, matrix: Tensor) -> Tensor:
     return (diagonal(factor).square() > floor * diagonal(matrix)).flatten(-2).all(-1)
 
 
+def _factorise(matrix: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    # The transpose is the conjugate, which suits unknowns in rows, and is already in LAPACK's column order.
+    factor, info = torch.linalg.cholesky_ex(_shifted(matrix.mT, shift))
+    return factor, info == 0
+
+
+def _substitute(factor: Tensor, ok: Tensor, rhs: Tensor) -> Tensor:
+    return torch.cholesky_solve(rhs.mT, factor).mT.where(ok.view(*ok.shape, 1, 1), 0)
+
+
 class _HermitianSolve(torch.autograd.Function):
     """The backward pass reuses the factor, and gives zero, not NaN, for a matrix that had none."""
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, shift: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        # The transpose is the conjugate, and is already in LAPACK's column order.
-        factor, ok = cholesky(matrix.mT, shift)
-        x = torch.cholesky_solve(rhs.mT, factor).mT * ok[..., None, None]
-        ctx.save_for_backward(factor, x, ok)
+        factor, ok = _factorise(matrix, shift)
+        x = _substitute(factor, ok, rhs)
+        ctx.save_for_backward(factor, ok, x)
         ctx.mark_non_differentiable(ok)
         return x, ok
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        factor, x, ok = ctx.saved_tensors
-        grad_rhs = torch.cholesky_solve(grad.mT, factor).mT * ok[..., None, None]
+        factor, ok, x = ctx.saved_tensors
+        grad_rhs = _substitute(factor, ok, grad)
         grad_matrix = conj(-x).mT @ grad_rhs
         return grad_matrix, diagonal(grad_matrix), grad_rhs
 
 
-def solve_hermitian(matrix: Tensor, rhs: Tensor, ridge: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+def solve_hermitian(matrix: Tensor, rhs: Tensor, ridge: Tensor | float | None = None) -> tuple[Tensor, Tensor]:
     """Solve `x·(matrix + ridge·I) = rhs` for positive semidefinite matrices (..., n, n).
 
     The diagonal is raised by a few rounding errors of its own size, so a singular matrix has a solution too.
@@ -119,30 +137,40 @@ def solve_hermitian(matrix: Tensor, rhs: Tensor, ridge: Tensor | float = 0.0) ->
     """
     entries = diagonal(matrix)
     rounding = 4 * math.sqrt(matrix.shape[-1]) * torch.finfo(entries.dtype).eps
-    return _HermitianSolve.apply(matrix, positive(rounding * entries) + ridge, rhs)
+    shift = positive(rounding * entries) if ridge is None else positive(rounding * entries) + ridge
+    if torch.is_grad_enabled():
+        return _HermitianSolve.apply(matrix, shift, rhs)
+    factor, ok = _factorise(matrix, shift)
+    return _substitute(factor, ok, rhs), ok
 
 
-def conjugate_gradients(matrix: Tensor, rhs: Tensor, ridge: Tensor | float, steps: int) -> Tensor:
-    """Approach the solution of `x·(matrix + ridge·I) = rhs` from zero, preconditioned by the diagonal."""
+def conjugate_gradients(matrix: Tensor, rhs: Tensor, ridge: Tensor | None, steps: int) -> Tensor:
+    """Approach the solution of `x·(matrix + ridge·I) = rhs` from zero, preconditioned by the diagonal.
+
+    A trial's rows share one step length. All but the matrix product is real arithmetic on (re, im) pairs.
+    """
+    entries = diagonal(matrix) if ridge is None else diagonal(matrix) + ridge
+    weights = torch.stack([positive(entries).reciprocal()] * 2, dim=-1)
+    if ridge is not None:
+        matrix = _shifted(matrix, ridge)
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
-        return inner(a, b)[:, None, None]
+        return positive((a * b).sum((1, 2, 3), keepdim=True))
 
-    weights = (1 / positive(diagonal(matrix) + ridge)).to(rhs.dtype)
-    x, direction = rhs.new_zeros(()), rhs * weights
-    size = dot(rhs, direction)
+    residual = pairs(rhs)
+    direction = residual * weights
+    size = dot(residual, direction)
+    moves = residual.new_zeros(())
     for remaining in reversed(range(steps)):
-        image = direction @ matrix
-        if isinstance(ridge, Tensor) or ridge:
-            image = image + ridge * direction
-        length = size / positive(dot(direction, image))
-        x = x + length * direction
+        image = torch.view_as_real(torch.bmm(torch.view_as_complex(direction), matrix))
+        length = size / dot(direction, image)
+        moves = moves.addcmul(length, direction)
         if remaining:
-            rhs = rhs - length * image
-            scaled, previous = rhs * weights, size
-            size = dot(rhs, scaled)
-            direction = scaled + size / positive(previous) * direction
-    return x
+            residual = residual.addcmul(length, image, value=-1)
+            scaled, previous = residual * weights, size
+            size = dot(residual, scaled)
+            direction = scaled.addcmul(size / previous, direction)
+    return torch.view_as_complex(moves)
 
 
 def unit(x: Tensor) -> Tensor:
@@ -152,8 +180,14 @@ def unit(x: Tensor) -> Tensor:
 
 def generic_vector(length: int, like: Tensor) -> Tensor:
     """A fixed vector with irrational phases, so that no steering vector or DFT column is orthogonal to it."""
-    turns = torch.arange(1, length + 1, device=like.device).to(like.real.dtype).square() * (5**0.5 - 1) / 2
-    return phasor(2 * math.pi * turns)
+    return _generic_vector(length, like.dtype, like.device)
+
+
+@lru_cache(maxsize=16)
+def _generic_vector(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):  # a later call may record gradients
+        turns = torch.arange(1, length + 1, dtype=torch.float64).square() * (5**0.5 - 1) / 2
+        return phasor(2 * math.pi * turns).to(device, dtype)
 
 
 def leading_vector(matrix: Tensor, steps: int, start: Tensor | None = None) -> Tensor:

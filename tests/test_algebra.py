@@ -15,7 +15,8 @@ def test_solvers_agree_with_a_general_one(normal):
     matrix, rhs = gram(normal(5, 9, 4)), normal(5, 3, 4)
     expected = rhs @ torch.linalg.inv(matrix + 0.3 * torch.eye(4))
     torch.testing.assert_close(solve_hermitian(matrix, rhs, 0.3)[0], expected)
-    torch.testing.assert_close(conjugate_gradients(matrix, rhs, 0.3, steps=4), expected)
+    ridge = torch.full((5, 1, 1), 0.3, dtype=torch.float64)
+    torch.testing.assert_close(conjugate_gradients(matrix, rhs, ridge, steps=4), expected)
 
 
 def test_the_solve_has_the_right_gradient(normal):

@@ -198,7 +198,7 @@ def _independent(P: Tensor, W: Tensor) -> bool:
 
 def _free_in_model(at: Factors, code_gram: Tensor, known_rows: int) -> int:
     uu, ug, gg = (block[0] for block in Curvature.at(at, [(code_gram, 0)], known_rows))
-    explained = (ug @ _pseudo_inverse(gg)).flatten(1) @ ug.flatten(1).mH
+    explained = gram((ug @ _whitener(gg)).flatten(1).mT)
     return ug.shape[1] * _nullity(gg, gg) + _nullity(uu - explained, uu) - at.A.shape[-1]
 
 
@@ -207,7 +207,7 @@ def _free_in_stage_one(at: Factors, code_gram: Tensor, known_rows: int) -> int:
     gamma = code_gram.view(M_T, M_T, N, N).transpose(1, 2).reshape(M_T * N, M_T * N)
     for_omega, cross = gamma * gram(G), (gamma * conj(G).unsqueeze(1)).flatten(0, 1)
     for_G = torch.block_diag(*[gamma * gram(omega)] * I)
-    explained = cross @ _pseudo_inverse(for_omega) @ cross.mH * gram(omega).repeat(I, I)
+    explained = gram((cross @ _whitener(for_omega)).mT) * gram(omega).repeat(I, I)
     return len(omega) * _nullity(for_omega, for_omega) + _nullity(for_G - explained, for_G) - M_T * N
 
 
@@ -216,9 +216,10 @@ def _equilibration(matrix: Tensor) -> Tensor:
     return scale * scale.mT
 
 
-def _pseudo_inverse(matrix: Tensor) -> Tensor:
-    scale = _equilibration(matrix)
-    return torch.linalg.pinv(matrix * scale, atol=NULL, hermitian=True) * scale
+def _whitener(matrix: Tensor) -> Tensor:
+    """V with V·Vᴴ a generalised inverse. Forming that inverse would magnify rounding until it looks like rank."""
+    values, vectors = torch.linalg.eigh(matrix * _equilibration(matrix))
+    return positive(diagonal(matrix)).rsqrt().mT * vectors * values.rsqrt().where(values >= NULL, 0)
 
 
 def _nullity(matrix: Tensor, like: Tensor) -> int:

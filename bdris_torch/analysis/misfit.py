@@ -59,12 +59,17 @@ def ill_posed(estimate: Estimate, design: Design, system: System) -> Tensor:
     if curvature_entries(s) > LARGEST_SIDE**2:
         return torch.zeros_like(estimate.failed)
     bound = crb(estimate.H, estimate.G, estimate.X, design, estimate.noise_var, pilot_rows=s.pilot_rows)
-    open_ended = bound > (10 * ideal).clamp_min(0.1)
+    open_ended = bound > _limit(ideal)
     if design.cal_blocks:
         factors, design, leading, _ = flatten(estimate.H, estimate.G, estimate.X, design, s.pilot_rows)
         (A, A_size, _), (G, G_size, _) = normalise(factors.A), normalise(factors.G)
         factor, ok = cholesky(ratio_matrix(balance(Factors(A, factors.X, G)), design))
         errors = energy(inverse_factor(factor), 2) / s.N * estimate.noise_var.flatten() / (A_size * G_size).square()
         usual = ideal * s.K / design.cal_blocks
-        open_ended = open_ended | ~ok.view(leading) | (errors.view(leading) > (10 * usual).clamp_min(0.1))
+        open_ended = open_ended | ~ok.view(leading) | (errors.view(leading) > _limit(usual))
     return open_ended & ~estimate.failed
+
+
+def _limit(usual: Tensor) -> Tensor:
+    """An error counts if it is 10 dB above the usual and above −10 dB, or 20 dB above it and above −20 dB."""
+    return torch.minimum((10 * usual).clamp_min(0.1), (100 * usual).clamp_min(0.01))

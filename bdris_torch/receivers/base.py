@@ -2,12 +2,13 @@
 
 import warnings
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.algebra import as_complex, pairs, widest
+from bdris_torch.algebra import as_complex, widest
 from bdris_torch.errors import BdrisError, BdrisWarning, require_number
 from bdris_torch.receivers.calibration import calibrate
 from bdris_torch.receivers.correlation import Code
@@ -116,19 +117,25 @@ class Receiver(nn.Module):
         if omega_row is not None:
             inputs = inputs._replace(omega_row=per_trial(omega_row.to(Y), "omega_row", leading, 1))
 
-        shared = _codes(inputs, design, shared=True) if len(inputs.P) == len(inputs.W) == 1 else None
         budget = self.memory_mb or (CPU_MEMORY_MB if Y.device.type == "cpu" else GPU_MEMORY_MB)
         _keep_freed_memory()
         size = max(1, int(budget * 2**20) // (self._entries(system) * Y.element_size()))
-        chunks = [
-            self._chunk(select(inputs, slice(first, first + size)), system, design, shared)
-            for first in range(0, len(inputs.Y), size)
-        ]
+        with torch.inference_mode(not self._learns(inputs, design)):  # spares each small operation some work
+            shared = _codes(inputs, design, shared=True) if len(inputs.P) == len(inputs.W) == 1 else None
+            chunks = [
+                self._chunk(select(inputs, slice(first, first + size)), system, design, shared)
+                for first in range(0, len(inputs.Y), size)
+            ]
         A, G, X, iterations, converged, failed, residual, noise = (
             torch.cat(parts).reshape((*leading, *parts[0].shape[1:])) for parts in zip(*chunks, strict=True)
         )
         H, G, X = (factor.to(given) for factor in (A @ _inverse(design.S), G, X))
         return Estimate(H, G, X, iterations, converged, failed, residual.to(given.real), noise)
+
+    def _learns(self, inputs: Inputs, design: Design) -> bool:
+        """Whether a gradient may be asked of this call."""
+        tensors = (*inputs, *(inputs.initial or ()), design.S, *self.parameters())
+        return torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in tensors)
 
     def _chunk(self, inputs: Inputs, system: System, design: Design, shared: "_Codes | None") -> tuple[Tensor, ...]:
         """The fields of an `Estimate`, with A in the place of H."""
@@ -153,9 +160,9 @@ class Receiver(nn.Module):
         if design.cal_blocks:
             solution = self._refine(informed, solution._replace(factors=calibrate(solution.factors, blocks[1])))
 
-        finite = sum(pairs(factor.detach()).flatten(1).sum(-1) for factor in solution.factors)
-        ok = usable & ~solution.failed & torch.as_tensor(finite).isfinite()
-        A, X, G = (torch.where(ok[:, None, None], factor, 0) for factor in solution.factors)
+        A, X, G = solution.factors
+        ok = usable & ~solution.failed & (A.sum((1, 2)) + X.sum((1, 2)) + G.sum((1, 2))).isfinite()
+        A, X, G = (factor.where(ok.view(-1, 1, 1), 0) for factor in solution.factors)
         residual = problem.residual(problem.step_G(Factors(A, X, G)))
         noise_var = problem.noise(residual, system.unknowns).variance
         wide = amplitude.to(widest(Y).to_real())
@@ -182,6 +189,7 @@ def _codes(inputs: Inputs, design: Design, *, shared: bool) -> _Codes:
     return codes, P_scale * W_scale, P_usable & W_usable
 
 
+@cache
 def _keep_freed_memory() -> None:
     """glibc returns freed memory to the system, to be faulted in again by the next sweep, until it has once
     seen a larger block freed. Showing it one, never touched, saves about a quarter of the time on Linux."""

@@ -23,7 +23,7 @@ def calibrate(factors: Factors, run: Correlation) -> Factors:
 
 def ratio_equations(at: Factors, run: Correlation) -> Equations:
     """The normal equations for one factor on each column of the shifted A."""
-    matrix, rhs = run._replace(groups=0).for_A(run.couple(at.G), at.X, at.G)
+    matrix, rhs = run._replace(groups=0).for_A(run.couple(at.G), at.X)
     seen = run.seen(at.A)
     return Equations(matrix * gram(seen), (rhs * conj(seen)).sum(1, keepdim=True))
 

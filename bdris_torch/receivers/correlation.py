@@ -5,6 +5,7 @@ With Ψ[k,(m,n)] = W[k,m]·P[k,n] and Γ its Gram matrix, each normal matrix is 
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -21,13 +22,20 @@ class Equations(NamedTuple):
     rhs: Tensor
 
 
+class Coupling(NamedTuple):
+    """What the steps for A and for X share: Γ ∘ gram(G), and conj(G) as (trials, M_T, I, 1, N)."""
+
+    gram: Tensor
+    matched: Tensor
+
+
 class Code(NamedTuple):
     """What a run of blocks with one static matrix contributes, whatever was received.
 
     Attributes:
         matched: conj(Ψ), (trials, K, M_T·N).
         gram: Γ as (trials, M_T², N²), or its real diagonal (trials, M_T, N) if Ψ is orthogonal.
-        crosstalk: the energy of Γ off its diagonal over that on it; about M_T·N / K for random phases.
+        crosstalk: the energy of Γ off its diagonal over that on it, at most 1; about M_T·N / K for random phases.
     """
 
     matched: Tensor
@@ -40,9 +48,9 @@ class Code(NamedTuple):
         matched = conj(psi)
         products = psi.mT @ matched
         norms = diagonal(products)
-        crosstalk = energy(products, 2) / positive(norms.square().sum((1, 2))) - 1
+        crosstalk = (energy(products, 2) / positive(norms.square().sum((1, 2))) - 1).clamp(0, 1)
         # Off-diagonal entries that vanish still have gradients, so training keeps them.
-        if may_be_orthogonal and not (psi.requires_grad or psi.is_meta):
+        if may_be_orthogonal and not (psi.requires_grad or psi.is_meta) and crosstalk < 1e-3:
             coherence = (products / (norms * norms.mT).sqrt()).triu(1).abs().max()
             if coherence < 16 * torch.finfo(norms.dtype).eps:
                 return Code(matched, norms.view(-1, W.shape[-1], P.shape[-1]), crosstalk)
@@ -81,34 +89,36 @@ class Correlation(NamedTuple):
         M_T, N = self.Z.shape[1], self.Z.shape[-1]
         return self.gram[:, :: M_T + 1, :: N + 1].real
 
-    def couple(self, G: Tensor) -> Tensor:
-        """Γ ∘ gram(G), which the steps for A and for X share."""
-        if self.gram.is_complex():
-            streams = G.unflatten(-1, (self.Z.shape[1], -1)).transpose(1, 2)
-            blocks = streams.mT.unsqueeze(2) @ conj(streams).unsqueeze(1)
-            return blocks.view(len(G), *self.gram.shape[1:]).mul_(self.gram)
-        return power(G).sum(1).view(-1, *self.gram.shape[1:]) * self.gram
+    def couple(self, G: Tensor) -> Coupling:
+        trials, M_T, _, I, _, N = self.Z.shape
+        streams = G.reshape(trials, I, M_T, 1, N).transpose(1, 2).contiguous()
+        matched = conj(streams)
+        if not self.gram.is_complex():
+            return Coupling((streams * matched).real.sum((2, 3)) * self.gram, matched)
+        blocks = streams.view(trials, M_T, 1, I, N).mT @ matched.view(trials, 1, M_T, I, N)
+        return Coupling(blocks.view(trials, M_T * M_T, N * N).mul_(self.gram), matched)
 
     def despread(self, X: Tensor) -> Tensor:
         """Z with the symbols removed, (trials, M_T, I, M_R, N)."""
-        return (conj(X).mT.unsqueeze(2) @ self.Z.flatten(3)).view(self.Z[:, :, 0].shape)
+        trials, M_T, T, I, M_R, N = self.Z.shape
+        return torch.bmm(conj(X).mT.reshape(-1, 1, T), self.Z.view(trials * M_T, T, -1)).view(trials, M_T, I, M_R, N)
 
-    def for_A(self, coupled: Tensor, X: Tensor, G: Tensor) -> Equations:
-        matrix = self._square(self._products(X) @ coupled)
-        rhs = (self.despread(X) * conj(self._streams(G))).sum((1, 2))
+    def for_A(self, coupling: Coupling, X: Tensor) -> Equations:
+        matrix = self._square(torch.bmm(self._products(X), coupling.gram))
+        rhs = (self.despread(X) * coupling.matched).sum((1, 2))
         if self.groups:
             return Equations(self.unshift(self.unshift(matrix).mT).mT, self.unshift(rhs))
         return Equations(matrix, rhs)
 
-    def for_X(self, coupled: Tensor, A: Tensor, G: Tensor) -> Equations:
-        A = self.seen(A)
-        paths = conj(self._streams(G)).contiguous() * conj(A)[:, None, None]
-        rhs = paths.flatten(2).unsqueeze(2) @ self.Z.flatten(3).mT
-        return Equations(self._square(self._products(A) @ coupled.mT), rhs.squeeze(2).mT)
+    def for_X(self, coupling: Coupling, A: Tensor) -> Equations:
+        (trials, M_T, T, _, M_R, N), A = self.Z.shape, self.seen(A)
+        paths = coupling.matched * conj(A).reshape(trials, 1, 1, M_R, N)
+        rhs = torch.bmm(paths.reshape(trials * M_T, 1, -1), self.Z.view(trials * M_T, T, -1).mT)
+        return Equations(self._square(torch.bmm(self._products(A), coupling.gram.mT)), rhs.view(trials, M_T, T).mT)
 
     def for_G(self, A: Tensor, X: Tensor) -> Equations:
-        A = self.seen(A)
-        rhs = (self.despread(X) * conj(A)[:, None, None]).sum(3).transpose(1, 2).flatten(2)
+        (trials, _, _, I, M_R, N), A = self.Z.shape, self.seen(A)
+        rhs = (self.despread(X) * conj(A).reshape(trials, 1, 1, M_R, N)).sum(3).transpose(1, 2).reshape(trials, I, -1)
         return Equations(self.joint((self._products(A) * self.gram).mul_(self._products(X).mT)), rhs)
 
     def seen(self, A: Tensor) -> Tensor:
@@ -129,21 +139,17 @@ class Correlation(NamedTuple):
     def _products(self, factor: Tensor) -> Tensor:
         """The factor's Gram matrix, or only its diagonal if Ψ is orthogonal, as one row."""
         if self.gram.is_complex():
-            return gram(factor).flatten(1).unsqueeze(1)
+            return gram(factor).view(factor.shape[0], 1, -1)
         return power(factor).sum(1, keepdim=True)
 
     def _square(self, row: Tensor) -> Tensor:
         side = math.isqrt(row.shape[-1])
         return row.view(-1, side, side) if row.is_complex() else row
 
-    def _streams(self, G: Tensor) -> Tensor:
-        """G as (trials, M_T, I, 1, N), to line up with Z."""
-        return G.unflatten(-1, (self.Z.shape[1], 1, -1)).transpose(1, 2)
-
 
 def total(parts: list[Equations]) -> Equations:
     """The equations of several runs of blocks together."""
-    return Equations(*(sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)))
+    return reduce(lambda a, b: Equations(a.matrix + b.matrix, a.rhs + b.rhs), parts)
 
 
 def to_streams(columns: Tensor, M_T: int) -> Tensor:

@@ -36,16 +36,20 @@ def split(Z: Tensor, pilots: Tensor, steps: int) -> Factors:
 
 def reference(X: Tensor, pilots: Tensor) -> Tensor:
     """The scale of each stream that the known rows of X show, (trials, 1, M_T)."""
-    scale = (X[:, : pilots.shape[1]] * conj(pilots)).sum(1, keepdim=True) / power(pilots).sum(1, keepdim=True)
-    return torch.where(power(scale) > torch.finfo(X.real.dtype).tiny, scale, 1)
+    if pilots.shape[1] == 1:
+        scale = X.narrow(1, 0, 1) / pilots
+    else:
+        scale = (X[:, : pilots.shape[1]] * conj(pilots)).sum(1, keepdim=True) / power(pilots).sum(1, keepdim=True)
+    return scale.where(scale.bool(), 1)
 
 
 def pin(factors: Factors, pilots: Tensor) -> Factors:
     """Move each stream's scale from X into G, so that the known rows of X are the pilots."""
-    A, X, _ = factors
+    (A, X, G), (trials, _, M_T) = factors, factors.X.shape
     scale = reference(X, pilots)
-    X = torch.cat([pilots.expand(len(X), -1, -1), X[:, pilots.shape[1] :] / scale], dim=1)
-    return Factors(A, X, (factors.streams * scale.unsqueeze(-1)).flatten(2))
+    X = X / scale
+    X.narrow(1, 0, pilots.shape[1]).copy_(pilots)
+    return Factors(A, X, (G.reshape(trials, G.shape[1], M_T, -1) * scale.unsqueeze(-1)).flatten(2))
 
 
 def balance(factors: Factors, groups: int = 0) -> Factors:

@@ -83,14 +83,14 @@ def normalise(x: Tensor, mean_power: float = 1) -> tuple[Tensor, Tensor, Tensor]
 
     A trial that was not becomes a harmless filler, so that it disturbs neither the others nor their gradients.
     """
-    parts = pairs(x).flatten(1)
-    peak = torch.maximum(parts.detach().amax(-1, keepdim=True), -parts.detach().amin(-1, keepdim=True))
-    usable = peak.isfinite() & (peak >= torch.finfo(peak.dtype).tiny)
-    peak = torch.where(usable, peak, 1)
-    filler = pairs(generic_vector(x[0].numel(), x)).flatten()
-    parts = parts.nan_to_num(0, 0, 0).mul_(usable / peak).addcmul_((~usable).to(peak), filler)
-    rest = torch.linalg.vector_norm(parts, dim=-1, keepdim=True) / math.sqrt(x[0].numel() * mean_power)
-    return torch.view_as_complex((parts / rest).view(*x.shape, 2)), (peak * rest)[:, 0], usable[:, 0]
+    parts, size = pairs(x).flatten(1), math.prod(x.shape[1:])
+    peak = parts.detach().abs().amax(-1, keepdim=True)
+    limits = torch.finfo(peak.dtype)
+    usable = peak.clamp(limits.tiny, limits.max) == peak
+    peak = peak.where(usable, 1)
+    parts = parts.where(usable, pairs(generic_vector(size, x)).view(-1)).div_(peak)
+    rest = torch.linalg.vector_norm(parts, dim=-1, keepdim=True) / math.sqrt(size * mean_power)
+    return torch.view_as_complex((parts / rest).view(*x.shape, 2)), (peak * rest).view(-1), usable.view(-1)
 
 
 def _checked_pilots(pilots: Tensor, Y: Tensor, M_T: int) -> Tensor:

@@ -1,12 +1,19 @@
 """One least-squares step, written as a correction to the current value."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from bdris_torch.algebra import conjugate_gradients, diagonal, inner, positive, solve_hermitian
 from bdris_torch.receivers.correlation import Equations
 
-CG_STEPS = 3
+
+class Inexact(NamedTuple):
+    """Take so many conjugate-gradient steps, and stretch the result by `relaxation`, one for each trial."""
+
+    steps: int
+    relaxation: Tensor
 
 
 class Step:
@@ -19,10 +26,13 @@ class Step:
     def __init__(self, equations: Equations, x: Tensor) -> None:
         self.matrix, self.rhs = equations
         self.x = x
-        self.gradient = self.rhs - self._times(x)
+        if self.matrix.is_complex():
+            self.gradient = self.rhs.baddbmm(x, self.matrix, alpha=-1)
+        else:
+            self.gradient = self.rhs - x * self.matrix
         self._ok: Tensor | None = None
         self._unridged: Tensor | None = None
-        self._relaxation: Tensor | float = 1.0
+        self._relaxation: Tensor | None = None
 
     @property
     def curvature(self) -> Tensor:
@@ -33,31 +43,27 @@ class Step:
         """‖Y‖² less the residual energy at x."""
         return inner(self.x, self.rhs + self.gradient)
 
-    def solve(self, ridge: Tensor | None = None, relaxation: Tensor | None = None) -> Tensor:
-        """The correction that minimises the residual energy plus ridge·‖x‖².
-
-        With a `relaxation` (trials,), a few conjugate-gradient steps approach it, and it is stretched by that.
-        """
+    def solve(self, ridge: Tensor | None = None, inexact: Inexact | None = None) -> Tensor:
+        """The correction that minimises the residual energy plus ridge·‖x‖²."""
         rhs = self.gradient if ridge is None else self.gradient - ridge * self.x
-        shift = 0.0 if ridge is None else ridge
         if not self.matrix.is_complex():
-            correction = rhs * positive(self.matrix + shift).reciprocal()
-        elif relaxation is None:
-            correction, self._ok = solve_hermitian(self.matrix, rhs, shift)
+            correction = rhs * positive(self.matrix if ridge is None else self.matrix + ridge).reciprocal()
+        elif inexact is None:
+            correction, self._ok = solve_hermitian(self.matrix, rhs, ridge)
         else:
-            correction = conjugate_gradients(self.matrix, rhs, shift, CG_STEPS) * relaxation[:, None, None]
-            self._relaxation = relaxation
+            self._relaxation = inexact.relaxation
+            correction = conjugate_gradients(self.matrix, rhs, ridge, inexact.steps) * inexact.relaxation.view(-1, 1, 1)
         self._unridged = correction if ridge is None else None
         return correction
 
     def take(self, move: Tensor) -> tuple[Tensor, Tensor]:
-        """x + move, and the fall in residual energy: without a gradient, and NaN where `solve` broke down."""
-        with torch.no_grad():
-            if move is self._unridged:  # a known multiple of the way to the minimum along it
-                gain = (2 - self._relaxation) * inner(move, self.gradient)
-            else:
-                gain = inner(move, 2 * self.gradient - self._times(move))
-        return self.x + move, gain if self._ok is None else torch.where(self._ok, gain, torch.nan)
+        """x + move, and the fall in residual energy, which is NaN where `solve` broke down."""
+        if move is self._unridged:  # the minimum along it, or a known multiple of that
+            gain = inner(move, self.gradient)
+            gain = gain if self._relaxation is None else gain * (2 - self._relaxation)
+        else:
+            gain = inner(move, 2 * self.gradient - self._times(move))
+        return self.x + move, gain if self._ok is None else gain.where(self._ok, torch.nan)
 
     def _times(self, x: Tensor) -> Tensor:
-        return x @ self.matrix if self.matrix.is_complex() else x * self.matrix
+        return torch.bmm(x, self.matrix) if self.matrix.is_complex() else x * self.matrix

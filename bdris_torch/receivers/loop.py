@@ -73,12 +73,11 @@ class Loop:
     def _judge(self, outcome: Sweep, status: Status, energy: Tensor) -> Status:
         state, uncertainty, gain = outcome
         gain = gain.detach().abs()
-        rounding = (100 * torch.finfo(gain.dtype).eps) ** 2 * energy
-        # If the gains go on shrinking at their present rate, this is their sum.
-        to_come = gain / (1 - gain / positive(status.gain)).clamp_min(1e-3)
-        settled = (to_come < 2000 * self.tol * uncertainty) | (gain < rounding)
-        converged = (gain < self.tol * energy) & settled
-        return Status(state, status.iterations + 1, converged, status.failed | ~gain.isfinite(), gain)
+        # If the gains go on shrinking at their present rate, they add up to gain / slowing.
+        slowing = (1 - gain / positive(status.gain)).clamp_min(1e-3)
+        limit = (2000 * self.tol * uncertainty * slowing / energy).clamp_min((100 * torch.finfo(gain.dtype).eps) ** 2)
+        converged = gain < limit.clamp_max(self.tol) * energy
+        return Status(state, status.iterations + 1, converged, status.failed | gain.isnan(), gain)
 
     def _converge(self, sweep: Sweeper, data: Any, status: Status, energy: Tensor) -> Status:
         """Finished trials keep their state, and leave the batch once they are a quarter of it."""

@@ -59,6 +59,7 @@ class Pakron(Alternating):
     """
 
     _factors = ("omega", "G")
+    _cg_steps, _inexact_sweeps = 2, 40
 
     def forward(
         self,
@@ -82,6 +83,9 @@ class Pakron(Alternating):
                 raise BdrisError(f"omega_row is {tuple(omega_row.shape)}; it must end in M_T·N.")
         return self._receive(Y, design, pilots, noise_var, initial, omega_row)
 
+    def _entries(self, system: System) -> int:
+        return 2 * super()._entries(system)
+
     def _check(self, system: System, design: Design) -> None:
         if system.K < fewest_blocks(system):
             warnings.warn(
@@ -101,22 +105,24 @@ class Pakron(Alternating):
 
     def _sweep(self, data: _Data, state: _State, index: int) -> Sweep:
         problem, (omega, G, previous) = data.problem, state
-        s = problem.system
+        s, inexact = problem.system, self._inexact(problem, index)
 
         step = Step(Equations(_normal(data.gram, G), (data.Z * conj(G).unsqueeze(2)).sum(1)), omega)
         noise = problem.noise(problem.residual(step), s.M_T * s.N * (s.T * s.M_R + s.I - 1))
-        move = step.solve(self._ridge(problem, noise, "omega", index))
+        move = step.solve(self._ridge(problem, noise, "omega", index), inexact)
         move_omega = self._move(move, previous[0], "omega", index)
-        if "decisions" in self.learned:
+        if "decisions" in self.learn:
             move_omega = move_omega + self._towards_decided(omega + move_omega, step, problem, noise, index)
         omega, gain_omega = step.take(move_omega)
 
         step = Step(Equations(_normal(data.gram, omega), (data.Z * conj(omega).unsqueeze(1)).sum(2)), G)
-        move = step.solve(self._ridge(problem, noise, "G", index), self._relaxation(problem, index))
+        move = step.solve(self._ridge(problem, noise, "G", index), inexact)
         move_G = self._move(move, previous[1], "G", index)
         G, gain_G = step.take(move_G)
 
-        gain = gain_omega + gain_G + self._penalty_gain(problem, noise, state[:2], (omega, G))
+        gain = gain_omega + gain_G
+        if self.ridge:
+            gain = gain + self._penalty_gain(problem, noise, (state.omega, state.G), (omega, G))
         moves = previous if previous[0] is None else (move_omega, move_G)
         return Sweep(_State(omega, G, moves), noise.uncertainty(s), gain)
 
@@ -164,7 +170,7 @@ def kronecker(X: Tensor, A: Tensor) -> Tensor:
 
 
 def _normal(code_gram: Tensor, other: Tensor) -> Tensor:
-    return code_gram * (gram(other) if code_gram.is_complex() else power(other).sum(1, keepdim=True))
+    return gram(other).mul_(code_gram) if code_gram.is_complex() else power(other).sum(1, keepdim=True) * code_gram
 
 
 def _precision(normal: Tensor) -> Tensor:

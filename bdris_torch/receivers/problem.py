@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.receivers.correlation import Correlation, total
+from bdris_torch.receivers.correlation import Correlation, Coupling, total
 from bdris_torch.receivers.inputs import Factors
 from bdris_torch.receivers.least_squares import Step
 from bdris_torch.system.dimensions import System
@@ -19,7 +19,7 @@ class Noise(NamedTuple):
 
     def uncertainty(self, system: System) -> Tensor:
         """As in `Sweep`."""
-        return self.implied.detach() * system.N * (system.M_R + system.I * system.M_T - 1)
+        return self.implied * (system.N * (system.M_R + system.I * system.M_T - 1))
 
 
 class Problem(NamedTuple):
@@ -51,15 +51,15 @@ class Problem(NamedTuple):
         """The same problem without its calibration blocks."""
         return self._replace(blocks=self.blocks[:1])
 
-    def couple(self, G: Tensor) -> list[Tensor]:
+    def couple(self, G: Tensor) -> list[tuple[Correlation, Coupling]]:
         """What `step_A` and `step_X` share while G stays the same."""
-        return [run.couple(G) for run in self.blocks]
+        return [(run, run.couple(G)) for run in self.blocks]
 
-    def step_A(self, at: Factors, coupled: list[Tensor]) -> Step:
-        return Step(total([run.for_A(c, at.X, at.G) for run, c in zip(self.blocks, coupled, strict=True)]), at.A)
+    def step_A(self, at: Factors, coupled: list[tuple[Correlation, Coupling]]) -> Step:
+        return Step(total([run.for_A(coupling, at.X) for run, coupling in coupled]), at.A)
 
-    def step_X(self, at: Factors, coupled: list[Tensor]) -> Step:
-        return Step(total([run.for_X(c, at.A, at.G) for run, c in zip(self.blocks, coupled, strict=True)]), at.X)
+    def step_X(self, at: Factors, coupled: list[tuple[Correlation, Coupling]]) -> Step:
+        return Step(total([run.for_X(coupling, at.A) for run, coupling in coupled]), at.X)
 
     def step_G(self, at: Factors) -> Step:
         return Step(total([run.for_G(at.A, at.X) for run in self.blocks]), at.G)

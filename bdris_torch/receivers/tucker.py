@@ -35,10 +35,11 @@ class Tucker(Alternating):
     """
 
     _factors = ("A", "X", "G")
+    _cg_steps, _inexact_sweeps = 3, 12
 
     def _start(self, problem: Problem) -> tuple[Problem, State]:
         factors = self._first_factors(problem)
-        undecided = factors.X if "decisions" in self.learned else None
+        undecided = factors.X if "decisions" in self.learn else None
         return problem._replace(initial=None), State(factors, self._at_rest(*factors), undecided)
 
     def _sweep(self, problem: Problem, state: State, index: int) -> Sweep:
@@ -63,14 +64,16 @@ class Tucker(Alternating):
         G, gain_G = step.take(move_G)
 
         at = at._replace(G=G)
-        before, after = ((x.A, x.streams.flatten(1, 2)) for x in (state.factors, at))
-        gain = gain_A + gain_X + gain_G + self._penalty_gain(problem, noise, before, after)
+        gain = gain_A + gain_X + gain_G
+        if self.ridge:
+            before, after = ((x.A, x.streams.flatten(1, 2)) for x in (state.factors, at))
+            gain = gain + self._penalty_gain(problem, noise, before, after)
         moves = previous if previous[0] is None else (move_A, move_X, move_G)
         return Sweep(State(at, moves, undecided), noise.uncertainty(problem.system), gain)
 
     def _correct(self, factor: str, step: Step, problem: Problem, noise: Noise, index: int) -> Tensor:
         """The least-squares correction of A or of G."""
-        return step.solve(self._ridge(problem, noise, factor, index), self._relaxation(problem, index))
+        return step.solve(self._ridge(problem, noise, factor, index), self._inexact(problem, index))
 
     def _finish(self, problem: Problem, state: State) -> Factors:
         return state.factors if state.undecided is None else state.factors._replace(X=state.undecided)

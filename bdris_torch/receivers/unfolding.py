@@ -11,12 +11,12 @@ from bdris_torch.errors import BdrisError, require_number, unknown
 from bdris_torch.receivers.factoring import first_guess, pin, reference
 from bdris_torch.receivers.inputs import Factors
 from bdris_torch.receivers.iterative import Iterative
+from bdris_torch.receivers.least_squares import Inexact
 from bdris_torch.receivers.problem import Noise, Problem
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.symbols import Constellation
 
 LEARNABLE = ("step", "ridge", "momentum", "decisions")
-INEXACT_SWEEPS = 12
 _Pair = tuple[Tensor, Tensor]
 
 
@@ -34,7 +34,7 @@ class Alternating(Iterative):
             fixed draw, so that a result does not depend on its batch.
         ridge: on the channels, in units of the noise variance; 1 is a white Gaussian prior.
         exact: solve every step exactly, as the paper does. Otherwise a run to convergence with K ≥ M_T·N
-            takes over-relaxed conjugate-gradient steps in its first 12 sweeps. Fixed-depth runs are always exact.
+            takes over-relaxed conjugate-gradient steps in its first sweeps. Fixed-depth runs are always exact.
         learn: any of "step", "ridge", "momentum" and "decisions" (symbols move towards their soft decisions).
         shared: one set of learned values for all layers, in place of one for each.
         modulation: the alphabet, which only "decisions" uses.
@@ -42,6 +42,8 @@ class Alternating(Iterative):
     """
 
     _factors: tuple[str, ...]
+    _cg_steps: int
+    _inexact_sweeps: int
 
     def __init__(
         self,
@@ -72,13 +74,12 @@ class Alternating(Iterative):
         )
         self._constellation = Constellation(modulation)
         self._uses_noise = ridge > 0 or "ridge" in learn or "decisions" in learn
+        self.learn = tuple(name for name in LEARNABLE if name in learn)
         rows = 1 if shared else self.layers or 1
         widths = dict.fromkeys(LEARNABLE, len(self._factors)) | {"ridge": 4, "decisions": 2}
         # Each entry is an offset from the classical value: a row for each layer, and a column for each factor.
         # The ridge has two for each channel (on the noise, on the misfit), and decisions a weight and a temperature.
-        self.learned = nn.ParameterDict(
-            {name: nn.Parameter(torch.zeros(rows, widths[name])) for name in LEARNABLE if name in learn}
-        )
+        self.learned = nn.ParameterDict({name: nn.Parameter(torch.zeros(rows, widths[name])) for name in self.learn})
 
     def _first_factors(self, problem: Problem) -> Factors:
         if self.start == "power" or problem.initial is not None:
@@ -91,43 +92,40 @@ class Alternating(Iterative):
         )
         return pin(Factors(run.Z.new_zeros(trials, s.M_R, s.N), X, G), problem.pilots)
 
-    def _relaxation(self, problem: Problem, index: int) -> Tensor | None:
-        """How far to stretch this sweep's inexact steps, or None for exact ones.
+    def _inexact(self, problem: Problem, index: int) -> Inexact | None:
+        """How to cut this sweep's steps short, or None for exact ones.
 
-        Inexact steps suit a well-conditioned problem, and one that is still running after a dozen sweeps is
-        not. Stretching makes up for the coupling between the factors, which grows with Ψ's crosstalk.
+        Inexact steps suit a well-conditioned problem, and one that is still running after `_inexact_sweeps`
+        is not. Stretching makes up for the coupling between the factors, which grows with Ψ's crosstalk.
         """
         s = problem.system
-        if self.exact or self.layers is not None or s.K < s.M_T * s.N or index >= INEXACT_SWEEPS:
+        if self.exact or self.layers is not None or s.K < s.M_T * s.N or index >= self._inexact_sweeps:
             return None
-        return 1 + (0.2 if index else 0) * problem.blocks[0].crosstalk.clamp(0, 1)
+        return Inexact(self._cg_steps, 1 + (0.2 if index else 0) * problem.blocks[0].crosstalk)
 
     def _offset(self, name: str, index: int, like: Tensor) -> Tensor:
         values = self.learned[name]
         return values[min(index, len(values) - 1)].to(like.device, like.real.dtype)
 
     def _ridge(self, problem: Problem, noise: Noise, factor: str, index: int) -> Tensor | None:
-        if "ridge" not in self.learned:
+        if "ridge" not in self.learn:
             return self.ridge * problem.ridge(noise.variance) if self.ridge else None
         # sinh reaches large weights in few steps.
         on_noise, on_misfit = self._offset("ridge", index, noise.variance).view(2, 2)[int(factor == "G")].sinh()
         misfit = (noise.implied - noise.variance).clamp_min(0)[:, None, None]
         return _mirrored(self.ridge + on_noise) * problem.ridge(noise.variance) + _mirrored(on_misfit) * misfit
 
-    @torch.no_grad()
-    def _penalty_gain(self, problem: Problem, noise: Noise, before: _Pair, after: _Pair) -> Tensor | float:
+    def _penalty_gain(self, problem: Problem, noise: Noise, before: _Pair, after: _Pair) -> Tensor:
         """The fall in the ridge's penalty, taken at the best split of each column's scale between its factors.
 
         Along a flat valley it is the penalty that falls while the residual stands still.
         """
-        if not self.ridge or self.layers is not None:
-            return 0.0
         old, new = ((power(left).sum(1).sqrt() * power(right).sum(1).sqrt()).sum(-1) for left, right in (before, after))
         return 2 * self.ridge * problem.ridge(noise.variance).flatten() * (old - new)
 
     def _move(self, correction: Tensor, previous: Tensor | None, factor: str, index: int) -> Tensor:
         column = self._factors.index(factor)
-        if "step" in self.learned:
+        if "step" in self.learn:
             correction = correction * (1 + self._offset("step", index, correction)[column])
         if previous is not None:
             correction = correction + previous * self._offset("momentum", index, correction)[column]
@@ -135,7 +133,7 @@ class Alternating(Iterative):
 
     def _at_rest(self, *factors: Tensor) -> tuple[Tensor | None, ...]:
         """The previous moves before the first sweep; None where no momentum needs them."""
-        return tuple(torch.zeros_like(x) if "momentum" in self.learned else None for x in factors)
+        return tuple(torch.zeros_like(x) if "momentum" in self.learn else None for x in factors)
 
     def _towards_decisions(self, X: Tensor, gain: Tensor, noise: Noise, pilots: Tensor, index: int) -> Tensor:
         """The move of X towards its soft decisions. An entry of X has the noise variance over `gain`."""
