@@ -153,24 +153,23 @@ def conjugate_gradients(matrix: Tensor, rhs: Tensor, ridge: Tensor | None, steps
     weights = torch.stack([positive(entries).reciprocal()] * 2, dim=-1)
     if ridge is not None:
         matrix = _shifted(matrix, ridge)
+    residual, floor = pairs(rhs), weights.new_full((), _floor(weights.dtype))
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
-        return positive((a * b).sum((1, 2, 3), keepdim=True))
+        return floor.addcmul(a, b).sum((1, 2, 3), keepdim=True)
 
-    residual = pairs(rhs)
     direction = residual * weights
-    size = dot(residual, direction)
-    moves = residual.new_zeros(())
-    for remaining in reversed(range(steps)):
+    size, moves = dot(residual, direction), None
+    for step in range(steps):
         image = torch.view_as_real(torch.bmm(torch.view_as_complex(direction), matrix))
         length = size / dot(direction, image)
-        moves = moves.addcmul(length, direction)
-        if remaining:
+        moves = length * direction if moves is None else moves.addcmul(length, direction)
+        if step < steps - 1:
             residual = residual.addcmul(length, image, value=-1)
             scaled, previous = residual * weights, size
             size = dot(residual, scaled)
             direction = scaled.addcmul(size / previous, direction)
-    return torch.view_as_complex(moves)
+    return torch.zeros_like(rhs) if moves is None else torch.view_as_complex(moves)
 
 
 def unit(x: Tensor) -> Tensor:

@@ -18,15 +18,16 @@ from bdris_torch.experiments.link import device_of
 from bdris_torch.experiments.methods import SemiBlind
 from bdris_torch.experiments.tables import aligned
 from bdris_torch.experiments.training.train import build_learner
+from bdris_torch.receivers.inputs import Factors
 from benchmarks.baseline import plain_tucker
-from benchmarks.timing import machine, timed
+from benchmarks.timing import machine, raced, timed
 
 CPU = torch.device("cpu")
 LARGE = bd.System(N=64, K=128)
 CASES = {  # sizes, design, trials, how many of them the baseline runs, and trials in one call
-    "paper setup, random design": (bd.System(), "random", 1000, 200, 1000),
-    "paper setup, dft design": (bd.System(), "dft", 1000, 200, 1000),
-    "N=64, K=128, random design": (LARGE, "random", 200, 12, 200),
+    "paper setup, random design": (bd.System(), "random", 1000, 100, 1000),
+    "paper setup, dft design": (bd.System(), "dft", 1000, 100, 1000),
+    "N=64, K=128, random design": (LARGE, "random", 200, 8, 200),
     "a single trial": (bd.System(), "random", 50, 50, 1),
 }
 
@@ -46,7 +47,8 @@ def run_baseline(batch: bd.Batch) -> Channels:
     return Channels(torch.tensor(np.array(A)) @ batch.design.S.mH, torch.tensor(np.array(G)))
 
 
-def run_ours(calls: list[tuple[torch.Tensor, bd.Design]]) -> Channels:
+def run_ours(calls: list[tuple[torch.Tensor, bd.Design]], threads: int) -> Channels:
+    torch.set_num_threads(threads)
     estimates = [bd.Tucker()(*call) for call in calls]
     return Channels(torch.cat([e.H for e in estimates]), torch.cat([e.G for e in estimates]))
 
@@ -56,22 +58,29 @@ def against_baseline(device: torch.device) -> None:
     for name, (system, design, trials, compared, size) in CASES.items():
         batch = bd.Simulator(system, design, batch_size=trials, dtype=torch.complex128)[0]
         subset = batch.select(slice(compared))
-        seconds, theirs = timed(partial(run_baseline, subset), CPU, repeats=2)
-        baseline, times = seconds / compared, []
+        works = [partial(run_baseline, subset)]
         for dtype, threads in ((torch.complex128, 1), (torch.complex64, 2), (torch.complex64, 1)):
             parts = (batch.select(slice(first, first + size)) for first in range(0, trials, size))
             calls = [(part.Y.to(device, dtype), part.design.to(device, dtype)) for part in parts]
-            torch.set_num_threads(threads)
-            seconds, ours = timed(partial(run_ours, calls), device)
-            times.append(seconds / trials)
+            works.append(partial(run_ours, calls, threads))
+        (seconds, theirs), *outcomes = raced(works, device)
+        baseline, times, ours = seconds / compared, [seconds / trials for seconds, _ in outcomes], outcomes[-1][1]
         gap = error_db(Channels(*(x[:compared].cpu() for x in ours)), subset) - error_db(theirs, subset)
         double, two, single = (f"{baseline / time:.1f}×" for time in times)
         lines.append([name, f"{1e3 * baseline:.1f}", f"{1e3 * times[-1]:.3f}", single, f"{gap:+.3f}", double, two])
     print(aligned(lines, left=1), end="\n\n")
 
 
+class StageOne(bd.Pakron):
+    """PAKRON with its checks, start and stopping tests, but with placeholders for the result of stage II."""
+
+    def _finish(self, problem: Any, state: Any) -> Factors:
+        s = problem.system
+        return Factors(state.omega[:, : s.M_R, : s.N], state.omega[:, : s.T, : s.M_T], state.G)
+
+
 def against_tensorly(device: torch.device, sweeps: int = 20) -> None:
-    """Ours also pays for its start and for stage II; TensorLy is spared its convergence test."""
+    """Ours pays for its start and its stopping tests; TensorLy is spared both."""
     batch = bd.Simulator(batch_size=1000, dtype=torch.complex128)[0]
     rng, problems = np.random.default_rng(0), []
     for Y, P, W in trials_of(batch.select(slice(50))):
@@ -79,12 +88,22 @@ def against_tensorly(device: torch.device, sweeps: int = 20) -> None:
         start = [psi, *(rng.standard_normal((rows, 32)) + 1j * rng.standard_normal((rows, 32)) for rows in (16, 2))]
         problems.append((Y.transpose(1, 3, 2, 0).reshape(32, 16, 2), tensorly.cp_tensor.CPTensor((np.ones(32), start))))
     fit = partial(parafac, rank=32, n_iter_max=sweeps, fixed_modes=[0], tol=0)
-    theirs = timed(lambda: [fit(Z, init=start.cp_copy()) for Z, start in problems], CPU, repeats=3)[0] / 50
-    print(f"PAKRON, {sweeps} sweeps. TensorLy's parafac in complex128: {1e3 * theirs:.2f} ms a trial.")
-    for dtype in (torch.complex64, torch.complex128):
-        Y, design = batch.Y.to(device, dtype), batch.design.to(device, dtype)
-        ours = timed(partial(bd.Pakron(layers=sweeps), Y, design), device, repeats=3)[0] / 1000
-        print(f"  ours in {str(dtype)[6:]}: {1e3 * ours:.3f} ms, {theirs / ours:.1f}×")
+    fixed = {"tol": 0, "max_sweeps": sweeps}
+    single, double = ((batch.Y.to(device, d), batch.design.to(device, d)) for d in (torch.complex64, torch.complex128))
+    ours = {
+        "stage I": partial(StageOne(**fixed), *single),
+        "stage I, complex128": partial(StageOne(**fixed), *double),
+        "stage I, exact sweeps": partial(StageOne(**fixed, exact=True), *single),
+        "both stages": partial(bd.Pakron(**fixed), *single),
+    }
+    works = [lambda: [fit(Z, init=start.cp_copy()) for Z, start in problems], *ours.values()]
+    theirs, *times = (seconds for seconds, _ in raced(works, device))
+    print(f"PAKRON, {sweeps} sweeps. TensorLy's parafac in complex128: {1e3 * theirs / len(problems):.2f} ms a trial.")
+    for name, seconds in zip(ours, times, strict=True):
+        each = seconds / len(batch.Y)
+        print(f"  {name}: {1e3 * each:.3f} ms, {theirs / len(problems) / each:.1f}×")
+    fast, exact = (error_db(bd.Pakron(**fixed, exact=exact)(batch.Y, batch.design), batch) for exact in (False, True))
+    print(f"  cascade NMSE {fast:.2f} dB, and {exact:.2f} dB with exact sweeps")
 
 
 def share_of_peak(device: torch.device) -> None:

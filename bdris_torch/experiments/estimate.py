@@ -115,9 +115,10 @@ def _decisions(result: Estimate, alphabet: Constellation, rows: int) -> dict[str
 def _report(capture: Capture, result: Estimate, bad: Tensor, s: System, *, fixed_depth: bool) -> None:
     trials, good = result.failed.numel(), ~result.failed.cpu()
     residual = result.residual.cpu()
+    status = "fixed depth" if fixed_depth else f"{int(result.converged.sum())} converged"
     print(
         f"{trials} trial(s) with N={s.N}, M_R={s.M_R}, M_T={s.M_T}, I={s.I}, K={s.K}, T={s.T}: "
-        f"{int(result.converged.sum())} converged, median residual {_db(residual[good].median())} of the energy."
+        f"{status}, median residual {_db(residual[good].median())} of the energy."
     )
     if capture.pilots is None:
         print("The capture holds no pilots, so the first row of X was taken to be all ones.")

@@ -10,10 +10,11 @@ from bdris_torch.receivers.correlation import Equations
 
 
 class Inexact(NamedTuple):
-    """Take so many conjugate-gradient steps, and stretch the result by `relaxation`, one for each trial."""
+    """Take so many conjugate-gradient steps, and over-relax the result by 1 + stretch·crosstalk."""
 
     steps: int
-    relaxation: Tensor
+    stretch: float
+    crosstalk: Tensor
 
 
 class Step:
@@ -32,7 +33,7 @@ class Step:
             self.gradient = self.rhs - x * self.matrix
         self._ok: Tensor | None = None
         self._unridged: Tensor | None = None
-        self._relaxation: Tensor | None = None
+        self._inexact: Inexact | None = None
 
     @property
     def curvature(self) -> Tensor:
@@ -51,8 +52,8 @@ class Step:
         elif inexact is None:
             correction, self._ok = solve_hermitian(self.matrix, rhs, ridge)
         else:
-            self._relaxation = inexact.relaxation
-            correction = conjugate_gradients(self.matrix, rhs, ridge, inexact.steps) * inexact.relaxation.view(-1, 1, 1)
+            self._inexact, correction = inexact, conjugate_gradients(self.matrix, rhs, ridge, inexact.steps)
+            correction = correction.addcmul(correction, inexact.crosstalk.view(-1, 1, 1), value=inexact.stretch)
         self._unridged = correction if ridge is None else None
         return correction
 
@@ -60,7 +61,8 @@ class Step:
         """x + move, and the fall in residual energy, which is NaN where `solve` broke down."""
         if move is self._unridged:  # the minimum along it, or a known multiple of that
             gain = inner(move, self.gradient)
-            gain = gain if self._relaxation is None else gain * (2 - self._relaxation)
+            if self._inexact is not None:
+                gain = gain.addcmul(gain, self._inexact.crosstalk, value=-self._inexact.stretch)
         else:
             gain = inner(move, 2 * self.gradient - self._times(move))
         return self.x + move, gain if self._ok is None else gain.where(self._ok, torch.nan)

@@ -84,7 +84,7 @@ class Pakron(Alternating):
         return self._receive(Y, design, pilots, noise_var, initial, omega_row)
 
     def _entries(self, system: System) -> int:
-        return 2 * super()._entries(system)
+        return 3 * super()._entries(system)
 
     def _check(self, system: System, design: Design) -> None:
         if system.K < fewest_blocks(system):

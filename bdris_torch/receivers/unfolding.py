@@ -101,7 +101,7 @@ class Alternating(Iterative):
         s = problem.system
         if self.exact or self.layers is not None or s.K < s.M_T * s.N or index >= self._inexact_sweeps:
             return None
-        return Inexact(self._cg_steps, 1 + (0.2 if index else 0) * problem.blocks[0].crosstalk)
+        return Inexact(self._cg_steps, 0.2 if index else 0, problem.blocks[0].crosstalk)
 
     def _offset(self, name: str, index: int, like: Tensor) -> Tensor:
         values = self.learned[name]
