@@ -1,9 +1,10 @@
 """Time and peak memory as each size grows tenfold: python -m benchmarks.growth [--extremes]
 
-Each case runs in a process of its own, on one CPU thread. Needs Linux, whose /proc reports peak memory.
+Each case runs in a process of its own, on one CPU thread. Needs Linux with glibc, to read the peak memory.
 """
 
 import argparse
+import ctypes
 import re
 import tempfile
 import time
@@ -11,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -20,6 +22,7 @@ from bdris_torch.experiments.tables import aligned
 from benchmarks.timing import timed
 
 BASE, TRIALS, SWEEPS = bd.System(N=16, K=320), 200, 6
+CPU, NO_BUDGET, MMAP_THRESHOLD = torch.device("cpu"), 1e6, -3
 EXTREMES = ("trials=1000000", "system.N=1024 system.K=2048 trials=2")
 
 
@@ -27,24 +30,45 @@ def memory_mb(field: str) -> float:
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def operations(s: bd.System) -> tuple[int, int]:
-    """The algebra's leading counts of complex products in the set-up and in a sweep."""
+def algebra(s: bd.System) -> tuple[int, int, int]:
+    """Leading counts of complex products in a whole call and in one sweep, and of the numbers held."""
     columns, rows = s.M_T * s.N, s.I * s.M_R * s.T
-    return s.K * columns * (columns + rows), columns**2 * (5 * s.I + 5) + 5 * s.M_R * s.N**2 + 3 * columns * rows
+    sweep = columns**2 * (5 * s.I + 5) + 5 * s.M_R * s.N**2 + 3 * columns * rows
+    return s.K * columns * (columns + rows) + SWEEPS * sweep, sweep, (s.K + columns) * (columns + rows)
 
 
-def measure(system: bd.System, trials: int) -> tuple[float, float, float]:
-    """Seconds for the whole call and for one sweep, and the memory that the call adds to its input's."""
+class Clocked(bd.Tucker):
+    """Keeps the time of its quickest sweep."""
+
+    quickest = float("inf")
+
+    def _sweep(self, *arguments: Any) -> Any:
+        seconds, outcome = timed(partial(super()._sweep, *arguments), CPU, 1)
+        self.quickest = min(self.quickest, seconds)
+        return outcome
+
+
+def seconds_of(system: bd.System, trials: int) -> tuple[float, float]:
+    """For a call with the default budget, and for one sweep of all trials in one chunk."""
+    torch.set_num_threads(1)
+    signal = bd.Simulator(system, batch_size=trials)[0][:2]
+    whole = Clocked(tol=0, max_sweeps=SWEEPS, memory_mb=NO_BUDGET)
+    whole(*signal)
+    return timed(partial(bd.Tucker(tol=0, max_sweeps=SWEEPS), *signal), CPU)[0], whole.quickest
+
+
+def memory_of(system: bd.System, trials: int) -> list[float]:
+    """What a call adds to the memory of its input, in one chunk and with the default budget."""
+    ctypes.CDLL(None).mallopt(MMAP_THRESHOLD, 1 << 14)  # so that the allocator keeps no freed arrays
     torch.set_num_threads(1)
     bd.Tucker()(*bd.Simulator(batch_size=2)[0][:2])
-    batch = bd.Simulator(system, batch_size=trials)[0]
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = memory_mb("VmRSS")
-    short, long = (
-        timed(partial(bd.Tucker(tol=0, max_sweeps=sweeps), batch.Y, batch.design), batch.Y.device, 3)[0]
-        for sweeps in (SWEEPS, 2 * SWEEPS)
-    )
-    return short, (long - short) / SWEEPS, memory_mb("VmHWM") - before
+    signal, added = bd.Simulator(system, batch_size=trials)[0][:2], []
+    for budget in (NO_BUDGET, None):
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        before = memory_mb("VmRSS")
+        bd.Tucker(tol=0, max_sweeps=SWEEPS, memory_mb=budget)(*signal)
+        added.append(memory_mb("VmHWM") - before)
+    return added
 
 
 def evaluate(overrides: str) -> tuple[float, float]:
@@ -63,15 +87,15 @@ if __name__ == "__main__":
     extremes = parser.parse_args().extremes
     cases = {"base": (BASE, TRIALS), "trials": (BASE, 10 * TRIALS)}
     cases |= {name: (replace(BASE, **{name: 10 * getattr(BASE, name)}), TRIALS) for name in "NKTI"}
-    lines = [["ten times", "call", "algebra", "one sweep", "algebra", "extra MB"]]
+    lines = [["ten times", "call", "algebra", "sweep", "algebra", "memory", "algebra", "MB in chunks"]]
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
         for name, (system, trials) in cases.items():
-            call, sweep, memory = pool.submit(measure, system, trials).result()
-            set_up, each = operations(system)
-            figures = call, trials * (set_up + SWEEPS * each), sweep, trials * each
+            times, (whole, chunked) = (pool.submit(work, system, trials).result() for work in (seconds_of, memory_of))
+            pairs = zip((*times, whole), algebra(system), strict=True)
+            figures = [figure for measured, count in pairs for figure in (measured, trials * count)]
             if name == "base":
                 base = figures
-            lines.append([name, *(f"{a / b:.1f}×" for a, b in zip(figures, base, strict=True)), f"{memory:.0f}"])
+            lines.append([name, *(f"{a / b:.1f}×" for a, b in zip(figures, base, strict=True)), f"{chunked:.0f}"])
         print(aligned(lines, left=1))
         for overrides in ("trials=10000", *EXTREMES) * extremes:
             seconds, memory = pool.submit(evaluate, overrides).result()

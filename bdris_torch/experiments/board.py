@@ -13,6 +13,8 @@ from bdris_torch.experiments.tables import varied_columns
 
 CURVES = ("nmse_cascade_db", "nmse_h_db", "nmse_g_db", "nmse_composite_db", "ser", "iterations", "rate")
 HEADLINES = ("nmse_cascade_db", "ser")
+SHOWN_FIRST = {"Bits": "phase_bits", "K": "system.K", "Layers": "receiver.layers", "Learn": "learn", "Loss": "loss"}
+"""The HParams tab opens on the first five names in ASCII order; these make them the ones that ablations vary."""
 
 
 def log_results(record: Record, folder: Path) -> None:
@@ -31,6 +33,7 @@ def log_results(record: Record, folder: Path) -> None:
         first = [row for row in rows if row["receiver"] == rows[0]["receiver"]]
         means = {f"mean/{m}": fmean([row[m] for row in first if m in row] or [math.nan]) for m in HEADLINES}
         settings = {key: cell(value) for key, value in flat(record.config).items()}
+        settings |= {title: settings[key] for title, key in SHOWN_FIRST.items() if key in settings}
         # add_hparams would open a second run beside this one; writing its summaries here keeps one row.
         for summary in hparams(settings, means):
             writer.file_writer.add_summary(summary)

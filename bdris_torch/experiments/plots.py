@@ -38,7 +38,7 @@ def _figure(rows: list[Row], metric: str, x: str) -> Figure:
     others = [c for c in (*varied_columns(rows), "snr_db") if c != x and len({row.get(c) for row in rows}) > 1]
     curves: dict[tuple[str, str], list[Row]] = defaultdict(list)
     for row in rows:
-        setting = ", ".join(f"{name.split('.')[-1]} {row.get(name)}" for name in others)
+        setting = ", ".join(f"{name.split('.')[-1]}: {row.get(name)}" for name in others)
         curves[_name(row, rows), setting].append(row)
     names, settings = (list(dict.fromkeys(key[part] for key in curves)) for part in (0, 1))
     panels = names if len(curves) > MOST_CURVES and len(settings) > 1 else [""]
@@ -66,7 +66,7 @@ def _figure(rows: list[Row], metric: str, x: str) -> Figure:
     for axes in grid[len(panels) :]:
         axes.remove()
     if metric in ("ser", "ber") and any(row[metric] == 0 for row in rows):
-        legend["no errors seen: 95% upper bound"] = grid[0].plot([], [], "v", color="black", markersize=5)[0]
+        legend["no errors seen: 95% upper bound"] = grid[0].plot([], [], "kv", markerfacecolor="none")[0]
     figure.legend(list(legend.values()), list(legend), loc="outside lower center", frameon=False, handlelength=3)
     return figure
 
@@ -103,8 +103,12 @@ def _curve(axes: Axes, points: list[Row], metric: str, x: str, style: dict[str, 
         axes.errorbar(places, values, [p[f"{metric}_std"] for p in points], fmt="none", color=style["color"], capsize=2)
     elif style["linestyle"] != "none" and all(f"{metric}_low" in point for point in points):
         low, high = ([point[f"{metric}_{end}"] for point in points] for end in ("low", "high"))
+        # An interval that reaches zero has no end in dB: one trial dominates the mean. It must not vanish.
+        low = [end if math.isfinite(end) else min(*values, value - 20) for end, value in zip(low, values, strict=True)]
         axes.fill_between(places, low, high, color=style["color"], alpha=0.15, linewidth=0)
-    axes.plot([p[x] for p in unseen], [p[f"{metric}_high"] for p in unseen], "v", color=style["color"], markersize=5)
+    size = 4 + 2.5 * (MARKERS.index(style["marker"]) % 4)  # bounds often coincide
+    bounds = [p[x] for p in unseen], [p[f"{metric}_high"] for p in unseen]
+    axes.plot(*bounds, "v", color=style["color"], markersize=size, markerfacecolor="none")
     return line
 
 
@@ -114,7 +118,7 @@ def _decorate(axes: Axes, places: list[Any], metric: str, x: str) -> None:
     if metric in LOGARITHMIC and axes.dataLim.y1 > 0:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
-        axes.yaxis.set_minor_formatter(_minor_label if axes.dataLim.y1 < 30 * axes.dataLim.y0 else "")
+        axes.yaxis.set_minor_formatter(_minor_label if axes.dataLim.y1 < 200 * axes.dataLim.y0 else "")
     if any(isinstance(place, str) for place in places):
         axes.tick_params(axis="x", labelrotation=30)
     elif x != "snr_db" and len(set(places)) <= 12:

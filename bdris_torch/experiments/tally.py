@@ -92,12 +92,13 @@ class Tally:
     def _wilson(self, name: str, chances: int) -> tuple[float, float]:
         """Errors cluster within a trial, so the sample counts as the size that its spread implies.
 
-        With no errors there is no spread to see, and it counts as one for each trial.
+        A rare trial that goes wholly wrong may not have been seen, so the upper end is never below that chance.
         """
         p, variance = self.sums[name] / (self.trials * chances), self._variance(name) / chances**2
         n = min(max(p * (1 - p) / variance, self.trials), self.trials * chances) if variance else self.trials
         centre, margin = p + Z * Z / (2 * n), Z * math.sqrt(p * (1 - p) / n + (Z / (2 * n)) ** 2)
-        return (centre - margin) / (1 + Z * Z / n) if p else 0.0, min(1.0, (centre + margin) / (1 + Z * Z / n))
+        low, high = ((centre + side * margin) / (1 + Z * Z / n) for side in (-1, 1))
+        return low if p else 0.0, min(1.0, max(high, Z * Z / (self.trials + Z * Z)))
 
     def _median(self) -> float:
         seen = 0

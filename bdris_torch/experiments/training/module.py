@@ -61,6 +61,7 @@ class Learner(lightning.LightningModule):
     def training_step(self, *_: object) -> Tensor:
         loss = self.loss(self.draw("train", self.global_step * self.trainer.world_size + self.global_rank))
         self.log("loss/train", loss, prog_bar=True)
+        self.log("step", float(self.global_step))  # spares TensorBoard a chart of the one epoch
         return loss
 
     def configure_optimizers(self) -> Any:
