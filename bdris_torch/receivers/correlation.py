@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import conj, diagonal, energy, gram, positive, power
+from bdris_torch.algebra import conj, diagonal, energy, gram, positive, power, solve_hermitian
 from bdris_torch.system.design import shift
 
 
@@ -88,6 +88,16 @@ class Correlation(NamedTuple):
             return self.gram
         M_T, N = self.Z.shape[1], self.Z.shape[-1]
         return self.gram[:, :: M_T + 1, :: N + 1].real
+
+    def whitened(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """Z and `norms` as a filter (I + weight·Γ/K)⁻¹ leaves them. Zero is the matched filter, to the last bit."""
+        gamma = self.joint(self.gram)
+        if not gamma.is_complex():
+            gamma = gamma[:, 0].diag_embed().to(self.Z.dtype)
+        removed = weight * solve_hermitian(weight * gamma, gamma, self.K)[0]
+        columns = self.Z.movedim(1, -2).flatten(-2)
+        leak = to_streams((columns.flatten(1, 3) @ removed.squeeze(0)).view(columns.shape), self.Z.shape[1])
+        return self.Z - leak, self.norms - (gamma * removed.mT).real.sum(-1).view(self.norms.shape)
 
     def couple(self, G: Tensor) -> Coupling:
         trials, M_T, _, I, _, N = self.Z.shape

@@ -10,13 +10,14 @@ from bdris_torch.receivers.problem import Problem
 START_ITERATIONS = 2
 
 
-def first_guess(problem: Problem) -> Factors:
-    """The caller's start if there is one, or else the split of the matched filter's output."""
+def first_guess(problem: Problem, whitening: Tensor | None = None) -> Factors:
+    """The caller's start if there is one, or else the split of the matched filter's output, whitened if asked."""
     if problem.initial is not None:
         return pin(problem.initial, problem.pilots)
     run = problem.blocks[0]
-    A, X, G = split(run.Z, problem.pilots, START_ITERATIONS)
-    return balance(Factors(A, X, G * positive(run.norms).reciprocal().flatten(1).unsqueeze(1)))
+    Z, norms = (run.Z, run.norms) if whitening is None else run.whitened(whitening)
+    A, X, G = split(Z, problem.pilots, START_ITERATIONS)
+    return balance(Factors(A, X, G * positive(norms).reciprocal().flatten(1).unsqueeze(1)))
 
 
 def split(Z: Tensor, pilots: Tensor, steps: int) -> Factors:

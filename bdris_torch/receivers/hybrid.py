@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from bdris_torch.errors import BdrisError
 from bdris_torch.receivers.base import Solution
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.problem import Problem
@@ -16,6 +17,8 @@ class Hybrid(Tucker):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
+        if "start" in self.learn:
+            raise BdrisError("Hybrid starts from PAKRON, so it has no start to learn. Drop start from learn.")
         self.pakron = Pakron(**{**options, "learn": ()})
 
     def _solve(self, problem: Problem) -> Solution:

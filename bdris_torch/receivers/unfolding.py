@@ -16,7 +16,7 @@ from bdris_torch.receivers.problem import Noise, Problem
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.symbols import Constellation
 
-LEARNABLE = ("step", "ridge", "momentum", "decisions")
+LEARNABLE = ("step", "ridge", "momentum", "decisions", "start")
 _Pair = tuple[Tensor, Tensor]
 
 
@@ -35,7 +35,8 @@ class Alternating(Iterative):
         ridge: on the channels, in units of the noise variance; 1 is a white Gaussian prior.
         exact: solve every step exactly, as the paper does. Otherwise a run to convergence with K ≥ M_T·N
             takes over-relaxed conjugate-gradient steps in its first sweeps. Fixed-depth runs are always exact.
-        learn: any of "step", "ridge", "momentum" and "decisions" (symbols move towards their soft decisions).
+        learn: any of "step", "ridge", "momentum", "decisions" (symbols move towards their soft decisions) and
+            "start" (the power iterations see Y with part of Ψ's crosstalk removed).
         shared: one set of learned values for all layers, in place of one for each.
         modulation: the alphabet, which only "decisions" uses.
         **loop: `layers`, `tol`, `max_sweeps`, `backward_layers` and `memory_mb`; see `Iterative`.
@@ -65,23 +66,23 @@ class Alternating(Iterative):
             raise unknown("quantity to learn", name, LEARNABLE)
         if learn and not (shared or self.layers):
             raise BdrisError("Learning one value for each layer needs a depth. Give layers, or shared=True.")
-        self.start, self.ridge, self.exact, self.shared, self.modulation = (
-            start,
-            ridge,
-            exact,
-            shared,
-            modulation,
-        )
+        if "start" in learn and start == "random":
+            raise BdrisError("A random start has nothing to learn. Use start=power, or drop start from learn.")
+        self.start, self.ridge, self.exact, self.shared, self.modulation = start, ridge, exact, shared, modulation
         self._constellation = Constellation(modulation)
         self._uses_noise = ridge > 0 or "ridge" in learn or "decisions" in learn
         self.learn = tuple(name for name in LEARNABLE if name in learn)
         rows = 1 if shared else self.layers or 1
-        widths = dict.fromkeys(LEARNABLE, len(self._factors)) | {"ridge": 4, "decisions": 2}
+        shapes = {"ridge": (rows, 4), "decisions": (rows, 2), "start": (1, 1)}
         # Each entry is an offset from the classical value: a row for each layer, and a column for each factor.
         # The ridge has two for each channel (on the noise, on the misfit), and decisions a weight and a temperature.
-        self.learned = nn.ParameterDict({name: nn.Parameter(torch.zeros(rows, widths[name])) for name in self.learn})
+        self.learned = nn.ParameterDict(
+            {name: nn.Parameter(torch.zeros(shapes.get(name, (rows, len(self._factors))))) for name in self.learn}
+        )
 
     def _first_factors(self, problem: Problem) -> Factors:
+        if "start" in self.learn:
+            return first_guess(problem, _mirrored(self._offset("start", 0, problem.energy).sinh()))
         if self.start == "power" or problem.initial is not None:
             return first_guess(problem)
         run, s = problem.blocks[0], problem.system

@@ -3,5 +3,5 @@
 hydra:
   sweeper:
     params:
-      learn: "[step],[ridge],[momentum],[decisions],[step,ridge,momentum,decisions],[P],[W],[P,W],null"
+      learn: "[step],[ridge],[momentum],[decisions],[start],[step,ridge,momentum,decisions],[P],[W],[P,W],null"
       seed: 0,1,2

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import bdris_torch as bd
+from bdris_torch.receivers.correlation import Code
 from bdris_torch.receivers.unfolding import LEARNABLE
 from tests.literal import draw
 
@@ -27,7 +28,7 @@ def test_untrained_it_is_the_classical_algorithm_to_the_last_bit(make, ridge, sh
 def test_each_quantity_has_its_own_switch_and_a_gradient_that_helps(make, name):
     batch, receiver = draw(snr_db=8, trials=16), make(layers=3, learn=[name])
     (parameter,) = receiver.parameters()
-    assert len(parameter) == 3
+    assert len(parameter) == (1 if name == "start" else 3)
     before = loss(receiver, batch)
     before.backward()
     direction = -parameter.grad.sign()
@@ -47,6 +48,24 @@ def test_the_learned_values_have_the_right_gradient(make):
     torch.manual_seed(0)
     values = [torch.full(shape, 0.2, dtype=torch.float64, requires_grad=True) for shape in shapes]
     assert torch.autograd.gradcheck(channels, values, fast_mode=True)
+
+
+@pytest.mark.parametrize("design", ["random", "dft"])
+def test_the_learned_start_is_the_filter_that_it_claims_to_be(design):
+    batch, weight = draw(bd.System(), design, trials=1), torch.tensor(0.7, dtype=torch.float64)
+    P, W = batch.design.P.reshape(1, 32, 16), batch.design.W[None]
+    psi = (W[..., None] * P[:, :, None]).flatten(2)[0]
+    whitener = torch.linalg.inv(torch.eye(32) + weight * psi @ psi.mH / 32)
+    code = Code.of(P, W, may_be_orthogonal=True)
+    Z, norms = code.correlate(batch.Y, 2).whitened(weight)
+    torch.testing.assert_close(Z, code.correlate(torch.einsum("kl,bilrt->bikrt", whitener, batch.Y), 2).Z)
+    torch.testing.assert_close(norms.flatten(), (psi.mH @ whitener @ psi).diagonal().real)
+
+
+def test_a_start_that_cannot_learn_is_refused():
+    for make, options in ((bd.Tucker, {"start": "random"}), (bd.Hybrid, {})):
+        with pytest.raises(bd.BdrisError, match="start from learn"):
+            make(layers=2, learn=["start"], **options)
 
 
 def test_a_truncated_backward_pass_reaches_only_the_last_layers():

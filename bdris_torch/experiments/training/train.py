@@ -87,14 +87,14 @@ def build_learner(config: Config) -> tuple[Learner, Config]:
 
 
 def _what_learns(config: Config, link: Link, *, unfolded: bool) -> list[str]:
-    """The config's list, or by default all that the loss can reach."""
+    """The config's list, or by default all that the loss can reach but the start, which not every receiver has."""
     reachable = [*LEARNABLE * (unfolded and config["loss"] not in WITHOUT_RECEIVER), "P", "W"]
     calibrated, system = link.simulator.fixed_design.cal_blocks > 0, link.simulator.system
     if config["loss"] == "composite" and not calibrated:
         raise BdrisError("The composite channel is determined only after calibration; pass cal_blocks=4.")
     if config["loss"] == "symbols" and system.T == system.pilot_rows:
         raise BdrisError("Every row of X is known, so there is no symbol loss. Raise system.T.")
-    learn = reachable if config["learn"] is None else listed(config["learn"])
+    learn = [part for part in reachable if part != "start"] if config["learn"] is None else listed(config["learn"])
     for part in learn:
         if part not in (*LEARNABLE, *DESIGN_PARTS):
             raise unknown("entry of learn", part, (*LEARNABLE, *DESIGN_PARTS))
