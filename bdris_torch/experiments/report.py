@@ -23,7 +23,8 @@ def report(config: Config) -> None:
     if config["runs"] is None or not Path(config["runs"]).is_dir():
         raise BdrisError(f"runs is {config['runs']!r}; give the folder that holds the runs, as in runs=outputs/sweep.")
     runs = Path(config["runs"])
-    records = [read_record(path) for path in sorted(runs.rglob(RECORD))]
+    paths = sorted(runs.rglob(RECORD), key=lambda path: [part.zfill(9) for part in path.parts])  # job 2 before 10
+    records = [read_record(path) for path in paths]
     rows = merge(records)
     if not rows:
         raise BdrisError(f"There are no finished points under '{runs}'. Give the output_dir of evaluate or train.")
