@@ -150,7 +150,8 @@ def conjugate_gradients(matrix: Tensor, rhs: Tensor, ridge: Tensor | None, steps
     A trial's rows share one step length. All but the matrix product is real arithmetic on (re, im) pairs.
     """
     entries = diagonal(matrix) if ridge is None else diagonal(matrix) + ridge
-    weights = torch.stack([positive(entries).reciprocal()] * 2, dim=-1)
+    weights = positive(entries).reciprocal()
+    weights = torch.view_as_real(torch.complex(weights, weights))
     if ridge is not None:
         matrix = _shifted(matrix, ridge)
     residual, floor = pairs(rhs), weights.new_full((), _floor(weights.dtype))
@@ -163,7 +164,7 @@ def conjugate_gradients(matrix: Tensor, rhs: Tensor, ridge: Tensor | None, steps
     for step in range(steps):
         image = torch.view_as_real(torch.bmm(torch.view_as_complex(direction), matrix))
         length = size / dot(direction, image)
-        moves = length * direction if moves is None else moves.addcmul(length, direction)
+        moves = length * direction if moves is None else moves.addcmul_(length, direction)
         if step < steps - 1:
             residual = residual.addcmul(length, image, value=-1)
             scaled, previous = residual * weights, size

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import conjugate_gradients, diagonal, inner, positive, solve_hermitian
+from bdris_torch.algebra import conjugate_gradients, diagonal, inner, pairs, positive, solve_hermitian
 from bdris_torch.receivers.correlation import Equations
 
 
@@ -52,8 +52,9 @@ class Step:
         elif inexact is None:
             correction, self._ok = solve_hermitian(self.matrix, rhs, ridge)
         else:
-            self._inexact, correction = inexact, conjugate_gradients(self.matrix, rhs, ridge, inexact.steps)
-            correction = correction.addcmul(correction, inexact.crosstalk.view(-1, 1, 1), value=inexact.stretch)
+            self._inexact, short = inexact, pairs(conjugate_gradients(self.matrix, rhs, ridge, inexact.steps))
+            relaxed = short.addcmul(short, inexact.crosstalk.view(-1, 1, 1, 1), value=inexact.stretch)
+            correction = torch.view_as_complex(relaxed)
         self._unridged = correction if ridge is None else None
         return correction
 
