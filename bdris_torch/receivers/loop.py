@@ -61,31 +61,32 @@ class Loop:
     def run(self, sweep: Sweeper, data: Any, state: Any, energy: Tensor, usable: Tensor) -> Status:
         """Sweep from `state`. It and `data` are nested tuples of tensors, and `energy` is each trial's ‖Y‖²."""
         nothing = torch.zeros_like(energy, dtype=torch.bool)
-        status, energy = Status(state, nothing.long(), nothing, ~usable, energy.detach()), energy.detach()
+        status = Status(state, nothing.long(), nothing, ~usable, energy.detach())
+        # A gain below the first is rounding, and one above the second is too large to stop at.
+        limits = (100 * torch.finfo(energy.dtype).eps) ** 2 * status.gain, self.tol * status.gain
         if self.layers is None:
-            return self._converge(sweep, data, status, energy)
+            return self._converge(sweep, data, status, limits)
         for index in range(self.layers):
             if self.backward_layers and index == self.layers - self.backward_layers > 0:
                 status = each(Tensor.detach, status)
-            status = self._judge(sweep(data, status.state, index), status, energy)
+            status = self._judge(sweep(data, status.state, index), status, limits)
         return status
 
-    def _judge(self, outcome: Sweep, status: Status, energy: Tensor) -> Status:
+    def _judge(self, outcome: Sweep, status: Status, limits: tuple[Tensor, Tensor]) -> Status:
         state, uncertainty, gain = outcome
         gain = gain.detach().abs()
         # If the gains go on shrinking at their present rate, they add up to gain / slowing.
         slowing = (1 - gain / positive(status.gain)).clamp_min(1e-3)
-        limit = (2000 * self.tol * uncertainty * slowing / energy).clamp_min((100 * torch.finfo(gain.dtype).eps) ** 2)
-        converged = gain < limit.clamp_max(self.tol) * energy
+        converged = gain < (2000 * self.tol * uncertainty * slowing).clamp(*limits)
         return Status(state, status.iterations + 1, converged, status.failed | gain.isnan(), gain)
 
-    def _converge(self, sweep: Sweeper, data: Any, status: Status, energy: Tensor) -> Status:
+    def _converge(self, sweep: Sweeper, data: Any, status: Status, limits: tuple[Tensor, Tensor]) -> Status:
         """Finished trials keep their state, and leave the batch once they are a quarter of it."""
-        period = SWEEPS_BETWEEN_READS["cpu" if energy.device.type == "cpu" else "other"]
-        places = torch.arange(len(energy), device=energy.device)
+        period = SWEEPS_BETWEEN_READS["cpu" if status.gain.is_cpu else "other"]
+        places = torch.arange(len(status.gain), device=status.gain.device)
         finished, done = [], None
         for index in range(self.max_sweeps):
-            advanced = self._judge(sweep(data, status.state, index), status, energy)
+            advanced = self._judge(sweep(data, status.state, index), status, limits)
             status = advanced if done is None else where(done, status, advanced)
             done = status.converged | status.failed
             if (index + 1) % period:
@@ -97,7 +98,7 @@ class Loop:
                 done = None
             elif 4 * count >= len(done):
                 finished.append(select((places, status), done.nonzero()[:, 0]))
-                places, status, data, energy = select((places, status, data, energy), (~done).nonzero()[:, 0])
+                places, status, data, limits = select((places, status, data, limits), (~done).nonzero()[:, 0])
                 done = None
         if not finished:
             return status
