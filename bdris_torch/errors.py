@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import TypeVar
 
 Value = TypeVar("Value")
@@ -39,5 +40,5 @@ def require_count(name: str, value: object, low: int = 1, high: float = float("i
 
 def require_number(name: str, value: object, low: float, high: float) -> None:
     """Refuse anything but a real number from `low` to `high`."""
-    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
         raise BdrisError(f"{name} is {value!r}; give a number from {low:g} to {high:g}.")

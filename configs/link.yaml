@@ -18,7 +18,7 @@ noise: fixed        # fixed: variance N·M_T/SNR. per_trial: each trial's own si
 # geometric (paths, frame_correlation) or bank. Set their options as in channel.paths=1.
 channel:
   file: null        # a channel bank, in place of a model
-  users: null       # all, train, validation or test. null: test if anything learned from the bank, else all
+  users: null       # all, train, validation or test. null: test with a model, a design file or covariance, else all
   axes: null        # library or paper. null: by the file's format
   names: {}         # as in channel.names.H=uplink
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex, cholesky, conj, diagonal, energy, gram, positive, widest
 from bdris_torch.errors import BdrisError, require_count
-from bdris_torch.receivers.inputs import normalise, per_trial
+from bdris_torch.receivers.inputs import as_variance, normalise, per_trial
 
 ASCENT_STEPS = 60
 
@@ -17,8 +17,9 @@ def rate(H: Tensor, G: Tensor, scattering: Tensor, noise_var: Tensor | float) ->
 
     H is (..., M_R, N) and G is one frame's, (..., N, M_T).
     """
-    E = H @ scattering.to(H) @ G
-    noise_std = torch.as_tensor(noise_var, dtype=torch.float64).sqrt().to(E.real)
+    H, G = _one_frame(H, G)
+    E = H @ as_complex(scattering, "scattering").to(H) @ G
+    noise_std = as_variance(noise_var).sqrt().to(E.real)
     return _rate(E / noise_std[..., None, None])[0]
 
 
@@ -29,17 +30,13 @@ def steer(H: Tensor, G: Tensor, groups: int, noise_var: Tensor | float, *, recip
     H and G may hold one unknown scale for each group. An uncalibrated estimate holds one for each element,
     and supports only `S @ steer(H @ S, G, N, noise_var)`. With `reciprocal` the matrix is also symmetric.
     """
-    H, G = as_complex(H, "H"), as_complex(G, "G")
-    if H.ndim < 2 or G.shape[:-1] != (*H.shape[:-2], H.shape[-1]):
-        raise BdrisError(
-            f"H is {tuple(H.shape)} and G is {tuple(G.shape)}; give (..., M_R, N) and one frame's (..., N, M_T)."
-        )
+    H, G = _one_frame(H, G)
     leading, N, given = H.shape[:-2], H.shape[-1], H.dtype
     require_count("groups", groups)
     if N % groups:
         raise BdrisError(f"N={N} elements do not split into {groups} groups; give the surface's own number.")
     (H, H_size, _), (G, G_size, _) = (normalise(x.to(widest(x)).reshape(-1, *x.shape[-2:])) for x in (H, G))
-    noise_std = per_trial(torch.as_tensor(noise_var, dtype=torch.float64).sqrt().to(H.real), "noise_var", leading, 0)
+    noise_std = per_trial(as_variance(noise_var).sqrt().to(H.real), "noise_var", leading, 0)
     H = H * (H_size * G_size / noise_std).clamp(1e-6, 1e6)[:, None, None]
     by_group = G.unflatten(1, (groups, -1))
 
@@ -75,6 +72,15 @@ def steer(H: Tensor, G: Tensor, groups: int, noise_var: Tensor | float, *, recip
         )
     spread = torch.eye(groups, device=H.device)[:, None, :, None]
     return (_polish(blocks).unsqueeze(3) * spread).reshape(*leading, N, N).to(given)
+
+
+def _one_frame(H: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
+    H, G = as_complex(H, "H"), as_complex(G, "G")
+    if H.ndim < 2 or G.shape[:-1] != (*H.shape[:-2], H.shape[-1]):
+        raise BdrisError(
+            f"H is {tuple(H.shape)} and G is {tuple(G.shape)}; give (..., M_R, N) and one frame's (..., N, M_T)."
+        )
+    return H, G.to(H)
 
 
 def _rate(E: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ from bdris_torch.algebra import as_complex, power, regular, widest
 from bdris_torch.errors import BdrisError
 from bdris_torch.receivers.base import CPU_MEMORY_MB, GPU_MEMORY_MB
 from bdris_torch.receivers.curvature import Curvature, Run, curvature_entries, runs_of
-from bdris_torch.receivers.inputs import Factors, normalise, per_trial
+from bdris_torch.receivers.inputs import Factors, as_variance, normalise, per_trial
 from bdris_torch.receivers.trees import select
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
@@ -30,7 +30,7 @@ def crb(H: Tensor, G: Tensor, X: Tensor, design: Design, noise_var: Tensor | flo
         at, P, W = select((Factors(A, factors.X, G), design.P, design.W), slice(first, first + size))
         bounds.append(_unit_noise_bound(at, runs_of(design._with(P=P, W=W)), pilot_rows))
     bound = torch.cat(bounds)
-    noise = per_trial(torch.as_tensor(noise_var, dtype=bound.dtype, device=H.device), "noise_var", leading, 0)
+    noise = per_trial(as_variance(noise_var).to(bound), "noise_var", leading, 0)
     scaled = torch.where(bound.isinf(), 0, bound) * noise / (A_scale * G_scale).square()
     return torch.where(bound.isinf(), torch.inf, scaled).reshape(leading).to(real)
 

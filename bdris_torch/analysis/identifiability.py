@@ -87,7 +87,7 @@ def identify(
     verdict = _identify_fit(model, system, design, channel, known_symbols(system) if pilots is None else pilots)
     if verdict.identifiable and design.cal_blocks:
         scales = identify_scales(system, design, channel)
-        return verdict if scales.identifiable else scales._replace(reason=f"{scales.reason}, so raise cal_blocks")
+        return verdict if scales.identifiable else scales
     return verdict
 
 

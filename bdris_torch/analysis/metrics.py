@@ -5,7 +5,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import conj, energy, positive, power
+from bdris_torch.algebra import as_complex, conj, energy, positive, power
+from bdris_torch.errors import BdrisError
 from bdris_torch.system.symbols import Constellation
 
 
@@ -30,13 +31,14 @@ def nmse(estimate: Tensor, truth: Tensor, axes: int) -> Tensor:
 
 def cascade_nmse(estimate: HasChannels, truth: HasChannels, S: Tensor) -> Tensor:
     """The headline metric: NMSE of (H·S)[r,n]·G[i,n,m]. The data determine it, so it needs no alignment."""
-    S = S.to(estimate.H)
+    estimate, truth = _comparable(estimate, truth)
+    S = as_complex(S, "S").to(estimate.H)
     return composite_nmse(Channels(estimate.H @ S, estimate.G), Channels(truth.H.to(S) @ S, truth.G), len(S))
 
 
 def composite_nmse(estimate: HasChannels, truth: HasChannels, groups: int) -> Tensor:
     """NMSE of G_qᵀ ⊗ H_q over all groups and frames, with no alignment. Poor unless the design is calibrated."""
-    (h, g), (true_h, true_g) = (_by_group(channels, groups) for channels in (estimate, truth))
+    (h, g), (true_h, true_g) = (_by_group(channels, groups) for channels in _comparable(estimate, truth))
     # At the truth's scale, so that physical units cannot underflow.
     h_size, g_size = (x.detach().abs().amax((-2, -1), keepdim=True) for x in (true_h, true_g))
     h, g, true_h, true_g = h * (1 / h_size), g * (1 / g_size), true_h * (1 / h_size), true_g * (1 / g_size)
@@ -48,7 +50,8 @@ def composite_nmse(estimate: HasChannels, truth: HasChannels, groups: int) -> Te
 
 def align(estimate: HasChannels, truth: HasChannels, S: Tensor) -> Channels:
     """USES THE TRUTH to fix the scale of each element: the least-squares scale of each column of H·S."""
-    S = S.to(estimate.H)
+    estimate, truth = _comparable(estimate, truth)
+    S = as_complex(S, "S").to(estimate.H)
     A = estimate.H @ S
     size = positive(A.abs().amax((-2, -1), keepdim=True))
     A = A * (1 / size)
@@ -59,9 +62,19 @@ def align(estimate: HasChannels, truth: HasChannels, S: Tensor) -> Channels:
 
 def symbol_errors(X: Tensor, truth: Tensor, modulation: str, pilot_rows: int = 1) -> tuple[Tensor, Tensor]:
     """Wrong symbols and wrong bits after nearest-symbol decisions, the known rows left out."""
-    alphabet = Constellation(modulation)
+    alphabet, X, truth = Constellation(modulation), as_complex(X, "X"), as_complex(truth, "truth")
     differences = alphabet.decide(X[..., pilot_rows:, :]) ^ alphabet.decide(truth[..., pilot_rows:, :])
     return (differences != 0).sum((-2, -1)), alphabet.to_bits(differences).sum((-3, -2, -1))
+
+
+def _comparable(estimate: HasChannels, truth: HasChannels) -> tuple[Channels, Channels]:
+    ours, true = (Channels(as_complex(x.H, "H"), as_complex(x.G, "G")) for x in (estimate, truth))
+    if (ours.H.shape[-2:], ours.G.shape[-3:]) != (true.H.shape[-2:], true.G.shape[-3:]):
+        raise BdrisError(
+            f"The estimate has H {tuple(ours.H.shape)} and G {tuple(ours.G.shape)}, but the truth has "
+            f"{tuple(true.H.shape)} and {tuple(true.G.shape)}. Give both as (..., M_R, N) and (..., I, N, M_T)."
+        )
+    return ours, true
 
 
 def _by_group(channels: HasChannels, groups: int) -> tuple[Tensor, Tensor]:

@@ -37,6 +37,13 @@ def fits_badly(Y: Tensor, estimate: Estimate, noise_var: Tensor | None) -> Tenso
     return (bad & (residual > NEGLIGIBLE) & ~estimate.failed.flatten().cpu()).reshape(leading)
 
 
+def implied_noise(Y: Tensor, estimate: Estimate, system: System) -> Tensor:
+    """The noise variance that each trial's residual implies, whatever the receiver was told."""
+    entries = system.I * system.K * system.M_R * system.T
+    amplitude = normalise(Y.reshape(-1, *Y.shape[-4:]))[1].view(Y.shape[:-4]).to(estimate.noise_var)
+    return estimate.residual * amplitude.square() * entries / max(1, entries - system.unknowns)
+
+
 def misses_alphabet(estimate: Estimate, decided: Tensor, entries: int) -> bool:
     """Whether the typical trial's symbols lie much further from their decisions than its noise explains.
 

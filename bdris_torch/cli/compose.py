@@ -1,5 +1,6 @@
 """From the command line and the config files to plain, checked settings."""
 
+import difflib
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,6 +62,8 @@ class Request:
         composed = self._compose(single)
         config = plain(composed)
         self.check(config)
+        for key in {text.partition("=")[0] for text in self.given} & flat(config.get("vary", {})).keys():
+            raise BdrisError(f"{key} is set, but vary.{key} would override it. Give vary.{key}=[…] instead.")
         return config, self.multirun or bool(composed.hydra.sweeper.params)
 
     def check(self, config: Config) -> None:
@@ -68,15 +71,21 @@ class Request:
         known, leaves = flat(self.defaults), flat(config)
         for key, default in self.defaults.items():
             if isinstance(default, dict) and not isinstance(config.get(key), dict):
-                example = f"{key}.{next(iter(default), 'system.K')}"
+                example = f"{key}.{'name' if 'name' in default else next(iter(default), 'system.K')}"
                 raise BdrisError(f"{key} is a group of settings, not {config.get(key)!r}. Set one, as in {example}=…")
         for key, value in leaves.items():
             if key not in known and not self._is_open(key):
-                raise unknown(f"setting of `bdris {self.command}`", key, known)
+                raise self._unknown(key, " If it comes from an experiment, that may be for another command.")
             if isinstance(known.get(key), bool) and not isinstance(value, bool):
                 raise BdrisError(f"{key} is {value!r}; give true or false.")
             if key in PATHS and not isinstance(value, str | None):
                 raise BdrisError(f"{key} is {value!r}; give a name or a path, in quotes if it looks like a number.")
+
+    def _unknown(self, key: str, otherwise: str = "") -> BdrisError:
+        known = [*flat(self.defaults), *["experiment"] * ("channel" in self.defaults)]
+        nearest = [name for name in known if name.endswith(f".{key}")] or difflib.get_close_matches(key, known, n=1)
+        hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+        return BdrisError(f"Unknown setting '{key}'.{hint}{otherwise} `bdris {self.command} --help` lists them.")
 
     def _is_open(self, key: str) -> bool:
         return key.startswith(OPEN) and key.split(".")[0] in self.defaults
@@ -95,12 +104,10 @@ class Request:
             return text
         if key == "receiver" and "name" in self.defaults.get("receiver", {}):
             key = "receiver.name"
+        if key == "receiver" and "receivers" in self.defaults and not value.startswith("{"):
+            raise BdrisError(f"{self.command} takes a list of receivers; write receivers=[{value}].")
         if key not in flat(self.defaults) and key not in self.defaults and not self._is_open(key):
-            raise unknown(
-                f"setting of `bdris {self.command}`",
-                key,
-                [*flat(self.defaults), *["experiment"] * ("channel" in self.defaults)],
-            )
+            raise self._unknown(key)
         swept = self.multirun and key not in ("output_dir", "runs") and "," in value and not Path(value).exists()
         if key in PATHS and value != "null" and not swept and not re.fullmatch(r"'.*'|\".*\"", value):
             literal = str(Path(value).expanduser()) if value.startswith("~/") else value
@@ -123,7 +130,14 @@ def plain(config: DictConfig) -> Config:
         )
     except OmegaConfBaseException as error:
         raise explained(error) from error
-    return dict(own)
+    return dict(_counts(own))
+
+
+def _counts(value: Any) -> Any:
+    """1e5 as the whole number that it is."""
+    if isinstance(value, dict):
+        return {key: _counts(item) for key, item in value.items()}
+    return int(value) if isinstance(value, float) and value.is_integer() and 10 <= value < 1e15 else value
 
 
 def explained(error: Exception) -> BdrisError:

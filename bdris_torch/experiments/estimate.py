@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.analysis.identifiability import identify
-from bdris_torch.analysis.misfit import fits_badly, ill_posed, misses_alphabet
+from bdris_torch.analysis.misfit import fits_badly, ill_posed, implied_noise, misses_alphabet
 from bdris_torch.analysis.soft import llr
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
 from bdris_torch.experiments.lineup import build_receiver, more_blocks, refuse
@@ -56,12 +56,22 @@ def estimate(config: Config) -> None:
     arrays: dict[str, Any] = (
         vars(result) | _decisions(result, alphabet, rows) | {"bad_fit": bad, "modulation": modulation}
     )
-    arrays["ill_posed"] = ill_posed(result, capture.design, system)
+    implied = implied_noise(Y, result, system)
+    arrays["ill_posed"] = ill_posed(
+        replace(result, noise_var=torch.minimum(implied, result.noise_var)), capture.design, system
+    )
     if config["llr"]:
         ratios = llr(result, capture.design, modulation, pilot_rows=rows)
         arrays["llr"] = nn.functional.pad(ratios, (0, 0, 0, 0, rows, 0))
     write_estimate(target, arrays, overwrite=config["overwrite"])
     _report(capture, result, bad, system, fixed_depth=getattr(receiver, "layers", None) is not None)
+    if (excess := float((result.noise_var / implied)[~result.failed].median())) > 2 and capture.noise_var is not None:
+        _warn(
+            f"The capture's noise_var is {excess:.3g} times what the residual implies, which misleads a ridge and the "
+            "likelihood ratios. Save the variance of one entry of Y, not its root or dB, or pass names.noise_var=null."
+        )
+    if config["llr"] and not (result.converged | result.failed).all():
+        _warn("Likelihood ratios assume a converged fit. Those of the trials that did not converge may be too sure.")
     if arrays["ill_posed"].any():
         _warn(
             f"In {int(arrays['ill_posed'].sum())} trial(s) the channels leave the estimate poorly determined however "
@@ -122,6 +132,8 @@ def _report(capture: Capture, result: Estimate, bad: Tensor, s: System, *, fixed
     )
     if capture.pilots is None:
         print("The capture holds no pilots, so the first row of X was taken to be all ones.")
+    if torch.equal(capture.design.S, torch.eye(s.N).to(capture.design.S)):
+        print("S is absent or the identity. If the surface has a static matrix, the H written is H·S.")
     if not good.all():
         _warn(f"{int((~good).sum())} trial(s) are all zero, not finite, or broke down; `failed` marks them.")
     if not fixed_depth and (unfinished := int((good & ~result.converged.cpu()).sum())):
@@ -131,7 +143,7 @@ def _report(capture: Capture, result: Estimate, bad: Tensor, s: System, *, fixed
             f"The model fits {int(bad.sum())} of {trials} trial(s) badly: the residual is up to "
             f"{float(residual[bad].max()):.1%} of the energy ({_db(residual[bad].max())}). Check that P and W are "
             "this capture's (transpose=[P], angles=) and the order of Y's axes (axes=). If the signal is merely "
-            "noisy, save its noise_var in the file."
+            "noisy, the file's noise_var is missing or too small."
         )
 
 

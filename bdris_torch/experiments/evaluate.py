@@ -1,6 +1,7 @@
 """`bdris evaluate`: Monte Carlo curves."""
 
 import warnings
+from pathlib import Path
 
 from bdris_torch.errors import BdrisWarning, unknown
 from bdris_torch.experiments.board import log_results
@@ -24,6 +25,8 @@ def evaluate(config: Config) -> Record:
         for method in stages[-1].methods:
             require_identifiable(method, force=config["force"])
     describe_bank(link)
+    if link.model:
+        _describe_model(link.model.config, variant)
     record = open_record(resolved(config), "evaluate")
     run_stages(stages, record)
     return record
@@ -51,6 +54,23 @@ def describe_bank(link: Link) -> None:
         print(f"Testing on {len(tested.G)} of the bank's {len(link.bank.G)} users.")
         if link.users == "test" and len(link.bank.H) < 3:
             print("Training and test share the bank's H, so whatever learns from the bank all but knows H.")
+
+
+def _describe_model(trained: Config, tested: Config) -> None:
+    """A model brings its sizes and design but not its channel, so say where the test leaves its training."""
+
+    def conditions(config: Config) -> str:
+        kept = {key: config[key] for key in ("channel", "impairments")}
+        if config["channel"]["file"]:
+            kept["channel"] = {"file": Path(config["channel"]["file"]).name}
+        named = [f"{key}={value}" for key, value in flat(kept).items() if value]
+        if config["direct_link"]["gain_db"] is not None:
+            named.append(f"direct_link.gain_db={config['direct_link']['gain_db']}")
+        return " ".join([*named, f"noise={config['noise']}"])
+
+    print(f"The model was trained at SNRs of {' to '.join(map(str, listed(trained['train']['snr_db'])))} dB.")
+    if (then := conditions(trained)) != (now := conditions(tested)):
+        warnings.warn(f"The model was trained with {then}, and is tested with {now}.", BdrisWarning, stacklevel=2)
 
 
 def plot_choice(config: Config) -> tuple[list[str], str]:

@@ -118,7 +118,9 @@ def smallest_K(judge: Callable[[Simulator], Verdict | None], link: Simulator) ->
 def more_blocks(judge: Callable[[Simulator], Verdict | None], link: Simulator) -> str:
     """The remedy for a link that cannot be identified."""
     K = smallest_K(judge, link)
-    return f"Raise K to {K} or more" if K and K > link.system.K else "Change the design, since K is enough"
+    if K and K > link.system.K:
+        return f"Raise K to {K} or more"
+    return "K is enough, so " + ("raise cal_blocks" if link.fixed_design.cal_blocks else "change the design")
 
 
 def covariance_receiver(link: Link, loop: Config) -> CovarianceTucker:

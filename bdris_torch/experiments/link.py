@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 
+from bdris_torch.algebra import power
 from bdris_torch.errors import BdrisError, BdrisWarning, choose, unknown
 from bdris_torch.experiments.settings import Config, listed, variants
 from bdris_torch.files.banks import read_bank
@@ -60,6 +61,7 @@ def build_link(config: Config, *, training: bool = False) -> Link:
     if model:
         require_modulation(model, system.modulation)
     direct = config["direct_link"]
+    _note_idle_settings(config, design)
     simulator = Simulator(
         system,
         design,
@@ -102,6 +104,15 @@ def design_of(name: str) -> Design | str:
     design = read_design(name)
     if design.P.ndim > 2 or design.W.ndim > 2:
         raise BdrisError(f"'{name}' holds a design for each of its trials; a simulation needs one P and one W.")
+    gain_db = 10 * math.log10(
+        max(1e-30, design.N * math.prod(float(power(x).mean()) for x in (design.P, design.W, design.S)))
+    )
+    if abs(gain_db) > 0.1:
+        message = (
+            f"The design in '{name}' changes the signal's power by {gain_db:+.1f} dB, which snr_db does not count. "
+            "Give a unitary S, and P and W of unit mean power."
+        )
+        warnings.warn(message, BdrisWarning, stacklevel=2)
     return design
 
 
@@ -118,16 +129,31 @@ def device_of(name: str) -> torch.device:
     return device
 
 
+def _note_idle_settings(config: Config, design: Design | str) -> None:
+    direct, rate = config["direct_link"], config.get("rate", {"measure": True})
+    idle = {
+        "S0 changes nothing, since this design brings its own S": isinstance(design, Design) and config["S0"] != "dft",
+        "channel.users changes nothing without channel.file": config["channel"]["users"]
+        and not config["channel"]["file"],
+        "direct_link.off_blocks changes nothing without direct_link.gain_db": direct["gain_db"] is None
+        and direct["off_blocks"] != DirectLink.off_blocks,
+        "rate.reciprocal changes nothing without rate.measure=true": not rate["measure"] and rate["reciprocal"],
+    }
+    for message in filter(idle.get, idle):
+        warnings.warn(f"{message}.", BdrisWarning, stacklevel=2)
+
+
 def _users(config: Config, training: bool) -> str:
-    """The part of a bank to test on."""
+    """The part of a bank to test on. A design in a file may have learned from it."""
     users = config["channel"]["users"]
-    names = [entry.get("name") if isinstance(entry, dict) else entry for entry in listed(config.get("receivers"))]
-    if not (training or config.get("model") or "covariance" in names):
+    entries = [entry if isinstance(entry, dict) else {"name": entry} for entry in listed(config.get("receivers"))]
+    from_file = any(entry.get("design") not in (None, *DESIGNS) for entry in (config, *entries))
+    if not (training or config.get("model") or from_file or any(e.get("name") == "covariance" for e in entries)):
         return users or "all"
     if users not in (None, "test"):
         if training:
             raise BdrisError(f"channel.users is {users}, but training always tests on the test users. Drop it.")
-        message = f"With channel.users={users}, a receiver that learned from this bank meets users it has seen."
+        message = f"With channel.users={users}, whatever learned from this bank meets users it has seen."
         warnings.warn(message, BdrisWarning, stacklevel=2)
     return users or "test"
 

@@ -1,6 +1,7 @@
 """Figures fit for a paper, as PNG and PDF. Matplotlib's global state is left alone."""
 
 import math
+import warnings
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 
+from bdris_torch.errors import BdrisWarning
 from bdris_torch.experiments.tables import AXIS_TITLES, Row, varied_columns
 from bdris_torch.files.atomic import atomic_path
 
@@ -23,6 +25,8 @@ MOST_CURVES = 9
 
 def save_plots(rows: list[Row], folder: Path, metrics: list[str], x: str) -> None:
     """One figure for each metric that some row has."""
+    if rows and metrics and not any(row.get(metric) is not None for row in rows for metric in metrics):
+        warnings.warn("No figure was drawn: these results have none of plot.metrics.", BdrisWarning, stacklevel=2)
     with mpl.rc_context(STYLE):
         for metric in metrics:
             having = [row for row in rows if row.get(metric) is not None]

@@ -115,6 +115,8 @@ def output_folder(config: Config, command: str) -> Path:
 
 def claim(folder: Path, config: Config, inputs: list[Path]) -> None:
     """Make sure that a run may write in `folder`, and clear an earlier run's outputs."""
+    if (folder / "model.npz").exists() and "train" not in config:
+        raise BdrisError(f"'{folder}' holds a trained model, which only training replaces. Choose another output_dir.")
     for name in OUTPUTS:
         if not (folder / name).is_dir():
             check_writable(folder / name, overwrite=config["overwrite"], inputs=inputs)

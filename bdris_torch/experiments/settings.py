@@ -21,10 +21,10 @@ def flat(config: Mapping[str, Any], prefix: str = "") -> Config:
 def changed(config: Config, changes: Mapping[str, Any]) -> Config:
     """A copy with some existing keys, dotted or nested, set anew."""
     config = json.loads(json.dumps(config))
-    known = flat(config)
+    known = [key for key in flat(config) if not key.startswith("vary.")]
     for key, value in flat(changes).items():
         if key not in known:
-            raise unknown("key", key, known)
+            raise unknown("key to vary", key, known)
         *parents, last = key.split(".")
         node = config
         for parent in parents:
@@ -42,7 +42,17 @@ def variants(config: Config) -> list[tuple[Config, Config]]:
         if not values or key.split(".")[0] in ("snr_db", "vary", "receivers", "shard", "output_dir", "plot"):
             raise BdrisError(f"vary.{key} cannot be {values}; vary takes lists of values for the link's settings.")
     settings = [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
-    return [({key: cell(value) for key, value in s.items()}, changed(config, s)) for s in settings]
+    return [(_labels(setting, changed(config, setting)), changed(config, setting)) for setting in settings]
+
+
+def _labels(setting: Config, config: Config) -> Config:
+    """A whole group is labelled by all that is set in it, also by the config that it was merged into."""
+    labels = {}
+    for key, value in setting.items():
+        if isinstance(value, Mapping) and key in config:
+            value = {name: item for name, item in flat(config[key]).items() if item or name in value}
+        labels[key] = cell(value)
+    return labels
 
 
 def listed(value: Any) -> list[Any]:
@@ -52,8 +62,8 @@ def listed(value: Any) -> list[Any]:
 
 def snr_points(config: Config) -> list[float]:
     points = listed(config["snr_db"])
-    if not points:
-        raise BdrisError("snr_db is empty; give values such as snr_db=[0,10,20].")
+    if not points or any(isinstance(point, str) for point in points):
+        raise BdrisError(f"snr_db is {config['snr_db'] or 'empty'}; give values such as snr_db=[0,10,20].")
     for point in points:
         if point != float("inf"):
             require_number("snr_db", point, -100, 300)

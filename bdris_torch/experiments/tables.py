@@ -80,7 +80,7 @@ def results_table(rows: list[Row]) -> str:
     header = [
         "receiver",
         "design",
-        *(name.removeprefix("vary.") for name in varied),
+        *(name if name == "vary.design" else name.removeprefix("vary.") for name in varied),
         *(SHOWN[n][0] for n in shown),
     ]
     lines = [

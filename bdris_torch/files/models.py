@@ -29,7 +29,8 @@ class Model(NamedTuple):
 def load(model: str | Path) -> tuple[nn.Module, Design]:
     """The receiver and design of a shipped model, by name, or of a model.npz written by training.
 
-    The receiver's weights are frozen; `receiver.requires_grad_()` lets them learn again.
+    The receiver's weights are frozen; `receiver.requires_grad_()` lets them learn again. One that learned
+    "decisions" is for its own alphabet only: "rayleigh-k16" is for 64-PSK, and was trained from 0 to 25 dB.
     """
     receiver, design, *_ = read_model(model)
     return receiver, design
@@ -39,7 +40,7 @@ def model_path(model: str | Path) -> Path:
     """The file of a shipped model's name, or else the path itself."""
     shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.npz"))}
     path = shipped.get(model, Path(model)) if isinstance(model, str) else model
-    if not path.is_file():
+    if not path.is_file() or path.suffix == ".ckpt":
         raise BdrisError(
             f"There is no model '{model}'. Give a model.npz written by `bdris train`, or a shipped model: "
             f"{', '.join(shipped)}."

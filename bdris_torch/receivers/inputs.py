@@ -56,12 +56,16 @@ def gather(Y: Tensor, design: Design, pilots: Tensor | None, noise_var: Tensor |
     noise_std = None
     if noise_var is not None:
         # The variance of a signal of amplitude 1e-20 is out of single precision's range; its root is not.
-        variance = torch.as_tensor(noise_var, dtype=None if isinstance(noise_var, Tensor) else torch.float64)
-        if variance.is_complex() or (not variance.is_meta and bool((variance < 0).any())):
-            raise BdrisError("noise_var must be real and not negative; leave it out to have it estimated.")
-        noise_std = per_trial(variance.sqrt().to(Y.real), "noise_var", leading, 0)
+        noise_std = per_trial(as_variance(noise_var).sqrt().to(Y.real), "noise_var", leading, 0)
     P, W = per_trial(design.P, "P", leading, 2), per_trial(design.W, "W", leading, 2)
     return Inputs(Y.reshape(-1, I, K, M_R, T), P, W, per_trial(pilots, "pilots", leading, 2), noise_std), system
+
+
+def as_variance(noise_var: Tensor | float) -> Tensor:
+    variance = torch.as_tensor(noise_var, dtype=None if isinstance(noise_var, Tensor) else torch.float64)
+    if variance.is_complex() or (not variance.is_meta and bool((variance < 0).any())):
+        raise BdrisError("noise_var must be real and not negative; give the noise power itself, not in dB.")
+    return variance
 
 
 def per_trial(value: Tensor, name: str, leading: torch.Size, axes: int) -> Tensor:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from bdris_torch.algebra import conj, gram, solve_hermitian
+from bdris_torch.algebra import as_complex, conj, gram, solve_hermitian
 from bdris_torch.errors import BdrisError, require_count, require_number
 from bdris_torch.system.designs import dft_matrix
 from bdris_torch.system.randomness import Random
@@ -49,5 +49,7 @@ def subtract_direct(Y: Tensor, W: Tensor, Y_off: Tensor, W_off: Tensor) -> Tenso
 
     Y_off is (..., I, blocks, M_R, T) and W_off is its code, (blocks, M_T). Neither X nor the channel is needed.
     """
+    Y = as_complex(Y, "Y")
+    W, Y_off, W_off = (as_complex(x, name).to(Y) for x, name in ((W, "W"), (Y_off, "Y_off"), (W_off, "W_off")))
     weights, _ = solve_hermitian(conj(gram(W_off)), W)
     return Y - ((weights @ W_off.mH).unsqueeze(-3) @ Y_off.flatten(-2)).unflatten(-1, Y.shape[-2:])

@@ -76,6 +76,8 @@ class Simulator(Dataset[Batch]):
         require_count("batch_size", self.batch_size, high=max(1, 4 * MAX_ENTRIES // self.entries))
         if self.noise not in ("fixed", "per_trial"):
             raise unknown("noise convention", self.noise, ("fixed", "per_trial"))
+        if not callable(self.channel):
+            raise BdrisError(f"channel is {self.channel!r}; give a channel model, such as bdris_torch.Rician().")
         if not self.dtype.is_complex:
             raise BdrisError(f"dtype is {self.dtype}; give torch.complex64 or torch.complex128.")
         _snr_range(self.snr_db)
@@ -168,4 +170,4 @@ def _snr_range(snr_db: float | tuple[float, float]) -> tuple[float, float]:
         return 1e4, 1e4  # overflows to an infinite ratio in either precision: no noise at all
     for end in ends:
         require_number("snr_db", end, -100, 300)
-    return ends[0], ends[1]
+    return float(ends[0]), float(ends[1])

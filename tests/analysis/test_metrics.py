@@ -58,3 +58,28 @@ def test_a_wrong_model_is_told_from_noise(system, told):
 def test_a_noiseless_fit_is_not_flagged():
     batch = draw(SMALL, snr_db=float("inf"), dtype=torch.complex64)
     assert not fits_badly(batch.Y, bd.Tucker()(batch.Y, batch.design), None).any()
+
+
+def test_numpy_input_scores_as_tensors_do():
+    b = draw(snr_db=np.int64(15))
+    estimate, S = bd.Tucker()(b.Y, b.design), b.design.S
+    truth = b._replace(H=b.H.numpy(), G=b.G.numpy())
+    torch.testing.assert_close(bd.cascade_nmse(estimate, truth, S.numpy()), bd.cascade_nmse(estimate, b, S))
+    torch.testing.assert_close(bd.align(estimate, truth, S.numpy()), bd.align(estimate, b, S))
+    torch.testing.assert_close(*(bd.symbol_errors(estimate.X, X, "64psk") for X in (b.X.numpy(), b.X)))
+    torch.testing.assert_close(bd.rate(truth.H, truth.G[:, 0], S.numpy(), 1), bd.rate(b.H, b.G[:, 0], S, 1))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda b: bd.rate(b.H, b.G, b.design.S, 1), "one frame's"),
+        (lambda b: bd.rate(b.H, b.G[:, 0], b.design.S, -10), "not in dB"),
+        (lambda b: bd.steer(b.H, b.G[:, 0], 2, -10), "not in dB"),
+        (lambda b: bd.crb(b.H, b.G, b.X, b.design, -10), "not in dB"),
+        (lambda b: bd.cascade_nmse(b, b._replace(G=b.G[:, :1]), b.design.S), "Give both"),
+    ],
+)
+def test_mistakes_in_scoring_are_explained(call, message):
+    with pytest.raises(bd.BdrisError, match=message):
+        call(draw(trials=SMALL.I))

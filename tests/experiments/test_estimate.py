@@ -128,3 +128,15 @@ def test_a_line_of_sight_that_fits_but_is_undetermined_is_flagged(bdris, K, desi
         bdris(f"estimate input={name}.npz output={name}-out.npz receiver.max_sweeps=100")
     assert read_arrays("sight-out.npz")["ill_posed"].mean() >= 0.8
     assert not read_arrays("rich-out.npz")["ill_posed"].any()
+
+
+def test_what_a_good_fit_cannot_show_is_said(bdris):
+    b = draw(snr_db=30)
+    save(b, noise_var=b.noise_var)
+    assert "noise_var" not in bdris("estimate input=capture.npz output=right.npz")
+    assert "assume a converged fit" in bdris("estimate input=capture.npz output=a.npz receiver.layers=1 llr=true")
+    assert "H·S" in bdris("estimate input=capture.npz output=b.npz names.S=null")
+    save(b, noise_var=1000 * b.noise_var)
+    said = bdris("estimate input=capture.npz output=c.npz")
+    assert "times what the residual implies" in said
+    assert "poorly determined" not in said

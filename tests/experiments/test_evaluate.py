@@ -214,3 +214,47 @@ def test_paper_makes_each_figure_and_shares_simulations(bdris):
     bdris("paper figures=[iterations,run_time] trials=2 output_dir=out")
     assert results("out/iterations") == results("out/run_time")
     assert sorted(path.name for path in Path("out").glob("*/plots/*.pdf")) == ["iterations.pdf", "ms_per_trial.pdf"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ("model=rayleigh-k16 channel=rician", "trained with channel.name=rayleigh noise=fixed, and is tested with"),
+        ("model=rayleigh-k16 impairments.leakage=0.1", "impairments.leakage=0.1"),
+        ("design=loud.npz", "power by +6.0 dB"),
+        ("design=loud.npz S0=identity", "S0 changes nothing"),
+        ("channel.users=test", "without channel.file"),
+        ("direct_link.off_blocks=4", "without direct_link.gain_db"),
+        ("rate.reciprocal=true", "without rate.measure"),
+        ("plot.metrics=[rate]", "No figure was drawn"),
+    ],
+)
+def test_a_setting_that_would_mislead_brings_a_warning(bdris, settings, message):
+    design = bd.make_design("chirp")
+    np.savez("loud.npz", P=design.P, W=design.W, S=2 * design.S)
+    assert message in bdris(f"evaluate trials=2 snr_db=[10] receivers=[tucker] plot.metrics=[] {settings}")
+
+
+def test_a_model_on_its_own_channel_brings_no_warning(bdris):
+    assert "warning" not in bdris("evaluate model=rayleigh-k16 trials=1e1 snr_db=[10] plot.metrics=[]")
+
+
+def test_a_varied_group_is_labelled_by_all_that_is_set_in_it(bdris):
+    bdris(f"{QUICK} experiment=impairments impairments.leakage=0.3 trials=2 snr_db=[9] receivers=[zf] output_dir=out")
+    assert [row["vary.impairments"] for row in results("out")[:2]] == ["leakage=0.3", "phase_bits=3 leakage=0.3"]
+
+
+def test_a_design_from_a_file_is_tested_on_the_test_users(bdris):
+    design, rng = bd.make_design("chirp", bd.System(N=4, Q=2, K=10)), np.random.default_rng(0)
+    np.savez("design.npz", P=design.P, W=design.W)
+    np.savez("bank.npz", H=normal(rng, 1, 3, 4), G=normal(rng, 14, 4, 2))
+    call = f"{QUICK} trials=2 snr_db=[10] channel.file=bank.npz"
+    assert "14 of the bank's 14" in bdris(call)
+    assert "on 4 of the bank's 14" in bdris(f"{call} design=design.npz")
+
+
+def test_only_training_replaces_a_trained_model(bdris):
+    Path("out").mkdir()
+    Path("out/model.npz").write_text("hours of work")
+    assert "trained model" in bdris(f"{QUICK} output_dir=out overwrite=true", fails=True)
+    assert Path("out/model.npz").read_text() == "hours of work"

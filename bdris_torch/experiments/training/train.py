@@ -24,7 +24,7 @@ from bdris_torch.files.designs import write_design
 from bdris_torch.files.models import Model, write_model
 from bdris_torch.receivers.names import receivers
 from bdris_torch.receivers.unfolding import LEARNABLE
-from bdris_torch.registry import accepted, construct
+from bdris_torch.registry import REGISTERED, accepted, construct
 from bdris_torch.system.design import Design
 
 DESIGN_PARTS = ("P", "W", "calibration")
@@ -71,7 +71,7 @@ def build_learner(config: Config) -> tuple[Learner, Config]:
         "learn": [part for part in learn if part in LEARNABLE],
         "modulation": link.simulator.system.modulation,
     }
-    defaults = {"layers": 5, "ridge": 1.0}
+    defaults = {} if name in REGISTERED["receiver"] else {"layers": 5, "ridge": 1.0}
     options = {key: value for key, value in (defaults | known).items() if key in takes} | options
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(config["seed"])  # for a plugin whose weights start at random
@@ -111,6 +111,8 @@ def _check(config: Config) -> None:
     check_budget(config | WHOLE_RUN)
     check_plots(config)
     settings = config["train"]
+    if len(listed(settings["snr_db"])) > 2:
+        raise BdrisError(f"train.snr_db is {settings['snr_db']}; give the lowest and the highest, as in [0,20].")
     for key in ("steps", "batch_size", "validate_every", "validation_trials", "devices", "nodes"):
         require_count(f"train.{key}", settings[key], high=10**9)
     for key in ("lr", "design_lr", "clip"):
