@@ -78,7 +78,7 @@ class Loop:
         # If the gains go on shrinking at their present rate, they add up to gain / slowing.
         slowing = (1 - gain / positive(status.gain)).clamp_min(1e-3)
         converged = gain < (2000 * self.tol * uncertainty * slowing).clamp(*limits)
-        return Status(state, status.iterations + 1, converged, status.failed | gain.isnan(), gain)
+        return Status(state, status.iterations + 1, converged, status.failed | ~(gain < torch.inf), gain)
 
     def _converge(self, sweep: Sweeper, data: Any, status: Status, limits: tuple[Tensor, Tensor]) -> Status:
         """Finished trials keep their state, and leave the batch once they are a quarter of it."""
