@@ -19,9 +19,13 @@ class BdrisWarning(UserWarning):
 def unknown(kind: str, name: object, known: Iterable[str]) -> BdrisError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
     names = list(known)
-    nearest = difflib.get_close_matches(str(name), names, n=1)
-    hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
-    return BdrisError(f"Unknown {kind} '{name}'.{hint} Choose from: {', '.join(names)}.")
+    return BdrisError(f"Unknown {kind} '{name}'.{suggestion(name, names)} Choose from: {', '.join(names)}.")
+
+
+def suggestion(name: object, known: list[str]) -> str:
+    """A sentence with the dotted name that ends in `name`, or else the nearest; empty if none is near."""
+    nearest = [key for key in known if key.endswith(f".{name}")] or difflib.get_close_matches(str(name), known, n=1)
+    return f" Did you mean '{nearest[0]}'?" if nearest else ""
 
 
 def choose(kind: str, name: object, table: Mapping[str, Value]) -> Value:

@@ -1,6 +1,5 @@
 """From the command line and the config files to plain, checked settings."""
 
-import difflib
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bdris_torch.cli.user_files import register_user_files
-from bdris_torch.errors import BdrisError, unknown
+from bdris_torch.errors import BdrisError, suggestion, unknown
 from bdris_torch.experiments.settings import Config, flat
 
 PATHS = ("input", "output", "output_dir", "runs", "model", "design", "channel.file")
@@ -83,8 +82,7 @@ class Request:
 
     def _unknown(self, key: str, otherwise: str = "") -> BdrisError:
         known = [*flat(self.defaults), *["experiment"] * ("channel" in self.defaults)]
-        nearest = [name for name in known if name.endswith(f".{key}")] or difflib.get_close_matches(key, known, n=1)
-        hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
+        hint = suggestion(key, known)
         return BdrisError(f"Unknown setting '{key}'.{hint}{otherwise} `bdris {self.command} --help` lists them.")
 
     def _is_open(self, key: str) -> bool:

@@ -20,7 +20,7 @@ from bdris_torch.experiments.methods import (
     Steering,
     ZeroForcing,
 )
-from bdris_torch.experiments.settings import Config, listed
+from bdris_torch.experiments.settings import Config, receiver_entries
 from bdris_torch.receivers.covariance import CovarianceTucker, second_moment
 from bdris_torch.receivers.curvature import curvature_entries
 from bdris_torch.receivers.iterative import Iterative
@@ -46,8 +46,7 @@ def lineup(config: Config, link: Link) -> list[Method]:
     """A method for each entry: a name, or a mapping with `name` and any of `label`, `design`, `cal_blocks`
     and the receiver's own options."""
     default = ["tucker"] if link.model else ["tucker", "pakron"]
-    given = default if config["receivers"] is None else listed(config["receivers"])
-    entries = [dict(entry) if isinstance(entry, dict) else {"name": entry} for entry in given]
+    entries = receiver_entries(default if config["receivers"] is None else config["receivers"])
     if link.model and all(entry.get("name") != "model" for entry in entries):
         entries.insert(0, {"name": "model"})
     names = [str(entry.get("name")) for entry in entries]
@@ -71,6 +70,8 @@ def _note_idle_settings(config: Config, names: list[str], methods: list[Method])
             raise unknown("receiver option", option, known)
         if value is not None and option not in taken:
             warnings.warn(f"receiver.{option} changes none of these receivers.", BdrisWarning, stacklevel=2)
+    if config["rate"]["reciprocal"] and not config["rate"]["measure"]:
+        warnings.warn("rate.reciprocal changes nothing without rate.measure=true.", BdrisWarning, stacklevel=2)
     for method in methods:
         uncalibrated = isinstance(method, SemiBlind) and not method.simulator.fixed_design.cal_blocks
         if uncalibrated and method.steering and method.steering.reciprocal:

@@ -10,7 +10,7 @@ import torch
 
 from bdris_torch.algebra import power
 from bdris_torch.errors import BdrisError, BdrisWarning, choose, unknown
-from bdris_torch.experiments.settings import Config, listed, variants
+from bdris_torch.experiments.settings import Config, receiver_entries, variants
 from bdris_torch.files.banks import read_bank
 from bdris_torch.files.designs import read_design
 from bdris_torch.files.layout import Reading
@@ -130,14 +130,13 @@ def device_of(name: str) -> torch.device:
 
 
 def _note_idle_settings(config: Config, design: Design | str) -> None:
-    direct, rate = config["direct_link"], config.get("rate", {"measure": True})
+    direct = config["direct_link"]
     idle = {
         "S0 changes nothing, since this design brings its own S": isinstance(design, Design) and config["S0"] != "dft",
         "channel.users changes nothing without channel.file": config["channel"]["users"]
         and not config["channel"]["file"],
         "direct_link.off_blocks changes nothing without direct_link.gain_db": direct["gain_db"] is None
         and direct["off_blocks"] != DirectLink.off_blocks,
-        "rate.reciprocal changes nothing without rate.measure=true": not rate["measure"] and rate["reciprocal"],
     }
     for message in filter(idle.get, idle):
         warnings.warn(f"{message}.", BdrisWarning, stacklevel=2)
@@ -146,7 +145,7 @@ def _note_idle_settings(config: Config, design: Design | str) -> None:
 def _users(config: Config, training: bool) -> str:
     """The part of a bank to test on. A design in a file may have learned from it."""
     users = config["channel"]["users"]
-    entries = [entry if isinstance(entry, dict) else {"name": entry} for entry in listed(config.get("receivers"))]
+    entries = receiver_entries(config.get("receivers"))
     from_file = any(entry.get("design") not in (None, *DESIGNS) for entry in (config, *entries))
     if not (training or config.get("model") or from_file or any(e.get("name") == "covariance" for e in entries)):
         return users or "all"

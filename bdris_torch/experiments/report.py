@@ -11,7 +11,7 @@ from bdris_torch.errors import BdrisError, BdrisWarning
 from bdris_torch.experiments.evaluate import check_plots, plot_choice
 from bdris_torch.experiments.plots import save_plots
 from bdris_torch.experiments.record import RECORD, Point, Record, claim, read_record, write_text
-from bdris_torch.experiments.settings import Config, cell, listed
+from bdris_torch.experiments.settings import Config, cell, receiver_entries
 from bdris_torch.experiments.tables import AXIS_TITLES, Row, as_csv, results_table, varied_columns
 from bdris_torch.experiments.tally import Tally
 
@@ -89,7 +89,7 @@ def _pool(labels: Config, parts: list[tuple[Record, Point]]) -> Row:
 
 def _entry(record: Record, labels: Config) -> object:
     """What a run's `receivers` list says of the receiver with this label."""
-    entries = [e if isinstance(e, dict) else {"name": e} for e in listed(record.config.get("receivers"))]
+    entries = receiver_entries(record.config.get("receivers"))
     named = {str(entry.get("label", entry["name"])): entry for entry in entries}
     return named.get(labels["receiver"], {"name": labels["receiver"]})
 

@@ -42,7 +42,8 @@ def variants(config: Config) -> list[tuple[Config, Config]]:
         if not values or key.split(".")[0] in ("snr_db", "vary", "receivers", "shard", "output_dir", "plot"):
             raise BdrisError(f"vary.{key} cannot be {values}; vary takes lists of values for the link's settings.")
     settings = [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
-    return [(_labels(setting, changed(config, setting)), changed(config, setting)) for setting in settings]
+    configs = [changed(config, setting) for setting in settings]
+    return [(_labels(setting, whole), whole) for setting, whole in zip(settings, configs, strict=True)]
 
 
 def _labels(setting: Config, config: Config) -> Config:
@@ -58,6 +59,11 @@ def _labels(setting: Config, config: Config) -> Config:
 def listed(value: Any) -> list[Any]:
     """A list as it is, and anything else as a list of one."""
     return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def receiver_entries(receivers: Any) -> list[Config]:
+    """Each entry of a `receivers` list as a mapping of its own, a bare name included."""
+    return [dict(entry) if isinstance(entry, dict) else {"name": entry} for entry in listed(receivers)]
 
 
 def snr_points(config: Config) -> list[float]:

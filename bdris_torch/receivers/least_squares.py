@@ -65,7 +65,8 @@ class Step:
             if self._inexact is not None:
                 gain = gain.addcmul(gain, self._inexact.crosstalk, value=-self._inexact.stretch)
         else:
-            gain = inner(move, 2 * self.gradient - self._times(move))
+            with torch.no_grad():  # the gain only decides when to stop
+                gain = inner(move, 2 * self.gradient - self._times(move))
         return self.x + move, gain if self._ok is None else gain.where(self._ok, torch.nan)
 
     def _times(self, x: Tensor) -> Tensor:

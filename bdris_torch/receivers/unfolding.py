@@ -116,6 +116,7 @@ class Alternating(Iterative):
         misfit = (noise.implied - noise.variance).clamp_min(0)[:, None, None]
         return _mirrored(self.ridge + on_noise) * problem.ridge(noise.variance) + _mirrored(on_misfit) * misfit
 
+    @torch.no_grad()
     def _penalty_gain(self, problem: Problem, noise: Noise, before: _Pair, after: _Pair) -> Tensor:
         """The fall in the ridge's penalty, taken at the best split of each column's scale between its factors.
 
