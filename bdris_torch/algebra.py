@@ -74,6 +74,11 @@ def gram(x: Tensor) -> Tensor:
     return torch.bmm(x.mT, conj(x)) if x.ndim == 3 else x.mT @ conj(x)
 
 
+def kronecker(X: Tensor, A: Tensor) -> Tensor:
+    """X ⊗ A for each trial."""
+    return (X[:, :, None, :, None] * A[:, None, :, None, :]).flatten(3).flatten(1, 2)
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     """The real diagonal of Hermitian matrices, as rows (..., 1, n)."""
     return matrix.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2)

@@ -16,8 +16,8 @@ from bdris_torch.cli.compose import Request
 from bdris_torch.experiments.check import compare_with_cpu
 from bdris_torch.experiments.training.train import build_learner
 from bdris_torch.receivers import pilot_assisted, tucker
-from bdris_torch.receivers.unfolding import LEARNABLE
 from bdris_torch.receivers.zero_forcing import zero_forcing
+from bdris_torch.solvers.schedule import LEARNABLE
 from tests.literal import SMALL, draw
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")

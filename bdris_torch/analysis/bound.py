@@ -5,12 +5,12 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex, power, regular, widest
 from bdris_torch.errors import BdrisError
+from bdris_torch.fits.curvature import Curvature, Run, curvature_entries, runs_of
 from bdris_torch.receivers.base import CPU_MEMORY_MB, GPU_MEMORY_MB
-from bdris_torch.receivers.curvature import Curvature, Run, curvature_entries, runs_of
 from bdris_torch.receivers.inputs import Factors, as_variance, normalise, per_trial
-from bdris_torch.receivers.trees import select
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, amended
 from bdris_torch.system.dimensions import System
+from bdris_torch.trees import select
 
 
 def crb(H: Tensor, G: Tensor, X: Tensor, design: Design, noise_var: Tensor | float, *, pilot_rows: int = 1) -> Tensor:
@@ -28,7 +28,7 @@ def crb(H: Tensor, G: Tensor, X: Tensor, design: Design, noise_var: Tensor | flo
     bounds = []
     for first in range(0, len(A), size):
         at, P, W = select((Factors(A, factors.X, G), design.P, design.W), slice(first, first + size))
-        bounds.append(_unit_noise_bound(at, runs_of(design._with(P=P, W=W)), pilot_rows))
+        bounds.append(_unit_noise_bound(at, runs_of(amended(design, P=P, W=W)), pilot_rows))
     bound = torch.cat(bounds)
     noise = per_trial(as_variance(noise_var).to(bound), "noise_var", leading, 0)
     scaled = torch.where(bound.isinf(), 0, bound) * noise / (A_scale * G_scale).square()
@@ -51,7 +51,7 @@ def flatten(
     wide = widest(H)
     H, G, X, P, W = (per_trial(v.to(H.device, wide), name, leading, axes) for name, (v, axes) in parts.items())
     H, G, X = (factor.expand(leading.numel(), *factor.shape[1:]) for factor in (H, G, X))
-    design = design.to(P)._with(P=P, W=W, cal_groups=design.cal_groups)
+    design = amended(design.to(P), P=P, W=W, cal_groups=design.cal_groups)
     return Factors.of(H, G, X, design.S), design, leading, system
 
 

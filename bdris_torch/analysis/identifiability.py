@@ -8,16 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import cholesky, conj, diagonal, gram, positive, regular
+from bdris_torch.algebra import cholesky, conj, diagonal, gram, kronecker, positive, regular
 from bdris_torch.errors import BdrisError
+from bdris_torch.fits.correlation import Code
+from bdris_torch.fits.curvature import Curvature, curvature_entries
 from bdris_torch.receivers import pakron
-from bdris_torch.receivers.calibration import ratio_equations
-from bdris_torch.receivers.correlation import Code
-from bdris_torch.receivers.curvature import Curvature, curvature_entries
 from bdris_torch.receivers.inputs import Factors, normalise
 from bdris_torch.receivers.pilot_assisted import pilot_training
+from bdris_torch.solvers.calibration import ratio_equations
 from bdris_torch.system.channels import Channel, Rayleigh
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, amended
 from bdris_torch.system.designs import known_symbols
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.randomness import Random
@@ -97,7 +97,7 @@ def _one_of(design: Design) -> Design:
     for name, matrices in {"P": design.P, "W": design.W}.items():
         scaled, _, usable = normalise(matrices.detach().reshape(-1, *matrices.shape[-2:]))
         chosen[name] = scaled[usable.long().argmax()]
-    return design._with(**chosen)
+    return amended(design, **chosen)
 
 
 def _identify_fit(model: str, system: System, design: Design, channel: Channel | None, pilots: Tensor) -> Verdict:
@@ -137,7 +137,7 @@ def identify_scales(system: System, design: Design, channel: Channel | None = No
     random, design = Random("identify", dtype=torch.complex128), _one_of(design)
     H, G = (x.to(design.S) for x in (channel or Rayleigh())(system, 1, random))
     at = Factors.of(H, G, random.normal(1, system.T, system.M_T), design.S)
-    matrix = ratio_matrix(at, design._with(P=design.P[None], W=design.W[None]))
+    matrix = ratio_matrix(at, amended(design, P=design.P[None], W=design.W[None]))
     free = _nullity(matrix, matrix)
     if free:
         return Verdict(
@@ -203,7 +203,7 @@ def _free_in_model(at: Factors, code_gram: Tensor, known_rows: int) -> int:
 
 
 def _free_in_stage_one(at: Factors, code_gram: Tensor, known_rows: int) -> int:
-    (I, M_T, N), G, omega = at.streams.shape[1:], at.G[0], pakron.kronecker(at.X, at.A)[0]
+    (I, M_T, N), G, omega = at.streams.shape[1:], at.G[0], kronecker(at.X, at.A)[0]
     gamma = code_gram.view(M_T, M_T, N, N).transpose(1, 2).reshape(M_T * N, M_T * N)
     for_omega, cross = gamma * gram(G), (gamma * conj(G).unsqueeze(1)).flatten(0, 1)
     for_G = torch.block_diag(*[gamma * gram(omega)] * I)

@@ -6,11 +6,11 @@ from torch import Tensor
 from bdris_torch.algebra import cholesky, energy, power
 from bdris_torch.analysis.bound import crb, flatten, inverse_factor
 from bdris_torch.analysis.identifiability import LARGEST_SIDE, ratio_matrix
-from bdris_torch.receivers.curvature import curvature_entries
+from bdris_torch.fits.curvature import curvature_entries
+from bdris_torch.fits.noise import spare_noise
 from bdris_torch.receivers.estimate import Estimate
-from bdris_torch.receivers.factoring import balance
 from bdris_torch.receivers.inputs import Factors, normalise
-from bdris_torch.receivers.noise import spare_noise
+from bdris_torch.solvers.start import balance
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
 

@@ -8,12 +8,12 @@ from torch import Tensor
 from bdris_torch.algebra import cholesky, inner, positive, power
 from bdris_torch.analysis.bound import chunk_size, flatten, inverse_factor
 from bdris_torch.errors import require_count
-from bdris_torch.receivers.curvature import Curvature, Run, runs_of
+from bdris_torch.fits.curvature import Curvature, Run, runs_of
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.inputs import Factors, normalise
-from bdris_torch.receivers.trees import select
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, amended
 from bdris_torch.system.symbols import Constellation
+from bdris_torch.trees import select
 
 
 def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int = 1) -> Tensor:
@@ -47,7 +47,7 @@ def symbol_variance(estimate: Estimate, design: Design, pilot_rows: int) -> Tens
     parts = []
     for first in range(0, len(A), size):
         at, rows, P, W = select((factors, span, design.P, design.W), slice(first, first + size))
-        parts.append(_unit_noise_variance(at, rows, runs_of(design._with(P=P, W=W)), pilot_rows))
+        parts.append(_unit_noise_variance(at, rows, runs_of(amended(design, P=P, W=W)), pilot_rows))
     variance, fitted = (torch.cat(part) for part in zip(*parts, strict=True))
     noise = estimate.noise_var.flatten() / (A_size * G_size).square()
     # The fit has absorbed one noise variance for each unknown, which makes it look stronger than it is.

@@ -9,14 +9,13 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.algebra import energy
+from bdris_torch.algebra import energy, kronecker
 from bdris_torch.analysis import metrics
 from bdris_torch.analysis.beamforming import rate, steer
 from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.identifiability import Verdict, identify, identify_btals
 from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.names import structure
-from bdris_torch.receivers.pakron import kronecker
 from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal, pilot_training
 from bdris_torch.receivers.zero_forcing import zero_forcing
 from bdris_torch.system.signal import cascade

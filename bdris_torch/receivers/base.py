@@ -10,15 +10,15 @@ from torch import Tensor, nn
 
 from bdris_torch.algebra import as_complex, widest
 from bdris_torch.errors import BdrisError, BdrisWarning, require_number
-from bdris_torch.receivers.calibration import calibrate
-from bdris_torch.receivers.correlation import Code
+from bdris_torch.fits.correlation import Code
+from bdris_torch.fits.noise import spare_noise
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.inputs import Factors, Inputs, gather, normalise, per_trial
-from bdris_torch.receivers.noise import spare_noise
-from bdris_torch.receivers.problem import Problem
-from bdris_torch.receivers.trees import select
-from bdris_torch.system.design import Design
+from bdris_torch.solvers.calibration import calibrate
+from bdris_torch.solvers.problem import Problem
+from bdris_torch.system.design import Design, segments
 from bdris_torch.system.dimensions import System
+from bdris_torch.trees import select
 
 CPU_MEMORY_MB, GPU_MEMORY_MB = 32, 2048
 
@@ -150,7 +150,7 @@ class Receiver(nn.Module):
         initial = inputs.initial
         if initial is not None:
             initial = Factors(initial.A / gain, initial.X.expand(len(Y), -1, -1), initial.G / gain)
-        runs = zip(codes, design._segments(), (0, design.cal_groups), strict=False)
+        runs = zip(codes, segments(design), (0, design.cal_groups), strict=False)
         blocks = tuple(code.correlate(Y[:, :, k], system.M_T, groups) for code, (k, _), groups in runs)
         problem = Problem(blocks, usable, inputs.pilots, noise_var, system, design.S[None], initial, inputs.omega_row)
         informed = problem
@@ -185,7 +185,7 @@ def _codes(inputs: Inputs, design: Design, *, shared: bool) -> _Codes:
     """The code of each run of blocks at unit power, Ψ's former amplitude, and whether it was usable."""
     (P, P_scale, P_usable), (W, W_scale, W_usable) = normalise(inputs.P), normalise(inputs.W)
     diagonal = shared and not design.cal_blocks
-    codes = [Code.of(P[:, k], W[:, k], may_be_orthogonal=diagonal) for k, _ in design._segments()]
+    codes = [Code.of(P[:, k], W[:, k], may_be_orthogonal=diagonal) for k, _ in segments(design)]
     return codes, P_scale * W_scale, P_usable & W_usable
 
 

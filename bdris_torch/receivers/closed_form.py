@@ -5,10 +5,10 @@ from torch import Tensor
 
 from bdris_torch.algebra import cholesky, conj, positive, regular, widest
 from bdris_torch.errors import BdrisError
+from bdris_torch.fits.correlation import to_streams
 from bdris_torch.receivers.base import Receiver, Solution
-from bdris_torch.receivers.correlation import to_streams
-from bdris_torch.receivers.factoring import balance, split
-from bdris_torch.receivers.problem import Problem
+from bdris_torch.solvers.problem import Problem
+from bdris_torch.solvers.start import balance, split
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
 

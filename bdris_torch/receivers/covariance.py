@@ -5,21 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, conj, energy, gram, pairs, positive, power, solve_hermitian
+from bdris_torch.algebra import energy, pairs, positive, power, solve_hermitian
 from bdris_torch.errors import BdrisError
+from bdris_torch.fits.normal import Step
+from bdris_torch.priors.gaussian import covariance_root
 from bdris_torch.receivers.base import Solution
-from bdris_torch.receivers.factoring import first_guess
 from bdris_torch.receivers.inputs import Factors
-from bdris_torch.receivers.least_squares import Step
-from bdris_torch.receivers.loop import Sweep
-from bdris_torch.receivers.problem import Noise, Problem
-from bdris_torch.receivers.trees import where
 from bdris_torch.receivers.tucker import State, Tucker
+from bdris_torch.solvers.loop import Sweep
+from bdris_torch.solvers.problem import Noise, Problem
+from bdris_torch.solvers.start import first_guess
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
-
-MAX_SIDE = 4096
-SMALLEST_VARIANCE = 1e-7
+from bdris_torch.trees import where
 
 
 class CovarianceTucker(Tucker):
@@ -39,8 +37,8 @@ class CovarianceTucker(Tucker):
     def __init__(self, R_H: Tensor, R_G: Tensor, **loop: Any) -> None:
         super().__init__(exact=True, start="power", ridge=0, learn=(), **loop)
         self._uses_noise = True
-        self.register_buffer("H_root", pairs(_root(R_H, "R_H")))
-        self.register_buffer("G_root", pairs(_root(R_G, "R_G")))
+        self.register_buffer("H_root", pairs(covariance_root(R_H, "R_H")))
+        self.register_buffer("G_root", pairs(covariance_root(R_G, "R_G")))
 
     def _entries(self, system: System) -> int:
         return super()._entries(system) + 4 * len(self.H_root) ** 2
@@ -106,34 +104,3 @@ class CovarianceTucker(Tucker):
             white = x @ basis.mH / energy(basis)  # the directions are orthogonal when S is unitary
             total = total + self._weight(factor, problem, noise).flatten() * energy(white, 2)
         return total
-
-
-def second_moment(samples: Tensor, held_out: Tensor) -> Tensor:
-    """E[x·xᴴ] of flattened matrices, with the diagonal loading under which `held_out` is most likely."""
-    x, fresh = (stack.flatten(1).cpu().to(torch.complex128) for stack in (samples, held_out))
-    _check_side(x.shape[-1])
-    moment = gram(x) / len(x)
-    values, vectors = torch.linalg.eigh(moment)
-    loadings = torch.logspace(-7, 0, 29, dtype=values.dtype)[:, None]
-    variances = (1 - loadings) * values.clamp_min(0) + loadings * values.mean()
-    misfit = (power(fresh @ conj(vectors)).mean(0) / variances + variances.log()).sum(-1)
-    return vectors * variances[misfit.argmin()] @ vectors.mH
-
-
-def _root(covariance: Tensor, name: str) -> Tensor:
-    """Rows whose white combinations have this covariance, scaled to unit mean power."""
-    covariance = as_complex(covariance, name).cpu().to(torch.complex128)
-    if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1]:
-        raise BdrisError(f"{name} is {tuple(covariance.shape)}; give a square matrix.")
-    _check_side(len(covariance))
-    covariance = covariance / covariance.diagonal().real.mean()
-    if covariance.isfinite().all() and torch.allclose(covariance, covariance.mH, atol=1e-4):
-        values, vectors = torch.linalg.eigh(covariance)
-        if values[0] > -1e-4 * values[-1]:
-            return (vectors * values.clamp_min(SMALLEST_VARIANCE).sqrt()).mT.contiguous()
-    raise BdrisError(f"{name} is not Hermitian and positive semidefinite; give the mean of x·xᴴ.")
-
-
-def _check_side(side: int) -> None:
-    if side > MAX_SIDE:
-        raise BdrisError(f"A covariance of side {side} is past the limit of {MAX_SIDE}. Use Tucker(ridge=1).")

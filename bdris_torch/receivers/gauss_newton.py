@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import energy, inner, positive
+from bdris_torch.fits.curvature import Curvature, curvature_entries
 from bdris_torch.receivers.base import Solution
-from bdris_torch.receivers.curvature import Curvature, curvature_entries
-from bdris_torch.receivers.factoring import balance, first_guess
 from bdris_torch.receivers.inputs import Factors
 from bdris_torch.receivers.iterative import Iterative
-from bdris_torch.receivers.loop import Sweep
-from bdris_torch.receivers.problem import Problem
-from bdris_torch.receivers.trees import where
+from bdris_torch.solvers.loop import Sweep
+from bdris_torch.solvers.problem import Problem
+from bdris_torch.solvers.start import balance, first_guess
 from bdris_torch.system.dimensions import System
+from bdris_torch.trees import where
 
 FIRST_DAMPING, DAMPING_DOWN, DAMPING_UP = 1.0, 0.3, 5.0
 RIDGE, RIDGE_DECAY, RIDGE_GONE = 0.3, 0.5, 50

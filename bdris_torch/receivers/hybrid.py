@@ -5,8 +5,8 @@ from typing import Any
 from bdris_torch.errors import BdrisError
 from bdris_torch.receivers.base import Solution
 from bdris_torch.receivers.pakron import Pakron
-from bdris_torch.receivers.problem import Problem
 from bdris_torch.receivers.tucker import Tucker
+from bdris_torch.solvers.problem import Problem
 
 
 class Hybrid(Tucker):

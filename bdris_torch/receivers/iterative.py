@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from bdris_torch.receivers.base import Receiver, Solution
 from bdris_torch.receivers.inputs import Factors
-from bdris_torch.receivers.loop import Loop, Sweep
-from bdris_torch.receivers.problem import Problem
+from bdris_torch.solvers.loop import Loop, Sweep
+from bdris_torch.solvers.problem import Problem
 
 
 class Iterative(Receiver):

@@ -12,20 +12,21 @@ from bdris_torch.algebra import (
     diagonal,
     energy,
     gram,
+    kronecker,
     leading_vector,
     positive,
     power,
     solve_hermitian,
 )
 from bdris_torch.errors import BdrisError, BdrisWarning
-from bdris_torch.receivers.correlation import Equations, to_streams
+from bdris_torch.fits.correlation import Equations, to_streams
+from bdris_torch.fits.normal import Step
 from bdris_torch.receivers.estimate import Estimate
-from bdris_torch.receivers.factoring import balance, pin, split
 from bdris_torch.receivers.inputs import Factors
-from bdris_torch.receivers.least_squares import Step
-from bdris_torch.receivers.loop import Sweep
-from bdris_torch.receivers.problem import Noise, Problem
 from bdris_torch.receivers.unfolding import Alternating
+from bdris_torch.solvers.loop import Sweep
+from bdris_torch.solvers.problem import Noise, Problem
+from bdris_torch.solvers.start import balance, pin, split
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
 
@@ -162,11 +163,6 @@ def fewest_blocks(s: System) -> int:
     columns = s.M_T * s.N
     rank = min(min(s.T, s.M_T) * s.M_R, columns)
     return -(-columns * (rank + s.I - 1) // (s.I * rank))
-
-
-def kronecker(X: Tensor, A: Tensor) -> Tensor:
-    """X ⊗ A for each trial."""
-    return (X[:, :, None, :, None] * A[:, None, :, None, :]).flatten(3).flatten(1, 2)
 
 
 def _normal(code_gram: Tensor, other: Tensor) -> Tensor:

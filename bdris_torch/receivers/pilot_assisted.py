@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from bdris_torch.algebra import as_complex, conj, energy, gram, leading_vector
 from bdris_torch.errors import BdrisError, require_count
-from bdris_torch.receivers.correlation import Equations
+from bdris_torch.fits.correlation import Equations
+from bdris_torch.fits.normal import Step
 from bdris_torch.receivers.inputs import normalise
-from bdris_torch.receivers.least_squares import Step
-from bdris_torch.receivers.loop import Loop, Sweep
+from bdris_torch.solvers.loop import Loop, Sweep
 from bdris_torch.system.designs import dft_matrix
 from bdris_torch.system.dimensions import MAX_ENTRIES, System
 from bdris_torch.system.randomness import Random

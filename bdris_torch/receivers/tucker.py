@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import conj, gram, positive, power, solve_hermitian
+from bdris_torch.fits.normal import Step
 from bdris_torch.receivers.base import Solution
-from bdris_torch.receivers.factoring import pin
 from bdris_torch.receivers.inputs import Factors
-from bdris_torch.receivers.least_squares import Step
-from bdris_torch.receivers.loop import Sweep
-from bdris_torch.receivers.problem import Noise, Problem
 from bdris_torch.receivers.unfolding import Alternating
+from bdris_torch.solvers.loop import Sweep
+from bdris_torch.solvers.problem import Noise, Problem
+from bdris_torch.solvers.start import pin
 
 
 class State(NamedTuple):

@@ -8,15 +8,15 @@ from torch import Tensor, nn
 
 from bdris_torch.algebra import positive, power
 from bdris_torch.errors import BdrisError, require_number, unknown
-from bdris_torch.receivers.factoring import first_guess, pin, reference
+from bdris_torch.fits.normal import Inexact
 from bdris_torch.receivers.inputs import Factors
 from bdris_torch.receivers.iterative import Iterative
-from bdris_torch.receivers.least_squares import Inexact
-from bdris_torch.receivers.problem import Noise, Problem
+from bdris_torch.solvers.problem import Noise, Problem
+from bdris_torch.solvers.schedule import LEARNABLE
+from bdris_torch.solvers.start import first_guess, pin, reference
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.symbols import Constellation
 
-LEARNABLE = ("step", "ridge", "momentum", "decisions", "start")
 _Pair = tuple[Tensor, Tensor]
 
 

@@ -80,7 +80,7 @@ class Design:
     @property
     def scattering(self) -> Tensor:
         """The matrix that the surface applies in each block, (..., K, N, N)."""
-        return torch.cat([S * self.P[..., blocks, None, :] for blocks, S in self._segments()], dim=-3)
+        return torch.cat([S * self.P[..., blocks, None, :] for blocks, S in segments(self)], dim=-3)
 
     @cached_property
     def cal_groups(self) -> int:
@@ -99,20 +99,22 @@ class Design:
         """The same design in another precision or on another device; takes what `Tensor.to` takes."""
         P = self.P.to(*args, **kwargs)
         S_cal = None if self.S_cal is None else self.S_cal.to(P)
-        return self._with(P=P, W=self.W.to(P), S=self.S.to(P), S_cal=S_cal)
+        return amended(self, P=P, W=self.W.to(P), S=self.S.to(P), S_cal=S_cal)
 
-    def _with(self, **changes: object) -> "Design":
-        """A copy with some fields changed and nothing checked or read back from the device."""
-        changed = copy.copy(self)
-        vars(changed).update(changes)
-        return changed
 
-    def _segments(self) -> Iterator[tuple[slice, Tensor]]:
-        """Each run of blocks that shares a static matrix, with that matrix."""
-        first = self.K - self.cal_blocks
-        yield slice(0, first), self.S
-        if self.S_cal is not None:
-            yield slice(first, self.K), self.S_cal
+def amended(design: Design, **changes: object) -> Design:
+    """A copy with some fields changed and nothing checked or read back from the device."""
+    changed = copy.copy(design)
+    vars(changed).update(changes)
+    return changed
+
+
+def segments(design: Design) -> Iterator[tuple[slice, Tensor]]:
+    """Each run of blocks that shares a static matrix, with that matrix."""
+    first = design.K - design.cal_blocks
+    yield slice(0, first), design.S
+    if design.S_cal is not None:
+        yield slice(first, design.K), design.S_cal
 
 
 def shift(matrix: Tensor, groups: int, places: int = 1) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import phasor
 from bdris_torch.errors import BdrisError, choose, require_count, unknown
-from bdris_torch.system.design import Design, shift
+from bdris_torch.system.design import Design, amended, shift
 from bdris_torch.system.dimensions import LIMITS, System
 from bdris_torch.system.randomness import Random
 
@@ -73,7 +73,7 @@ def calibrated(design: Design, groups: int, blocks: int = 4) -> Design:
         torch.cat([old, new.to(old).expand(*old.shape[:-2], -1, -1)], dim=-2)
         for old, new in zip((design.P, design.W), added, strict=True)
     )
-    return design._with(P=P, W=W, S_cal=shift(design.S, groups), cal_blocks=blocks, cal_groups=groups)
+    return amended(design, P=P, W=W, S_cal=shift(design.S, groups), cal_blocks=blocks, cal_groups=groups)
 
 
 def known_symbols(system: System) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from bdris_torch.algebra import phasor
 from bdris_torch.errors import require_count, require_number
 from bdris_torch.system.channels import gauss_markov, plane
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, amended, segments
 from bdris_torch.system.designs import between_groups, quantise
 from bdris_torch.system.randomness import Random
 
@@ -51,12 +51,12 @@ class Impairments:
     def links(self, H: Tensor, G: Tensor, design: Design, groups: int, random: Random) -> Tensor:
         """The end-to-end channel of every block, (trials, I, K, M_R, M_T)."""
         (trials, I, N, M_T), K = G.shape, design.K
-        design = design._with(P=self._rotations(design.P.unsqueeze(-3), (trials, I, K, N), random))
+        design = amended(design, P=self._rotations(design.P.unsqueeze(-3), (trials, I, K, N), random))
         H, G = H[:, None, None], G[:, :, None]
         if self.leakage or self.coupling:
             reflected = H @ self._scattering(design.scattering, trials, groups, random)
         else:
-            reflected = torch.cat([H @ S * design.P[..., k, None, :] for k, S in design._segments()], dim=-3)
+            reflected = torch.cat([H @ S * design.P[..., k, None, :] for k, S in segments(design)], dim=-3)
         if self.ageing:
             fresh = random.stream("ageing").normal(trials, I, K - 1, N, M_T)
             G = gauss_markov(torch.cat([G, fresh], dim=2), 1 - self.ageing, axis=2)

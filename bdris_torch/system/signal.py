@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, segments
 
 
 def received(H: Tensor, G: Tensor, X: Tensor, design: Design) -> Tensor:
@@ -14,7 +14,7 @@ def received(H: Tensor, G: Tensor, X: Tensor, design: Design) -> Tensor:
 def links(H: Tensor, G: Tensor, design: Design) -> Tensor:
     """The end-to-end channel H·S·diag(P[k])·G[i] of every block, (..., I, K, M_R, M_T)."""
     runs = []
-    for blocks, S in design._segments():
+    for blocks, S in segments(design):
         paths = cascade(H, G, S).movedim(-2, -4)
         runs.append((design.P[..., blocks, :] @ paths.flatten(-3)).unflatten(-1, paths.shape[-3:]))
     return torch.cat(runs, dim=-4).transpose(-4, -3)

@@ -11,7 +11,7 @@ from torch.utils.data import Dataset
 from bdris_torch.algebra import energy
 from bdris_torch.errors import BdrisError, require_count, require_number, unknown
 from bdris_torch.system.channels import Channel, Rayleigh
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, amended
 from bdris_torch.system.designs import calibrated, known_symbols, make_design
 from bdris_torch.system.dimensions import MAX_ENTRIES, System
 from bdris_torch.system.direct_link import DirectLink
@@ -34,7 +34,7 @@ class Batch(NamedTuple):
 
     def select(self, trials: slice) -> "Batch":
         """Some of the trials."""
-        design = self.design._with(P=self.design.P[trials]) if self.design.P.ndim > 2 else self.design
+        design = amended(self.design, P=self.design.P[trials]) if self.design.P.ndim > 2 else self.design
         Y, noise_var, H, G, X = (part[trials] for part in (self.Y, self.noise_var, self.H, self.G, self.X))
         return Batch(Y, design, self.pilots, noise_var, H, G, X)
 
@@ -148,7 +148,7 @@ class Simulator(Dataset[Batch]):
         if self.design != "random":
             return design
         P = random.stream("design").phases(self.batch_size, K, design.N)
-        return design._with(P=torch.cat([P, design.P[K:].expand(self.batch_size, -1, -1)], dim=1))
+        return amended(design, P=torch.cat([P, design.P[K:].expand(self.batch_size, -1, -1)], dim=1))
 
     def _channels(self, random: Random) -> tuple[Tensor, Tensor]:
         s, trials = self.system, self.batch_size

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bdris_torch as bd
-from bdris_torch.receivers import loop
+from bdris_torch.solvers import loop
+from bdris_torch.system.design import amended
 from bdris_torch.system.signal import received
 from tests.literal import NO_NOISE, SMALL, db, draw, error_db
 
@@ -91,7 +92,7 @@ def test_bad_trials_are_flagged_and_harm_no_other(make, cal_blocks):
     clean, Y, P = make()(batch.Y, batch.design), batch.Y.clone(), batch.design.P.clone()
     Y[1], Y[2, 0, 0, 0, 0], Y[3, 1, 1, 1, 1], P[4, 2, 2] = 0, torch.nan, torch.inf, torch.nan
     W = batch.design.W.clone().requires_grad_()
-    estimate = make()(Y, batch.design._with(P=P, W=W))
+    estimate = make()(Y, amended(batch.design, P=P, W=W))
     assert estimate.failed.tolist() == [False, True, True, True, True, False]
     assert not estimate.converged[1:5].any()
     assert not estimate.H[1:5].any()
@@ -138,7 +139,7 @@ def test_gradients_reach_the_signal_and_the_design(receiver, name, cal_blocks):
     batch = draw(bd.System(N=2, M_R=2, I=2, K=5, T=3, Q=1), name, trials=1, cal_blocks=cal_blocks)
 
     def outputs(Y, P, W):
-        estimate = receiver(Y, batch.design._with(P=P, W=W))
+        estimate = receiver(Y, amended(batch.design, P=P, W=W))
         return estimate.H, estimate.G, estimate.X, estimate.residual
 
     inputs = [x.clone().requires_grad_() for x in (batch.Y, batch.design.P, batch.design.W)]
@@ -150,7 +151,7 @@ def test_gradients_flow_through_a_run_to_convergence():
     batch = draw(snr_db=(0, 30), trials=5)
 
     def symbols(P):
-        return bd.Tucker()(batch.Y, batch.design._with(P=P)).X
+        return bd.Tucker()(batch.Y, amended(batch.design, P=P)).X
 
     torch.manual_seed(0)
     assert torch.autograd.gradcheck(symbols, batch.design.P.requires_grad_(), fast_mode=True)

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import bdris_torch as bd
-from bdris_torch.receivers.correlation import Code
-from bdris_torch.receivers.unfolding import LEARNABLE
+from bdris_torch.fits.correlation import Code
+from bdris_torch.solvers.schedule import LEARNABLE
 from tests.literal import draw
 
 both = pytest.mark.parametrize("make", [bd.Tucker, bd.Pakron])

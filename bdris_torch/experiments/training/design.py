@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from bdris_torch.algebra import pairs, phasor, power
 from bdris_torch.errors import choose, require_count
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, amended
 from bdris_torch.system.designs import quantise
 
 
@@ -43,4 +43,4 @@ class LearnedDesign(nn.Module):
             rows[name] = torch.cat([getattr(design, name)[: self.first_row[name]], learned])
         if self.phase_bits:
             rows["P"] = phasor(quantise(rows.get("P", design.P).angle(), self.phase_bits))
-        return design._with(**rows)
+        return amended(design, **rows)

@@ -11,7 +11,7 @@ from bdris_torch.experiments.lineup import covariance_receiver
 from bdris_torch.experiments.link import Link
 from bdris_torch.experiments.methods import Bound, Method, SemiBlind
 from bdris_torch.experiments.settings import Config
-from bdris_torch.receivers.curvature import curvature_entries
+from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.system.design import Design

@@ -23,8 +23,8 @@ from bdris_torch.experiments.training.rivals import rivals
 from bdris_torch.files.designs import write_design
 from bdris_torch.files.models import Model, write_model
 from bdris_torch.receivers.names import receivers
-from bdris_torch.receivers.unfolding import LEARNABLE
 from bdris_torch.registry import REGISTERED, accepted, construct
+from bdris_torch.solvers.schedule import LEARNABLE
 from bdris_torch.system.design import Design
 
 DESIGN_PARTS = ("P", "W", "calibration")

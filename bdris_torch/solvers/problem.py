@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.receivers.correlation import Correlation, Coupling, total
+from bdris_torch.fits.correlation import Correlation, Coupling, total
+from bdris_torch.fits.normal import Step
 from bdris_torch.receivers.inputs import Factors
-from bdris_torch.receivers.least_squares import Step
 from bdris_torch.system.dimensions import System
 
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, gram, positive, power, solve_hermitian
-from bdris_torch.receivers.correlation import Correlation, Equations
-from bdris_torch.receivers.factoring import balance
+from bdris_torch.fits.correlation import Correlation, Equations
 from bdris_torch.receivers.inputs import Factors
+from bdris_torch.solvers.start import balance
 
 
 def calibrate(factors: Factors, run: Correlation) -> Factors:

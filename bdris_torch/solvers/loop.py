@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import positive
 from bdris_torch.errors import require_count, require_number
-from bdris_torch.receivers.trees import each, select, where
+from bdris_torch.trees import each, select, where
 
 SWEEPS_BETWEEN_READS = {"cpu": 1, "other": 4}
 

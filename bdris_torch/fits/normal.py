@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import conjugate_gradients, diagonal, inner, pairs, positive, solve_hermitian
-from bdris_torch.receivers.correlation import Equations
+from bdris_torch.fits.correlation import Equations
 
 
 class Inexact(NamedTuple):

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from bdris_torch.algebra import cholesky, conj, diagonal, gram, positive
 from bdris_torch.errors import BdrisError
-from bdris_torch.receivers.correlation import Code
+from bdris_torch.fits.correlation import Code
 from bdris_torch.receivers.inputs import Factors
-from bdris_torch.system.design import Design, shift
+from bdris_torch.system.design import Design, segments, shift
 from bdris_torch.system.dimensions import MAX_ENTRIES, System
 
 Run = tuple[Tensor, int]
@@ -76,7 +76,7 @@ class Elimination(NamedTuple):
 
 def runs_of(design: Design) -> list[Run]:
     """The runs of a design whose P and W have one leading axis."""
-    runs = zip(design._segments(), (0, design.cal_groups), strict=False)
+    runs = zip(segments(design), (0, design.cal_groups), strict=False)
     return [(Code.of(design.P[:, k], design.W[:, k]).gram, groups) for (k, _), groups in runs]
 
 

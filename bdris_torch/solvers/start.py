@@ -5,7 +5,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import conj, leading_vector, positive, power
 from bdris_torch.receivers.inputs import Factors
-from bdris_torch.receivers.problem import Problem
+from bdris_torch.solvers.problem import Problem
 
 START_ITERATIONS = 2
 

@@ -1,0 +1,1 @@
+"""Data terms: what the received signal says about each factor, as normal equations."""

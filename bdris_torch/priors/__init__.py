@@ -1,0 +1,1 @@
+"""What is known of one factor before the signal is seen."""

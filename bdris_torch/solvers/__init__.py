@@ -1,0 +1,1 @@
+"""The algorithms, as a start, a step and a finish over explicit state."""

@@ -1,0 +1,3 @@
+"""The numbers of each layer."""
+
+LEARNABLE = ("step", "ridge", "momentum", "decisions", "start")
