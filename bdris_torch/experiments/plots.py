@@ -1,137 +1,216 @@
-"""Figures fit for a paper, as PNG and PDF. Matplotlib's global state is left alone."""
+"""Curves of results, as figures fit for a paper."""
 
 import math
 import warnings
-from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from string import ascii_lowercase
+from typing import Any, cast
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from bdris_torch.errors import BdrisWarning
-from bdris_torch.experiments.tables import AXIS_TITLES, Row, varied_columns
+from bdris_torch.experiments.curves import Curve, curves_of, is_numeric
+from bdris_torch.experiments.labels import Row, is_error_rate, metric_title, value_name, varied_columns, x_column
+from bdris_torch.experiments.style import (
+    COLUMN_INCHES,
+    PAGE_INCHES,
+    STYLE,
+    PaperFigure,
+    legend_inside,
+    line_styles,
+    nest_markers,
+)
 from bdris_torch.files.atomic import atomic_path
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7B3294", "#8C6D31", "#666666")
-MARKERS = "os^DPX<>*"
-DASHES = ("-", "--", "-.", ":")
-LOGARITHMIC = ("ser", "ber", "ms_per_trial", "iterations", "seconds", "fewest_blocks")
-STYLE: Any = {"text.parse_math": False, "font.size": 9, "legend.fontsize": 7.5, "pdf.fonttype": 42}
+WIDE_RANGING = ("ms_per_trial", "seconds", "iterations", "fewest_blocks")
+"""Metrics that get a logarithmic axis once they span a factor of ten."""
 MOST_CURVES = 9
 
 
-def save_plots(rows: list[Row], folder: Path, metrics: list[str], x: str) -> None:
-    """One figure for each metric that some row has."""
-    if rows and metrics and not any(row.get(metric) is not None for row in rows for metric in metrics):
-        warnings.warn("No figure was drawn: these results have none of plot.metrics.", BdrisWarning, stacklevel=2)
+def plot(
+    rows: list[Row], metric: str = "nmse_cascade_db", x: str | None = None, ax: Axes | None = None, bands: bool = False
+) -> Figure:
+    """Draw one metric, with a curve for each method and each value of whatever else varies.
+
+    A new figure is one IEEE column wide. If more than nine curves would share it, it is a page wide, with a panel
+    for each setting and every method in each panel. An error-rate curve has no point where no error was seen.
+
+    Args:
+        rows: dicts with the columns of results.csv.
+        metric: the column along the y axis.
+        x: "snr_db" or a varied setting, such as "system.K". By default it is the SNR, unless that has one value.
+        ax: axes that take all the curves, and keep their own size and fonts.
+        bands: whether to shade each mean's 95% interval. Results of several seeds get bars instead, of one
+            standard deviation across the seeds.
+
+    Returns:
+        The figure that was drawn on.
+    """
+    x = x_column(rows, x)
+    curves = curves_of(rows, metric, x)
+    if ax is not None:
+        legend_inside(ax, *_draw(ax, curves, line_styles(curves), metric, x, bands))
+        return cast(Figure, ax.figure)
     with mpl.rc_context(STYLE):
-        for metric in metrics:
-            having = [row for row in rows if row.get(metric) is not None]
-            if having:
-                figure = _figure(having, metric, x)
-                for suffix in ("png", "pdf"):
-                    with atomic_path(folder / f"{metric}.{suffix}", overwrite=True) as path:
-                        figure.savefig(path, dpi=200)
+        if _crowded(curves):
+            return _panels(curves, metric, x, bands)
+        figure = PaperFigure((COLUMN_INCHES, 2.65 + 0.11 * max(0, len(curves) - 4)), dpi=160, layout="constrained")
+        return plot(rows, metric, x, figure.subplots(), bands)
 
 
-def _figure(rows: list[Row], metric: str, x: str) -> Figure:
-    """One panel, or one for each receiver if that would be too crowded."""
-    others = [c for c in (*varied_columns(rows), "snr_db") if c != x and len({row.get(c) for row in rows}) > 1]
-    curves: dict[tuple[str, str], list[Row]] = defaultdict(list)
-    for row in rows:
-        setting = ", ".join(f"{name.split('.')[-1]}: {row.get(name)}" for name in others)
-        curves[_name(row, rows), setting].append(row)
-    names, settings = (list(dict.fromkeys(key[part] for key in curves)) for part in (0, 1))
-    panels = names if len(curves) > MOST_CURVES and len(settings) > 1 else [""]
-    across = min(len(panels), 2 if len(panels) == 4 else 3)
-    down, entries = math.ceil(len(panels) / across), len(settings) if panels != [""] else len(curves)
-    figure = Figure((1.6 + 3.2 * across, 0.5 + 2.8 * down + 0.17 * entries), layout="constrained")
-    grid = figure.subplots(down, across, sharey=True, squeeze=False).flatten()
-    legend = {}
-    for (name, setting), points in curves.items():
-        first, second = names.index(name), settings.index(setting)
-        if panels != [""]:
-            axes, label, colour, dash, marker = grid[first], setting, second, second // len(COLOURS), second
-        else:
-            label = ", ".join(filter(None, [name * (len(names) > 1 or not setting), setting]))
-            axes, colour, dash, marker = grid[0], first if len(names) > 1 else second, second, first + second
-        style = {
-            "color": COLOURS[colour % len(COLOURS)],
-            "linestyle": ":" if points[0].get("uses_truth") and not setting else DASHES[dash % len(DASHES)],
-            "marker": MARKERS[marker % len(MARKERS)],
-        }
-        legend[label] = _curve(axes, points, metric, x, style)
-    for axes, title in zip(grid, panels, strict=False):
-        axes.set_title(title, fontsize=8)
-        _decorate(axes, [row[x] for row in rows], metric, x)
-    for axes in grid[len(panels) :]:
-        axes.remove()
-    if metric in ("ser", "ber") and any(row[metric] == 0 for row in rows):
-        legend["no errors seen: 95% upper bound"] = grid[0].plot([], [], "kv", markerfacecolor="none")[0]
-    figure.legend(list(legend.values()), list(legend), loc="outside lower center", frameon=False, handlelength=3)
+def save_plots(rows: list[Row], folder: Path, metrics: list[str], x: str | None = None, bands: bool = False) -> None:
+    """Write METRIC.pdf and METRIC.png for each metric that some row has.
+
+    An ablation that needs panels is also drawn against its setting, as METRIC_by_SETTING.
+    """
+    present = [metric for metric in metrics if any(row.get(metric) is not None for row in rows)]
+    if rows and metrics and not present:
+        warnings.warn("No figure was drawn: these results have none of plot.metrics.", BdrisWarning, stacklevel=2)
+    for metric in present:
+        along = {metric: x_column(rows, x)}
+        varied = varied_columns(rows)
+        if len(varied) == 1 and along[metric] == "snr_db" and _crowded(curves_of(rows, metric, "snr_db")):
+            along[f"{metric}_by_{''.join(c if c.isalnum() else '_' for c in varied[0][5:])}"] = varied[0]
+        for name, column in along.items():
+            figure = plot(rows, metric, column, bands=bands)
+            for suffix in ("png", "pdf"):
+                with atomic_path(folder / f"{name}.{suffix}", overwrite=True) as path:
+                    figure.savefig(path)
+
+
+def _crowded(curves: list[Curve]) -> bool:
+    labels, settings = {curve.label for curve in curves}, {curve.setting for curve in curves if curve.setting}
+    return len(curves) > MOST_CURVES and len(labels) > 1 and len(settings) > 1
+
+
+def _panels(curves: list[Curve], metric: str, x: str, bands: bool) -> Figure:
+    """A panel for each setting. The legend takes the place of one more."""
+    settings = list(dict.fromkeys(curve.setting for curve in curves if curve.setting))
+    methods = {curve.label: replace(curve, setting="") for curve in curves}
+    styles = dict(zip(methods, line_styles(list(methods.values())), strict=True))
+    across = 2 if len(settings) == 3 else 3
+    down = math.ceil((len(settings) + 1) / across)
+    height = 2.2 if is_numeric([point for curve in curves for point in curve.points], x) else 3.0
+    figure = PaperFigure((PAGE_INCHES, height * down), dpi=160, layout="constrained")
+    grid = list(figure.subplots(down, across, squeeze=False).flat)
+    panels, handles = grid[: len(settings)], {}
+    for number, (axes, setting) in enumerate(zip(panels, settings, strict=True)):
+        own = [replace(curve, setting="") for curve in curves if curve.setting in (setting, "")]
+        _draw(axes, own, [styles[curve.label] for curve in own], metric, x, bands)
+        handles |= {curve.label: Line2D([], [], label=curve.method, **styles[curve.label]) for curve in own}
+        axes.set_title(f"({ascii_lowercase[number % 26] * (1 + number // 26)}) {setting}")
+        if number % across:
+            axes.set_ylabel("")
+    if x == "snr_db" or is_error_rate(metric):
+        limits = [axes.get_ylim() for axes in panels]
+        for axes in panels:
+            axes.set_ylim(min(low for low, _ in limits), max(high for _, high in limits))
+    for axes in grid[len(settings) :]:
+        axes.set_axis_off()
+    legend = grid[len(settings)].legend(handles=list(handles.values()), loc="center", frameon=False, handlelength=3)
+    legend.set_in_layout(False)
     return figure
 
 
-def _name(row: Row, rows: list[Row]) -> str:
-    """The receiver, with its design and its cost where those differ within the figure."""
+def _draw(
+    axes: Axes, curves: list[Curve], styles: list[dict[str, Any]], metric: str, x: str, bands: bool
+) -> tuple[list[Line2D], str | None]:
+    """The curves and both axes. Returns the lines, and a title for their legend if all are of one method."""
+    points = [point for curve in curves for point in curve.points]
+    names = [] if is_numeric(points, x) else list(dict.fromkeys(value_name(point.get(x)) for point in points))
+    one_method = len(curves) > 1 and len({curve.label for curve in curves}) == 1
+    lines = []
+    for number, (curve, style) in enumerate(zip(curves, styles, strict=True)):
+        if names:  # no line joins names, and each method stands a little aside from the last
+            aside = 0.6 * ((number + 0.5) / len(curves) - 0.5)
+            places = [names.index(value_name(point.get(x))) + aside for point in curve.points]
+            style = style | {"linestyle": "none"}
+        else:
+            places = [point[x] for point in curve.points]
+        values = _values(curve, metric)
+        label = (curve.setting if one_method else curve.name) + _why_empty(curve, metric, values)
+        lines += axes.plot(places, values, label=label, clip_on=False, **style)
+        if bands:
+            _spread(axes, curve, metric, places, style)
+    _x_axis(axes, x, names, [] if names else sorted({point[x] for point in points}))
+    _y_axis(axes, metric, np.concatenate([_values(curve, metric) for curve in curves]))
+    axes.grid(True, which="major", color="0.8", linewidth=0.4)
+    axes.set_axisbelow(True)
+    nest_markers(axes, lines)
+    return lines, curves[0].method if one_method else None
 
-    def differs(column: str) -> bool:
-        return len({r.get(column) for r in rows if r.get("snr_db") == row.get("snr_db") and _same_setting(r, row)}) > 1
 
-    notes = ["given the truth"] if row.get("uses_truth") else []
-    if differs("design") and row["design"] not in ("pilots", "none"):
-        notes.append(f"{row['design']} design")
-    if differs("slots") and row["slots"]:
-        notes.append(f"{row['slots']} slots, energy {row['energy']:g}, {row['data_symbols']} data symbols")
-    return row["receiver"] + (f" ({'; '.join(notes)})" if notes else "")
+def _values(curve: Curve, metric: str) -> np.ndarray:
+    """NaN, which leaves a gap, where there is nothing to draw."""
+    values = np.array([point[metric] for point in curve.points], float)
+    return np.where(np.isfinite(values) & ((values > 0) | (not is_error_rate(metric))), values, np.nan)
 
 
-def _same_setting(a: Row, b: Row) -> bool:
-    return all(a.get(name) == b.get(name) for name in varied_columns([a, b]))
+def _why_empty(curve: Curve, metric: str, values: np.ndarray) -> str:
+    if not np.isnan(values).all():
+        return ""
+    return ": no errors seen" if all(point[metric] == 0 for point in curve.points) else ": not finite"
 
 
-def _curve(axes: Axes, points: list[Row], metric: str, x: str, style: dict[str, Any]) -> Any:
-    """A line with its 95% band, or with the spread across seeds where there are several."""
-    if not any(isinstance(point[x], str) for point in points):
-        points = sorted(points, key=lambda point: point[x])
+def _spread(axes: Axes, curve: Curve, metric: str, places: list[float], style: dict[str, Any]) -> None:
+    values = _values(curve, metric)
+    std, low, high = (
+        np.array([point.get(f"{metric}_{end}") for point in curve.points], float) for end in ("std", "low", "high")
+    )
+    if seeds := np.isfinite(std).any():
+        low, high = values - std, values + std
+    # An interval that reaches zero has no end in dB: one trial dominates the mean. It must not vanish.
+    low, high = np.where(np.isneginf(low), values - 20, low), np.where(np.isposinf(high), values + 20, high)
+    if seeds or style["linestyle"] == "none" or len(places) == 1:
+        lengths = np.abs([values - low, high - values])
+        axes.errorbar(places, values, lengths, fmt="none", color=style["color"], elinewidth=0.6, capsize=1.5)
     else:
-        points, style = [point | {x: str(point[x])} for point in points], style | {"linestyle": "none"}
-    unseen = [point for point in points if metric in ("ser", "ber") and point[metric] == 0]
-    points = [point for point in points if point not in unseen and math.isfinite(point[metric])]
-    places, values = [point[x] for point in points], [point[metric] for point in points]
-    (line,) = axes.plot(places, values, linewidth=1.2, markersize=4.5, markerfacecolor="none", **style)
-    if points and all(point.get(f"{metric}_std") is not None for point in points):
-        axes.errorbar(places, values, [p[f"{metric}_std"] for p in points], fmt="none", color=style["color"], capsize=2)
-    elif style["linestyle"] != "none" and all(f"{metric}_low" in point for point in points):
-        low, high = ([point[f"{metric}_{end}"] for point in points] for end in ("low", "high"))
-        # An interval that reaches zero has no end in dB: one trial dominates the mean. It must not vanish.
-        low = [end if math.isfinite(end) else min(*values, value - 20) for end, value in zip(low, values, strict=True)]
-        axes.fill_between(places, low, high, color=style["color"], alpha=0.15, linewidth=0)
-    size = 4 + 2.5 * (MARKERS.index(style["marker"]) % 4)  # bounds often coincide
-    bounds = [p[x] for p in unseen], [p[f"{metric}_high"] for p in unseen]
-    axes.plot(*bounds, "v", color=style["color"], markersize=size, markerfacecolor="none")
-    return line
+        shown = np.isfinite(values).tolist()
+        axes.fill_between(places, low, high, where=shown, color=style["color"], alpha=0.18, linewidth=0)
 
 
-def _decorate(axes: Axes, places: list[Any], metric: str, x: str) -> None:
-    axes.set(xlabel=AXIS_TITLES.get(x, x.split(".")[-1]), ylabel=AXIS_TITLES[metric])
-    axes.grid(True, which="both", linewidth=0.4, alpha=0.5)
-    if metric in LOGARITHMIC and axes.dataLim.y1 > 0:
-        axes.set_yscale("log")
-        axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
-        axes.yaxis.set_minor_formatter(_minor_label if axes.dataLim.y1 < 200 * axes.dataLim.y0 else "")
-    if any(isinstance(place, str) for place in places):
-        axes.tick_params(axis="x", labelrotation=30)
-    elif x != "snr_db" and len(set(places)) <= 12:
-        if min(places) > 0 and max(places) >= 8 * min(places):
-            axes.set_xscale("log")
-            axes.xaxis.set_major_formatter(ScalarFormatter())
-            axes.set_xticks([], minor=True)
-        axes.set_xticks(sorted(set(places)))
+def _x_axis(axes: Axes, x: str, names: list[str], places: list[float]) -> None:
+    axes.set_xlabel(metric_title(x))
+    if names:
+        slanted: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+        axes.set_xticks(range(len(names)), names, **(slanted if len(names) * max(map(len, names)) > 30 else {}))
+        axes.set_xlim(-0.5, len(names) - 0.5)
+        return
+    low, high = places[0], places[-1]
+    if low < high:
+        axes.set_xlim(low, high)
+    if x.endswith("_db") and len(places) > 1:
+        axes.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
+        return
+    if low > 0 and high >= 8 * low and places[len(places) // 2] < 0.55 * high:
+        axes.set_xscale("log")
+        if high >= 100 * low:
+            return
+    if len(places) <= 10:
+        axes.set_xticks(places, [f"{place:g}" for place in places])
+        axes.set_xticks([], minor=True)
 
 
-def _minor_label(value: float, _: float) -> str:
-    return f"{value:g}" if f"{value:e}"[0] in "25" else ""
+def _y_axis(axes: Axes, metric: str, values: np.ndarray) -> None:
+    axes.set_ylabel(metric_title(metric))
+    values = values[np.isfinite(values)]
+    wide = metric in WIDE_RANGING and values.size and 0 < 10 * values.min() <= values.max()
+    if not (wide or is_error_rate(metric)):
+        axes.yaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
+        axes.autoscale_view(scalex=False)
+        if metric in WIDE_RANGING:
+            axes.set_ylim(bottom=0)
+        return
+    low, high = np.log10([values.min(), values.max()]) if values.size else (-4, 0)
+    axes.set_ylim(10.0 ** math.floor(low - 0.01), 10.0 ** math.ceil(high))
+    axes.set_yscale("log")
+    axes.yaxis.set_major_locator(LogLocator(numticks=12))
+    axes.yaxis.set_minor_locator(LogLocator(subs=range(2, 10), numticks=12))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.grid(True, which="minor", axis="y", color="0.9", linewidth=0.3)

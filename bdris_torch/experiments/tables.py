@@ -1,11 +1,24 @@
-"""Rows of results as CSV and as a table for the terminal."""
+"""Rows of results as CSV, and as tables for the terminal, Jupyter and LaTeX."""
 
 import csv
+import html
 import io
 import math
+import re
 from typing import Any
 
-Row = dict[str, Any]
+from bdris_torch.errors import BdrisError
+from bdris_torch.experiments.curves import curves_of, is_numeric
+from bdris_torch.experiments.labels import (
+    METRICS,
+    Row,
+    is_error_rate,
+    metric_title,
+    value_name,
+    varied_columns,
+    x_column,
+)
+
 ALWAYS = (
     *("receiver", "design", "snr_db", "trials", "nmse_cascade_db", "nmse_h_db", "nmse_g_db"),
     *("ser", "iterations", "seconds"),
@@ -31,25 +44,15 @@ SHOWN = {
     "energy": ("energy", "g"),
     "data_symbols": ("data", "d"),
 }
-AXIS_TITLES = {
-    "snr_db": "SNR (dB)",
-    "vary.system.K": "Blocks K",
-    "vary.system.N": "Surface elements N",
-    "nmse_cascade_db": "Cascade NMSE (dB)",
-    "nmse_cascade_median_db": "Median cascade NMSE (dB)",
-    "nmse_h_db": "NMSE of H, aligned with the truth (dB)",
-    "nmse_g_db": "NMSE of G, aligned with the truth (dB)",
-    "nmse_composite_db": "Composite NMSE, no alignment (dB)",
-    "nmse_composite_aligned_db": "Composite NMSE, semi-blind aligned (dB)",
-    "ser": "Symbol error rate",
-    "ber": "Bit error rate",
-    "iterations": "Iterations",
-    "ms_per_trial": "Run time for one trial (ms)",
-    "rate": "Rate (bits per slot)",
-    "net_rate": "Rate net of training (bits per slot)",
-    "fewest_blocks": "Smallest K",
-}
+AXIS_TITLES = METRICS
 COSTS = ("slots", "energy", "data_symbols")
+COLUMN_CHARACTERS = 68
+"""About what one column of a two-column page holds. A wider table takes both."""
+LATEX = {
+    **{character: f"\\{character}" for character in "&%#_{}$"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}", "–": "--", "é": r"\'e"},
+}
 
 
 def as_csv(rows: list[Row], first: tuple[str, ...] = ALWAYS) -> str:
@@ -69,34 +72,69 @@ def as_csv(rows: list[Row], first: tuple[str, ...] = ALWAYS) -> str:
 
 
 def results_table(rows: list[Row]) -> str:
-    """The main columns, with the costs and the composite channel where they tell the methods apart."""
-    hidden = set() if len({row["slots"] for row in rows}) > 1 else set(COSTS)
-    if not any(row["design"] == "pilots" or "+" in row["design"] for row in rows):
-        hidden.add("nmse_composite_db")
-    if not any(row.get("unconverged") for row in rows):
-        hidden.add("unconverged")
-    shown = [name for name in SHOWN if name not in hidden and any(name in row for row in rows)]
-    varied = varied_columns(rows)
-    header = [
-        "receiver",
-        "design",
-        *(name if name == "vary.design" else name.removeprefix("vary.") for name in varied),
-        *(SHOWN[n][0] for n in shown),
-    ]
-    lines = [
-        [row["receiver"] + " †" * row["uses_truth"], row["design"], *(row.get(name, "") for name in varied)]
-        + [_cell(row, name) for name in shown]
-        for row in rows
-    ]
-    notes = ["lost: 10 dB above the median, or above 0 dB"] * ("lost" in shown)
-    notes += ["* aligned with the truth"] * ("nmse_h_db" in shown)
-    notes += ["† given the truth"] * any(row["uses_truth"] for row in rows)
-    notes += ["< no errors seen: 95% upper bound"] * any(row.get("ser") == 0 for row in rows)
-    return aligned([header, *lines], left=2) + "\n" + "\n".join(notes)
+    """The main columns, as plain text."""
+    lines, notes = _overview(rows)
+    return "\n".join([aligned(lines, left=2), *notes])
 
 
-def varied_columns(rows: list[Row]) -> list[str]:
-    return list(dict.fromkeys(name for row in rows for name in row if name.startswith("vary.")))
+def html_table(rows: list[Row]) -> str:
+    """The same table as `results_table`, for Jupyter."""
+
+    def line(cells: list[Any], tag: str) -> str:
+        sides = ["left", "left", *["right"] * (len(cells) - 2)]
+        return "".join(
+            f'<{tag} style="text-align:{side};white-space:nowrap">{html.escape(str(cell))}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
+        )
+
+    (header, *lines), notes = _overview(rows)
+    body = "\n".join(f"<tr>{line(cells, 'td')}</tr>" for cells in lines)
+    table = f"<table>\n<thead><tr>{line(header, 'th')}</tr></thead>\n<tbody>\n{body}\n</tbody>\n</table>"
+    return f"{table}\n<small>{'<br>'.join(map(html.escape, notes))}</small>"
+
+
+def latex_table(rows: list[Row], metric: str = "nmse_cascade_db", x: str | None = None) -> str:
+    """One metric as a LaTeX table, with a line for each curve that `plot` would draw. It needs booktabs.
+
+    Args:
+        rows: dicts with the columns of results.csv.
+        metric: the column to tabulate. Results of several seeds show their standard deviation too.
+        x: the setting whose values head the columns, chosen as in `plot`.
+    """
+    x = x_column(rows, x)
+    curves = curves_of(rows, metric, x)
+    points = [point for curve in curves for point in curve.points]
+    places = list(dict.fromkeys(point.get(x) for point in points))
+    places = sorted(places, key=float) if is_numeric(points, x) else places  # type: ignore[arg-type]
+    lines = []
+    for curve in curves:
+        cells = {point.get(x): _latex_cell(point, metric) for point in curve.points}
+        if len(cells) < len(curve.points):
+            raise BdrisError(f"Two rows are '{curve.label}' at the same point. Give each method its own label.")
+        lines.append(" & ".join([_latex(curve.name), *(cells.get(place, "--") for place in places)]) + r" \\")
+    seeds = any(point.get(f"{metric}_std") is not None for point in points)
+    caption = _latex(metric_title(metric)) + r", mean $\pm$ standard deviation across seeds" * seeds
+    characters = max(len(curve.name) for curve in curves) + len(places) * 8 * (1 + seeds + is_error_rate(metric))
+    kind = "table" if characters <= COLUMN_CHARACTERS else "table*"
+    return "\n".join(
+        [
+            r"% Needs \usepackage{booktabs}.",
+            rf"\begin{{{kind}}}",
+            r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
+            rf"\caption{{{caption}}}",
+            rf"\begin{{tabular}}{{l{'r' * len(places)}}}",
+            r"\toprule",
+            rf" & \multicolumn{{{len(places)}}}{{c}}{{{_latex(metric_title(x))}}} \\",
+            rf"\cmidrule(l){{2-{len(places) + 1}}}",
+            " & ".join(["Method", *(re.sub("^-", "$-$", _latex(value_name(place))) for place in places)]) + r" \\",
+            r"\midrule",
+            *lines,
+            r"\bottomrule",
+            r"\end{tabular}",
+            rf"\end{{{kind}}}",
+            "",
+        ]
+    )
 
 
 def aligned(lines: list[list[Any]], left: int) -> str:
@@ -112,8 +150,63 @@ def aligned(lines: list[list[Any]], left: int) -> str:
     )
 
 
+def _overview(rows: list[Row]) -> tuple[list[list[Any]], list[str]]:
+    """A header, lines and footnotes. The costs and the composite channel show where they tell the methods apart."""
+    hidden = set() if len({row["slots"] for row in rows}) > 1 else set(COSTS)
+    if not any(row["design"] == "pilots" or "+" in row["design"] for row in rows):
+        hidden.add("nmse_composite_db")
+    if not any(row.get("unconverged") for row in rows):
+        hidden.add("unconverged")
+    shown = [name for name in SHOWN if name not in hidden and any(name in row for row in rows)]
+    varied = varied_columns(rows)
+    header = [
+        "receiver",
+        "design",
+        *(name if name == "vary.design" else name.removeprefix("vary.") for name in varied),
+        *(SHOWN[name][0] for name in shown),
+    ]
+    lines = [
+        [row["receiver"] + " †" * row["uses_truth"], row["design"], *(row.get(name, "") for name in varied)]
+        + [_cell(row, name) for name in shown]
+        for row in rows
+    ]
+    notes = ["lost: 10 dB above the median, or above 0 dB"] * ("lost" in shown)
+    notes += ["* aligned with the truth"] * ("nmse_h_db" in shown)
+    notes += ["† given the truth"] * any(row["uses_truth"] for row in rows)
+    notes += ["0 in n: 0 errors in n symbols"] * any(row.get("ser") == 0 for row in rows)
+    return [header, *lines], notes
+
+
 def _cell(row: Row, name: str) -> str:
     value = row.get(name)
     if value is None or math.isnan(value):
         return ""
-    return f"<{row['ser_high']:.2e}" if name == "ser" and value == 0 else format(value, SHOWN[name][1])
+    return _no_errors(row, name) if is_error_rate(name) and value == 0 else format(value, SHOWN[name][1])
+
+
+def _no_errors(row: Row, metric: str) -> str:
+    """What was seen in place of a rate of zero: no errors in so many symbols, or bits."""
+    if metric not in ("ser", "ber"):
+        return "no errors"
+    return f"0 in {round(row['trials'] * row['data_symbols'] * (row['bits_per_symbol'] if metric == 'ber' else 1)):,}"
+
+
+def _latex_cell(row: Row, metric: str) -> str:
+    value, std = row[metric], row.get(f"{metric}_std")
+    if not math.isfinite(value):
+        return "--" if math.isnan(value) else rf"${'-' * (value < 0)}\infty$"
+    if is_error_rate(metric):
+        if value == 0:
+            return _no_errors(row, metric)
+        digits, power = f"{value:.1e}".split("e")
+        digits = digits if std is None else rf"({digits} \pm {std / 10 ** int(power):.1f})"
+        return rf"${digits} \times 10^{{{int(power)}}}$"
+    decimals = 2 if metric.endswith("_db") or not value else max(0, 2 - math.floor(math.log10(abs(value))))
+    return f"${value:.{decimals}f}" + ("$" if std is None else rf" \pm {std:.{decimals}f}$")
+
+
+def _latex(name: str) -> str:
+    """A printed name with its mathematics kept, and all else escaped."""
+    parts = re.split(r"(?<!\\)\$", name)
+    parts[::2] = ["".join(LATEX.get(c, c) for c in text.replace(r"\$", "$")) for text in parts[::2]]
+    return "$".join(parts)
