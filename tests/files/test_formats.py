@@ -221,3 +221,17 @@ def test_fuzzed_v73_files_give_arrays_or_an_error(tmp_path_factory, edits):
     path.write_bytes(edited(path.read_bytes(), edits, keep_length=True))
     with suppress(BdrisError):
         assert all(values.dtype.kind in "biufc" for values in read_arrays(path).values())
+
+
+@pytest.mark.parametrize(
+    ("ends", "count"), [("1000 1000.3 0.1", 4), ("1000.3 1000 -0.1", 4), ("1000 1000.299 0.1", 3), ("1 0.95 0.1", 0)]
+)
+def test_an_octave_range_far_from_zero_keeps_its_last_value(tmp_path, ends, count):
+    (tmp_path / "a.txt").write_text(f"# name: r\n# type: double_range\n# base, limit, increment\n{ends}\n\n\n")
+    assert read_arrays(tmp_path / "a.txt")["r"].shape == (1, count)
+
+
+def test_an_octave_field_may_have_a_space_in_its_name(tmp_path):
+    struct = "# name: s\n# type: scalar struct\n# ndims: 2\n 1 1\n# length: 1\n"
+    (tmp_path / "a.txt").write_text(struct + "# name: my field\n# type: scalar\n7\n\n\n")
+    assert read_arrays(tmp_path / "a.txt") == {"s.my field": [[7]]}

@@ -30,7 +30,7 @@ MAX_BYTES = 1 << 30
 _MAX_NESTING = 64
 _REMEDY = "Save it with save -v7, or only the variables that are needed."
 
-_START = re.compile(rb"[#%] name: *(\S{1,4096})[ \t]*\n\s*[#%] type: *(?:global )?([^\n]{1,256})\n")
+_START = re.compile(rb"[#%] name: *([^\n]{1,4096})\n\s*[#%] type: *(?:global )?([^\n]{1,256})\n")
 _KEY = re.compile(rb"\s*[#%] (?!name:)(\w{1,32})[:,] *([^\n]{0,4096})\n")
 _LINE = re.compile(rb"[^\n]{0,4096}\n")
 _LINE_END = re.compile(rb"[ \t]*\n")
@@ -167,7 +167,9 @@ class _Numbers:
         steps = (limit - base) / step if step else limit - 1  # With no step, the limit is the length.
         if not math.isfinite(steps):
             return Variable("an endless range")
-        count = max(0, math.floor(steps * (1 + 1e-15)) + 1)
+        # The ends were rounded at their own size, which may be far above that of the step.
+        rounding = 3 * math.ulp(max(abs(base), abs(limit))) / abs(step) if step else 0
+        count = max(0, math.floor(steps + min(rounding, 0.25)) + 1)
         return Variable(ARRAY, (1, count), lambda: base + step * np.arange(count)[None])
 
     def _load(self) -> np.ndarray:
