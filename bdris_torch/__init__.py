@@ -27,6 +27,7 @@ from bdris_torch.system.designs import calibrated, make_design
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.direct_link import DirectLink, subtract_direct
 from bdris_torch.system.impairments import Impairments
+from bdris_torch.system.signal import cascade
 from bdris_torch.system.simulator import Batch, Simulator
 from bdris_torch.system.symbols import Constellation
 
@@ -54,6 +55,7 @@ __all__ = [
     "Tucker",
     "align",
     "calibrated",
+    "cascade",
     "cascade_nmse",
     "channel_from_paths",
     "composite_nmse",

@@ -2,6 +2,7 @@
 
 import copy
 
+import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex, pairs, power
@@ -19,6 +20,7 @@ class Bank:
 
     def __init__(self, H: Tensor, G: Tensor) -> None:
         self.H, self.G = _stack(H, "H"), _stack(G, "G")
+        self._copies: dict[tuple[Tensor, torch.device, torch.dtype], Tensor] = {}
         if self.H.shape[-1] != self.G.shape[-2]:
             raise BdrisError(
                 f"H is {tuple(self.H.shape)} and G is {tuple(self.G.shape)}, but they must be (count, M_R, N) "
@@ -30,9 +32,22 @@ class Bank:
         if any(getattr(system, name) != size for name, size in sizes.items()):
             wanted = " ".join(f"system.{name}={size}" for name, size in sizes.items())
             raise BdrisError(f"The bank does not fit M_R={system.M_R}, N={system.N}, M_T={system.M_T}. Set {wanted}.")
-        H, G = (stack.to(random.device, random.dtype) for stack in (self.H, self.G))
+        H, G = (self._on_device(stack, random) for stack in (self.H, self.G))
         H, G = H[random.integers(len(H), trials)], G[random.integers(len(G), trials, system.I)]
         return H, G * random.phases(trials, system.I, 1, 1)
+
+    def _on_device(self, stack: Tensor, random: Random) -> Tensor:
+        """The stack where `random` draws. It is copied there once, unless it is learning."""
+        if stack.requires_grad:
+            return stack.to(random.device, random.dtype)
+        key = stack, random.device, random.dtype
+        if key not in self._copies:
+            with torch.inference_mode(False):  # a later batch may record gradients
+                self._copies[key] = stack.to(random.device, random.dtype)
+        return self._copies[key]
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_copies": {}}
 
     def part(self, name: str) -> "Bank":
         """The "train", "validation" or "test" users, in the bank's order, or "all".

@@ -6,6 +6,7 @@ azimuth is measured from broadside.
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex, phasor
-from bdris_torch.errors import BdrisError, require_count, require_number
+from bdris_torch.errors import BdrisError, BdrisWarning, require_count, require_number
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.randomness import Random
 
@@ -101,6 +102,17 @@ def channel_from_paths(
 ) -> Tensor:
     """The matrix Σ gain·a(arrival)·a(departure)ᵀ of a list of paths, for a `Bank`.
 
+    Each array lies in the x-z plane of its own frame and faces +y. Its elements are half a wavelength apart and
+    isotropic, and are numbered along x first. Azimuth turns from +y (broadside) towards +x, and elevation rises
+    from the x-y plane towards +z. The element x steps across and z steps up responds with
+    e^(jπ·(x·cos el·sin az + z·sin el)), so the phase of a gain refers to the first element, at the corner,
+    and not to the centre. A tool that measures azimuth φ from +x and zenith θ from +z has az = 90° − φ and
+    el = 90° − θ.
+
+    A path from behind an array has the same response as its mirror image in front. That is right for a
+    line of isotropic antennas but not for a reflecting surface, and it often means that the angles follow
+    another convention, so it brings a warning.
+
     Args:
         gains: complex gain of each path, (..., paths).
         arrival, departure: azimuth and elevation of each path in degrees, (..., paths, 2), each pointing away
@@ -116,7 +128,17 @@ def channel_from_paths(
             raise BdrisError(
                 f"{name} is {tuple(angles.shape)}; give an azimuth and an elevation for each gain, {(*gains.shape, 2)}."
             )
-        waves.append(steering(_grid(across, up), *angles.unbind(-1)))
+        azimuth, elevation = angles.unbind(-1)
+        behind = (azimuth.cos() * elevation.cos() < -1e-6) & (gains != 0)
+        if across * up > 1 and behind.any():
+            warnings.warn(
+                f"{int(behind.sum())} of the {behind.numel()} paths have their {name} behind the array, and are "
+                "treated as their mirror images in front. Azimuth is measured from broadside (+y) and elevation "
+                "from the horizon: convert another tool's angles, or leave those paths out.",
+                BdrisWarning,
+                stacklevel=2,
+            )
+        waves.append(steering(_grid(across, up), azimuth, elevation))
     return waves[0].mT @ (gains.unsqueeze(-1) * waves[1])
 
 
@@ -133,8 +155,9 @@ def gauss_markov(innovations: Tensor, correlation: float, axis: int) -> Tensor:
 
 def steering(grid: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
     """The response of each element, on a new last axis."""
-    direction = torch.stack([elevation.cos() * azimuth.sin(), elevation.sin()], dim=-1)
-    return phasor(math.pi * direction @ grid.to(direction).T)
+    x, z = (math.pi * grid).to(azimuth).unbind(-1)
+    # No matrix product, which autocast would round to half precision.
+    return phasor((elevation.cos() * azimuth.sin()).unsqueeze(-1) * x + elevation.sin().unsqueeze(-1) * z)
 
 
 def line(count: int) -> Tensor:

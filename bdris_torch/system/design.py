@@ -2,8 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import torch
@@ -33,6 +32,8 @@ class Design:
     _: KW_ONLY
     S_cal: Tensor | None
     cal_blocks: int
+    groups: int = field(init=False)
+    """The data determine H·S and G up to one scale for each of this many groups of elements."""
 
     def __init__(
         self,
@@ -62,7 +63,7 @@ class Design:
             raise BdrisError("S_cal and cal_blocks describe the calibration blocks together; give both or neither.")
         S = torch.eye(N, dtype=P.dtype, device=P.device) if S is None else _static(S, "S", P)
         S_cal = None if S_cal is None else _static(S_cal, "S_cal", P)
-        vars(self).update(P=P, W=W, S=S, S_cal=S_cal, cal_blocks=cal_blocks)
+        vars(self).update(P=P, W=W, S=S, S_cal=S_cal, cal_blocks=cal_blocks, groups=_shifted(S, S_cal))
 
     @property
     def K(self) -> int:
@@ -82,18 +83,20 @@ class Design:
         """The matrix that the surface applies in each block, (..., K, N, N)."""
         return torch.cat([S * self.P[..., blocks, None, :] for blocks, S in segments(self)], dim=-3)
 
-    @cached_property
+    @property
     def cal_groups(self) -> int:
         """The number of groups whose columns `S_cal` shifts; zero for a design without calibration."""
-        if self.S_cal is None:
-            return 0
-        for groups in range(1, self.N):
-            if self.N % groups == 0 and torch.allclose(shift(self.S, groups), self.S_cal, atol=1e-4):
-                return groups
-        raise BdrisError(
-            "S_cal is not S with the columns of each group moved one place to the left, and the receivers "
-            "calibrate with no other matrix. Make the design with bdris_torch.calibrated."
-        )
+        if not self.groups:
+            raise BdrisError(
+                "S_cal is not S with the columns of each group moved one place to the left, and the receivers "
+                "calibrate with no other matrix. Make the design with bdris_torch.calibrated."
+            )
+        return self.groups if self.cal_blocks else 0
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether gradients flow to any part of the design."""
+        return any(isinstance(part, Tensor) and part.requires_grad for part in vars(self).values())
 
     def to(self, *args: Any, **kwargs: Any) -> "Design":
         """The same design in another precision or on another device; takes what `Tensor.to` takes."""
@@ -130,3 +133,12 @@ def _static(S: Tensor, name: str, P: Tensor) -> Tensor:
             "For one group's matrix S0, pass torch.block_diag(S0, ..., S0)."
         )
     return S
+
+
+def _shifted(S: Tensor, S_cal: Tensor | None) -> int:
+    """The number of groups whose columns S_cal shifts: N without calibration, and zero if it is no such shift."""
+    N = len(S)
+    if S_cal is None:
+        return N
+    fits = (q for q in range(1, N) if N % q == 0 and torch.allclose(shift(S, q), S_cal, atol=1e-4))
+    return next(fits, 0)

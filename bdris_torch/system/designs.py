@@ -73,7 +73,7 @@ def calibrated(design: Design, groups: int, blocks: int = 4) -> Design:
         torch.cat([old, new.to(old).expand(*old.shape[:-2], -1, -1)], dim=-2)
         for old, new in zip((design.P, design.W), added, strict=True)
     )
-    return amended(design, P=P, W=W, S_cal=shift(design.S, groups), cal_blocks=blocks, cal_groups=groups)
+    return amended(design, P=P, W=W, S_cal=shift(design.S, groups), cal_blocks=blocks, groups=groups)
 
 
 def known_symbols(system: System) -> Tensor:

@@ -81,7 +81,15 @@ class Impairments:
             C = (phasor(-math.pi * distance) / distance).fill_diagonal_(0)
             C = (C / torch.linalg.matrix_norm(C, 2)).to(theta)
             loop = torch.eye(N, device=theta.device) - self.coupling * theta @ C
-            # Through QR, because batched LU can hang when MKL has several threads.
-            Q, R = torch.linalg.qr(loop)
-            theta = torch.linalg.solve_triangular(R, Q.mH @ theta, upper=True)
+            theta = solve_square(loop, theta)
         return theta
+
+
+def solve_square(matrix: Tensor, rhs: Tensor) -> Tensor:
+    """matrix⁻¹·rhs for well-conditioned matrices, through their normal equations and one refinement.
+
+    Batched LU can hang when MKL has several threads, and batched QR is a loop on CUDA.
+    """
+    factor = torch.linalg.cholesky_ex(matrix.mH @ matrix).L
+    x = torch.cholesky_solve(matrix.mH @ rhs, factor)
+    return x + torch.cholesky_solve(matrix.mH @ (rhs - matrix @ x), factor)

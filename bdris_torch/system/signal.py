@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from bdris_torch.algebra import as_complex
+from bdris_torch.errors import BdrisError
 from bdris_torch.system.design import Design, segments
 
 
@@ -21,7 +23,23 @@ def links(H: Tensor, G: Tensor, design: Design) -> Tensor:
 
 
 def cascade(H: Tensor, G: Tensor, S: Tensor) -> Tensor:
-    """(H·S)[r,n]·G[i,n,m], as (..., I, M_R, N, M_T): all that the data determine about the channels."""
+    """(H·S)[r,n]·G[i,n,m]: all that the data determine about the channels under the paper's design.
+
+    Args:
+        H: (..., M_R, N).
+        G: (..., I, N, M_T).
+        S: the design's static matrix, (N, N).
+
+    Returns:
+        The channel through each element, (..., I, M_R, N, M_T).
+    """
+    H = as_complex(H, "H")
+    G, S = as_complex(G, "G").to(H), as_complex(S, "S").to(H)
+    if H.ndim < 2 or G.ndim != H.ndim + 1 or S.shape != (H.shape[-1], G.shape[-2]):
+        raise BdrisError(
+            f"H, G and S are {tuple(H.shape)}, {tuple(G.shape)} and {tuple(S.shape)}; "
+            "give (..., M_R, N), (..., I, N, M_T) and (N, N)."
+        )
     return (H @ S)[..., None, :, :, None] * G[..., :, None, :, :]
 
 

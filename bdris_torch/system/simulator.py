@@ -1,8 +1,10 @@
 """The one dataset that evaluation and training both draw from."""
 
+import sys
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,19 +40,29 @@ class Batch(NamedTuple):
         Y, noise_var, H, G, X = (part[trials] for part in (self.Y, self.noise_var, self.H, self.G, self.X))
         return Batch(Y, design, self.pilots, noise_var, H, G, X)
 
+    def to(self, *args: Any, **kwargs: Any) -> "Batch":
+        """The same trials in another precision or on another device; takes what `Tensor.to` takes."""
+        design = self.design.to(*args, **kwargs)
+        Y, pilots, H, G, X = (part.to(*args, **kwargs) for part in (self.Y, self.pilots, self.H, self.G, self.X))
+        return Batch(Y, design, pilots, self.noise_var.to(Y.real), H, G, X)
+
 
 @dataclass(frozen=True, eq=False)
 class Simulator(Dataset[Batch]):
-    """An endless dataset of batches; `simulator[index]` depends on nothing but the fields and the index.
+    """A dataset of batches; `simulator[index]` depends on nothing but the fields and the index.
 
     Channels, symbols and noise have separate random streams, so simulators that differ in design or SNR give
-    the same channels and symbols.
+    the same channels and symbols. Each item is a whole batch, so load it with
+    `DataLoader(simulator, batch_size=None)`.
 
     Attributes:
         design: a `Design`, or a name that `make_design` knows. "random" draws P anew for each trial.
         snr_db: one value, or (lowest, highest) to draw each trial's. The noise variance is N·M_T / SNR.
         noise: "fixed", or "per_trial" to put each trial's own signal power in the place of N·M_T.
         S0, cal_blocks: the static matrix of a named design, and calibration blocks to append to the design.
+        stream_gains_db: a gain for each of the M_T streams, as for users at different distances. It is part of
+            the true G and leaves the noise as it is, so `snr_db` is the SNR that gains of 0 dB would give.
+        batches: the length of the dataset. It is endless by default.
         split: names an independent set of trials under the same seed, such as "train" or "test".
     """
 
@@ -64,7 +76,9 @@ class Simulator(Dataset[Batch]):
     cal_blocks: int = 0
     impairments: Impairments = field(default_factory=Impairments)
     direct_link: DirectLink | None = None
+    stream_gains_db: Sequence[float] | None = None
     batch_size: int = 250
+    batches: int | None = None
     seed: int = 0
     split: str = "test"
     dtype: torch.dtype = torch.complex64
@@ -80,6 +94,10 @@ class Simulator(Dataset[Batch]):
             raise BdrisError(f"channel is {self.channel!r}; give a channel model, such as bdris_torch.Rician().")
         if not self.dtype.is_complex:
             raise BdrisError(f"dtype is {self.dtype}; give torch.complex64 or torch.complex128.")
+        if self.batches is not None:
+            require_count("batches", self.batches)
+        if self.stream_gains_db is not None:
+            vars(self).update(stream_gains_db=_gains(self.stream_gains_db, self.system.M_T))
         _snr_range(self.snr_db)
         Constellation(self.system.modulation)
 
@@ -96,9 +114,18 @@ class Simulator(Dataset[Batch]):
             )
         return entries
 
-    @cached_property
+    @property
     def fixed_design(self) -> Design:
         """The design of all trials; for "random", the one draw that "random_fixed" would use."""
+        learning = isinstance(self.design, Design) and self.design.requires_grad
+        return self._prepared() if learning else self._kept_design
+
+    @cached_property
+    def _kept_design(self) -> Design:
+        with torch.inference_mode(False):  # a later batch may record gradients
+            return self._prepared()
+
+    def _prepared(self) -> Design:
         system, design = self.system, self.design
         if isinstance(design, str):
             design = make_design(design, system, S0=self.S0, seed=self.seed)
@@ -114,7 +141,12 @@ class Simulator(Dataset[Batch]):
         """The random stream of a batch."""
         return Random(self.seed, self.split, index, dtype=self.dtype, device=self.device)
 
+    def __len__(self) -> int:
+        return self.batches or sys.maxsize
+
     def __getitem__(self, index: int) -> Batch:
+        if self.batches and index >= self.batches:
+            raise IndexError(f"The simulator has {self.batches} batches, so there is no batch {index}.")
         return self.draw(index)
 
     def draw(
@@ -159,7 +191,19 @@ class Simulator(Dataset[Batch]):
                 f"The channel model returned H {tuple(H.shape)} and G {tuple(G.shape)}; "
                 f"it must return {expected[0]} and {expected[1]}."
             )
-        return H.to(self.device, self.dtype), G.to(self.device, self.dtype)
+        H, G = H.to(self.device, self.dtype), G.to(self.device, self.dtype)
+        if self.stream_gains_db is not None:
+            G = G * G.new_tensor([10 ** (gain / 20) for gain in self.stream_gains_db])
+        return H, G
+
+
+def _gains(gains_db: Any, M_T: int) -> tuple[float, ...]:
+    gains = gains_db.tolist() if hasattr(gains_db, "tolist") else gains_db
+    if not isinstance(gains, Sequence) or len(gains) != M_T:
+        raise BdrisError(f"stream_gains_db is {gains!r}; give a list of M_T={M_T} gains in dB, one for each stream.")
+    for gain in gains:
+        require_number("an entry of stream_gains_db", gain, -100, 100)
+    return tuple(map(float, gains))
 
 
 def _snr_range(snr_db: float | tuple[float, float]) -> tuple[float, float]:

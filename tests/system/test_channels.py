@@ -85,3 +85,11 @@ def test_a_bank_draws_its_own_users_at_unit_power_whatever_its_units():
 def test_a_bank_of_other_sizes_says_what_to_set():
     with pytest.raises(bd.BdrisError, match=r"system\.M_R=3 system\.N=8 system\.M_T=1"):
         sample(bd.Bank(torch.ones(3, 8), torch.ones(5, 8, 1)))
+
+
+def test_paths_refer_to_the_corner_and_one_from_behind_brings_a_warning():
+    shape, straight = ((2, 2), (1, 1)), [[0.0, 0.0]]
+    front = bd.channel_from_paths([1.0], [[30.0, 0.0]], straight, shape)
+    np.testing.assert_allclose(front[:, 0], [1, 1j, 1, 1j], atol=1e-6)
+    with pytest.warns(bd.BdrisWarning, match="1 of the 1 paths have their arrival behind"):
+        torch.testing.assert_close(bd.channel_from_paths([1.0], [[150.0, 0.0]], straight, shape), front)

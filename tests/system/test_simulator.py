@@ -113,3 +113,64 @@ def test_subtraction_adds_the_noise_that_theory_gives():
 def test_mistakes_are_explained(make, message):
     with pytest.raises(bd.BdrisError, match=message):
         make()
+
+
+def test_a_batch_moves_as_a_whole():
+    simulator = bd.Simulator(SMALL, cal_blocks=2, batch_size=2)
+    moved, double = simulator[0].to(torch.complex128), replace(simulator, dtype=torch.complex128)[0]
+    assert (moved.design.S_cal.dtype, moved.noise_var.dtype) == (torch.complex128, torch.float64)
+    torch.testing.assert_close(moved.Y, double.Y, atol=1e-4, rtol=0)
+    assert all(part.is_meta for part in (*moved.to("meta")[2:], moved.to("meta").design.P))
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_a_data_loader_yields_the_simulators_batches(workers):
+    simulator = bd.Simulator(SMALL, batch_size=2, batches=3)
+    loaded = list(torch.utils.data.DataLoader(simulator, batch_size=None, num_workers=workers))
+    assert len(loaded) == len(list(simulator)) == 3
+    assert torch.equal(loaded[2].Y, simulator[2].Y)
+    assert torch.equal(loaded[2].design.P, simulator[2].design.P)
+    endless = torch.utils.data.DataLoader(replace(simulator, batches=None), batch_size=None)
+    assert torch.equal(next(iter(endless)).Y, loaded[0].Y)
+
+
+def test_a_simulator_first_used_for_inference_can_then_train():
+    truth = draw()
+    simulator = bd.Simulator(SMALL, "chirp", bd.Bank(truth.H, truth.G[:, 0]), batch_size=2)
+    with torch.inference_mode():
+        simulator[0]
+    batch, receiver = simulator[1], bd.Tucker(layers=1, learn=["step"])
+    bd.cascade_nmse(receiver(*batch[:4]), batch, batch.design.S).sum().backward()
+    assert receiver.learned["step"].grad.abs().sum() > 0
+
+
+def test_a_design_that_learns_is_read_afresh():
+    design = bd.make_design("chirp", SMALL)
+    design.P.requires_grad_()
+    simulator = bd.Simulator(SMALL, design, snr_db=NO_NOISE, batch_size=2)
+    before = simulator[0].Y
+    design.P.detach().mul_(2)
+    torch.testing.assert_close(simulator[0].Y, 2 * before)
+
+
+@pytest.mark.parametrize("channel", [bd.Geometric(), bd.Rician(spatial_correlation=0.5)])
+def test_autocast_changes_no_draw(channel):
+    simulator = bd.Simulator(SMALL, channel=channel, impairments=bd.Impairments(coupling=0.2), batch_size=2)
+    with torch.autocast("cpu"):
+        Y = simulator[0].Y
+    assert torch.equal(Y, simulator[0].Y)
+
+
+def test_stream_gains_scale_the_true_channel_and_move_no_draw():
+    equal, unequal = draw(), draw(stream_gains_db=[0, -20])
+    torch.testing.assert_close(unequal.G, equal.G * torch.tensor([1, 0.1], dtype=torch.float64))
+    noise = unequal.Y - draw(snr_db=NO_NOISE, stream_gains_db=np.array([0, -20])).Y
+    torch.testing.assert_close(noise, equal.Y - draw(snr_db=NO_NOISE).Y)
+    with pytest.raises(bd.BdrisError, match="M_T=2 gains"):
+        draw(stream_gains_db=[0])
+
+
+def test_the_cascade_is_the_channel_through_each_element():
+    b = draw()
+    expected = np.einsum("brn,nk,bikm->birkm", b.H, b.design.S, b.G)
+    np.testing.assert_allclose(bd.cascade(b.H.numpy(), b.G, b.design.S), expected, atol=1e-12)
