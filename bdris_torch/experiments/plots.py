@@ -5,7 +5,7 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 from string import ascii_lowercase
-from typing import Any, cast
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -56,7 +56,7 @@ def plot(
     curves = curves_of(rows, metric, x)
     if ax is not None:
         legend_inside(ax, *_draw(ax, curves, line_styles(curves), metric, x, bands))
-        return cast(Figure, ax.figure)
+        return ax.figure.figure  # the whole figure, even if the axes are in a subfigure
     with mpl.rc_context(STYLE):
         if _crowded(curves):
             return _panels(curves, metric, x, bands)
@@ -99,11 +99,10 @@ def _panels(curves: list[Curve], metric: str, x: str, bands: bool) -> Figure:
     height = 2.2 if is_numeric([point for curve in curves for point in curve.points], x) else 3.0
     figure = PaperFigure((PAGE_INCHES, height * down), dpi=160, layout="constrained")
     grid = list(figure.subplots(down, across, squeeze=False).flat)
-    panels, handles = grid[: len(settings)], {}
+    panels = grid[: len(settings)]
     for number, (axes, setting) in enumerate(zip(panels, settings, strict=True)):
         own = [replace(curve, setting="") for curve in curves if curve.setting in (setting, "")]
         _draw(axes, own, [styles[curve.label] for curve in own], metric, x, bands)
-        handles |= {curve.label: Line2D([], [], label=curve.method, **styles[curve.label]) for curve in own}
         axes.set_title(f"({ascii_lowercase[number % 26] * (1 + number // 26)}) {setting}")
         if number % across:
             axes.set_ylabel("")
@@ -113,7 +112,8 @@ def _panels(curves: list[Curve], metric: str, x: str, bands: bool) -> Figure:
             axes.set_ylim(min(low for low, _ in limits), max(high for _, high in limits))
     for axes in grid[len(settings) :]:
         axes.set_axis_off()
-    legend = grid[len(settings)].legend(handles=list(handles.values()), loc="center", frameon=False, handlelength=3)
+    handles = [Line2D([], [], label=curve.method, **styles[label]) for label, curve in methods.items()]
+    legend = grid[len(settings)].legend(handles=handles, loc="center", frameon=False, handlelength=3)
     legend.set_in_layout(False)
     return figure
 

@@ -73,7 +73,7 @@ def line_styles(curves: list[Curve]) -> list[dict[str, Any]]:
         if settings:
             marker = settings.index(curve.setting) if curve.setting else next(spare)
             line = marker if len(labels) == 1 else line
-        style = {
+        style: dict[str, Any] = {
             "color": COLOURS[line % len(COLOURS)],
             "linestyle": DASHES[line % len(DASHES)],
             "marker": MARKERS[marker % len(MARKERS)],
@@ -104,9 +104,9 @@ def legend_inside(axes: Axes, lines: list[Line2D], title: str | None = None) -> 
     options: dict[str, Any] = {"handles": lines, "title": title, "title_fontsize": mpl.rcParams["legend.fontsize"]}
     options |= {"fancybox": False, "framealpha": 1, "edgecolor": "black", "handlelength": 3.2, "borderaxespad": 0.7}
     options |= {"labelspacing": 0.3, "columnspacing": 1.0, "handletextpad": 0.5}
-    axes.get_figure().draw_without_rendering()  # type: ignore[union-attr]
+    axes.figure.figure.draw_without_rendering()
     x, y = _along(axes, lines).T
-    choices = []
+    choices: list[tuple[Any, ...]] = []
     for columns in (1, 2) if len(lines) > 3 else (1,):
         box = axes.legend(ncols=columns, loc="center", **options).get_window_extent()
         width, height = box.width / axes.bbox.width + 0.05, min(0.75, box.height / axes.bbox.height + 0.06)
@@ -118,7 +118,8 @@ def legend_inside(axes: Axes, lines: list[Line2D], title: str | None = None) -> 
     *_, stretch, columns, end, side = min(choices)
     limits = [[0, 0], [0, stretch]] if end == "upper" else [[0, 1 - stretch], [0, 1]]
     axes.set_ylim(*(axes.transScale + axes.transLimits).inverted().transform(limits)[:, 1])
-    legend = axes.legend(ncols=columns, loc=f"{end} {side}", **options)
+    options |= {"ncols": columns, "loc": f"{end} {side}"}
+    legend = axes.legend(**options)
     legend.get_frame().set_linewidth(0.5)
     legend.set_in_layout(False)
 

@@ -1,0 +1,55 @@
+import math
+from xml.etree import ElementTree
+
+import pytest
+
+import bdris_torch as bd
+from bdris_torch.experiments.tables import html_table, latex_table, results_table
+from tests.experiments.rows import ablation, curve, error_rates, row
+
+
+def body(table):
+    return [line.removesuffix(r" \\").split(" & ") for line in table.split("\\midrule\n")[1].splitlines()[:-3]]
+
+
+def test_no_errors_is_told_as_a_count_and_never_as_a_rate():
+    rows = error_rates("tucker", [0.1, 2.04e-4, 0])
+    assert "0 in 6,000" in results_table(rows)
+    assert "4.00e-03" not in results_table(rows)
+    assert body(latex_table(rows, "ser")) == [
+        ["TUCKER", r"$1.0 \times 10^{-1}$", r"$2.0 \times 10^{-4}$", "0 in 6,000"]
+    ]
+    assert body(latex_table(rows, "ber"))[0][-1] == "0 in 36,000"
+
+
+def test_the_html_table_holds_what_the_terminal_shows_and_escapes_labels():
+    rows = curve("<b>mine</b>") + curve("crb", -1, uses_truth=True)
+    page = ElementTree.fromstring(f"<div>{html_table(rows).replace('<br>', ' ')}</div>")
+    header, _, *lines, note = results_table(rows).splitlines()
+    shown = [" ".join(cell.text or "" for cell in line).split() for line in page.iter("tr")]
+    assert shown == [line.split() for line in (header, *lines)]
+    assert page.find("small").text == note == "† given the truth"
+
+
+def test_an_ablation_is_tabulated_against_its_setting_with_the_spread_across_seeds():
+    rows = [point | {"nmse_cascade_db_std": 0.25} for point in ablation([2, 1]) if point["snr_db"] == 10]
+    table = latex_table(rows)
+    assert r"Method & 1 & 2 \\" in table
+    assert "across seeds" in table
+    assert body(table)[::2] == [
+        ["Learned", r"$-4.00 \pm 0.25$", r"$-7.00 \pm 0.25$"],
+        ["Classical, converged", r"$-9.00 \pm 0.25$", r"$-9.00 \pm 0.25$"],
+    ]
+
+
+def test_latex_takes_a_label_as_text_and_marks_what_is_missing():
+    rows = [row(r"[A] 5% & $\input{x}$", 0.0, math.inf), row("tucker", 10.0, -1.0)]
+    assert body(latex_table(rows)) == [
+        [r"{[}A] 5\% \& \$\textbackslash{}input\{x\}\$", r"$\infty$", "--"],
+        ["TUCKER", "--", "$-1.00$"],
+    ]
+
+
+def test_latex_refuses_two_values_for_one_cell():
+    with pytest.raises(bd.BdrisError, match="own label"):
+        latex_table(curve("tucker") + curve("tucker", 1))
