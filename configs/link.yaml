@@ -9,6 +9,7 @@ system:
   Q: null           # 4    groups: 1 is fully connected, N is diagonal
   modulation: null  # 64psk; also bpsk, qpsk, 8psk, 16qam, 64qam, ...
   pilot_rows: null  # 1    known rows of X: rows of a DFT matrix, the first all ones
+  fresh_symbols: null  # false; true: each frame carries its own X
 design: null        # random (new in each trial), random_fixed, dft, chirp, or a file. null: the model's, or random
 S0: dft             # static matrix of a group in a named design: dft, identity or random
 cal_blocks: 0       # calibration blocks to append, which leave one scale for each group

@@ -66,7 +66,7 @@ class Record:
         """What decides the results, under dotted keys."""
         settings = flat(self.config).items()
         kept = {k: v for k, v in settings if k not in INCIDENTAL and k.split(".")[0] not in INCIDENTAL}
-        return kept | {"input files": self.inputs}
+        return {"system.fresh_symbols": False} | kept | {"input files": self.inputs}
 
 
 def read_record(path: Path) -> Record:

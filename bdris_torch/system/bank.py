@@ -16,10 +16,16 @@ class Bank:
 
     Each trial draws one H. Each frame draws a user and a common phase, independently of H. Each stack is
     scaled as a whole to unit mean power, so that SNR keeps its meaning and users keep their relative strength.
+
+    Attributes:
+        users: which part this is, or None for a bank as it was made.
+        whole: the bank as it was made.
     """
 
     def __init__(self, H: Tensor, G: Tensor) -> None:
         self.H, self.G = _stack(H, "H"), _stack(G, "G")
+        self.users: str | None = None
+        self._whole: Bank | None = None
         self._copies: dict[tuple[Tensor, torch.device, torch.dtype], Tensor] = {}
         if self.H.shape[-1] != self.G.shape[-2]:
             raise BdrisError(
@@ -49,19 +55,24 @@ class Bank:
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_copies": {}}
 
+    @property
+    def whole(self) -> "Bank":
+        return self._whole or self
+
     def part(self, name: str) -> "Bank":
         """The "train", "validation" or "test" users, in the bank's order, or "all".
 
         The last two sevenths are for testing, and the last tenth of the others for validation: 180, 20 and
         80 of 280. Three or more H are split likewise; fewer are the site's own, and all parts share them.
         """
+        part = copy.copy(self)
+        part.users, part._whole = self.users if name == "all" and self.users else name, self.whole
         if name == "all":
-            return self
+            return part
         if len(self.G) < 3:
             raise BdrisError(
                 f"The bank has {len(self.G)} user(s); training, validation and testing need one each. Add users."
             )
-        part = copy.copy(self)
         part.G = self.G[rows_of(name, len(self.G))]
         part.H = self.H[rows_of(name, len(self.H))] if len(self.H) >= 3 else self.H
         return part

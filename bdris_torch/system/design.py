@@ -1,20 +1,26 @@
 """What the surface and the transmitter do in each block."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex
 from bdris_torch.errors import BdrisError, require_count
+from bdris_torch.system import structure
+from bdris_torch.system.circuits import as_susceptance, cayley
+
+AnyDesign = TypeVar("AnyDesign", bound="Design")
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Design:
     """In block k the surface applies S·diag(P[k]) and the transmitter sends diag(W[k])·Xᵀ.
+
+    That is the paper's form. `Design.from_scattering` takes any matrix for each block.
 
     Args:
         P: phase rotations as complex numbers, (..., K, N).
@@ -22,6 +28,8 @@ class Design:
         S: static scattering matrix, (N, N). The identity by default.
         S_cal: a second static matrix, (N, N), as `calibrated` makes it.
         cal_blocks: how many of the K blocks, the last ones, use `S_cal` in place of `S`.
+        symmetric: the surface applies S·diag(P[k])·Sᵀ, which is reciprocal.
+        fresh_symbols: each frame carries its own X, so X is (..., I, T, M_T).
 
     Leading axes, where present, give each trial its own design. Arrays and real tensors are converted.
     """
@@ -32,8 +40,13 @@ class Design:
     _: KW_ONLY
     S_cal: Tensor | None
     cal_blocks: int
+    symmetric: bool = False
+    fresh_symbols: bool = False
     groups: int = field(init=False)
     """The data determine H·S and G up to one scale for each of this many groups of elements."""
+
+    STACKS: ClassVar[dict[str, int]] = {"P": 2, "W": 2}
+    """The fields that may hold one value for each trial, and how many axes one value has."""
 
     def __init__(
         self,
@@ -43,36 +56,80 @@ class Design:
         *,
         S_cal: Tensor | None = None,
         cal_blocks: int = 0,
+        symmetric: bool = False,
+        fresh_symbols: bool = False,
     ) -> None:
-        P, W = as_complex(P, "P"), as_complex(W, "W")
-        P = P.to(torch.promote_types(P.dtype, W.dtype))
-        W = W.to(P)
-        if P.ndim < 2 or W.ndim < 2 or P.shape[-2] != W.shape[-2] or 0 in P.shape[-2:] + W.shape[-2:]:
-            raise BdrisError(
-                f"P is {tuple(P.shape)} and W is {tuple(W.shape)}, but they must be (..., K, N) and "
-                "(..., K, M_T), with one row each for every block. Transpose the one whose blocks are columns."
-            )
-        if any(p != w and 1 not in (p, w) for p, w in zip(P.shape[-3::-1], W.shape[-3::-1], strict=False)):
-            raise BdrisError(
-                f"P is {tuple(P.shape)} and W is {tuple(W.shape)}: their leading axes differ. "
-                "Give each either one matrix, or one for every trial."
-            )
-        K, N = P.shape[-2:]
-        require_count("cal_blocks", cal_blocks, low=0, high=K - 1)
+        P, W = _with_code(P, W, "P", "(..., K, N)", axes=2)
+        require_count("cal_blocks", cal_blocks, low=0, high=P.shape[-2] - 1)
         if (S_cal is None) != (cal_blocks == 0):
             raise BdrisError("S_cal and cal_blocks describe the calibration blocks together; give both or neither.")
-        S = torch.eye(N, dtype=P.dtype, device=P.device) if S is None else _static(S, "S", P)
-        S_cal = None if S_cal is None else _static(S_cal, "S_cal", P)
+        if symmetric and cal_blocks:
+            raise BdrisError("S_cal would make a symmetric design non-reciprocal. Use bdris_torch.calibrated.")
+        S, S_cal = _static(S, "S", P), None if S_cal is None else _static(S_cal, "S_cal", P)
         vars(self).update(P=P, W=W, S=S, S_cal=S_cal, cal_blocks=cal_blocks, groups=_shifted(S, S_cal))
+        vars(self).update(symmetric=bool(symmetric), fresh_symbols=bool(fresh_symbols))
+
+    @staticmethod
+    def from_scattering(
+        Theta: Tensor,
+        W: Tensor,
+        groups: int | None = None,
+        *,
+        S: Tensor | None = None,
+        symmetric: bool = False,
+        fresh_symbols: bool = False,
+    ) -> "Design":
+        """A design with any matrix in each block: Y[i,k] = H·Theta[k]·G[i]·diag(W[k])·Xᵀ.
+
+        Matrices that vary freely within their groups determine H and G up to one scale for each group, so the
+        estimate can steer without calibration. Matrices of the form S·diag(p) determine less. They are
+        recognised, and give the paper's design, unless gradients flow to them.
+
+        Args:
+            Theta: the scattering matrices, (..., K, N, N).
+            W: coding matrix, (..., K, M_T).
+            groups: the surface's number of groups, which are equal runs of elements. Entries between groups,
+                as from coupling, are used too. By default it is read from where the large entries lie.
+            S: a static factor, (N, N), if the groups show in S⁻¹·Theta[k] and not in Theta[k] itself.
+            symmetric: the static factor stands on both sides, so the groups show in S⁻¹·Theta[k]·S⁻ᵀ.
+            fresh_symbols: each frame carries its own X.
+        """
+        core, W = _with_code(Theta, W, "Theta", "(..., K, N, N)", axes=3)
+        static = _static(S, "S", core)
+        if S is not None:
+            inverse = torch.linalg.inv_ex(static).inverse
+            core = inverse @ core @ inverse.mT if symmetric else inverse @ core
+        elif not core.requires_grad and (factors := structure.papers_form(core)):
+            return Design(factors[0], W, factors[1], fresh_symbols=fresh_symbols)
+        groups, isolated = structure.grouping(core, groups)
+        symmetric = symmetric and S is not None
+        return Scattering(
+            core, W, static, groups=groups, isolated=isolated, symmetric=symmetric, fresh_symbols=fresh_symbols
+        )
+
+    @staticmethod
+    def from_susceptance(B: Tensor, W: Tensor, groups: int | None = None, *, fresh_symbols: bool = False) -> "Design":
+        """The design of a lossless reciprocal circuit: Theta[k] = (I + j·B[k])⁻¹·(I − j·B[k]).
+
+        Args:
+            B: real symmetric susceptance matrices times the reference impedance, (..., K, N, N). An entry that
+                is zero in every block is a connection that the circuit lacks, and training leaves it zero.
+            W: coding matrix, (..., K, M_T).
+            groups: as in `from_scattering`.
+            fresh_symbols: each frame carries its own X.
+        """
+        B = as_susceptance(B)
+        design = Design.from_scattering(cayley(B), W, groups, fresh_symbols=fresh_symbols)
+        return amended(design, susceptance=B.to(design.W.real)) if isinstance(design, Scattering) else design
 
     @property
     def K(self) -> int:
         """Blocks in a frame, the calibration blocks included."""
-        return self.P.shape[-2]
+        return self.W.shape[-2]
 
     @property
     def N(self) -> int:
-        return self.P.shape[-1]
+        return self.S.shape[-1]
 
     @property
     def M_T(self) -> int:
@@ -81,7 +138,8 @@ class Design:
     @property
     def scattering(self) -> Tensor:
         """The matrix that the surface applies in each block, (..., K, N, N)."""
-        return torch.cat([S * self.P[..., blocks, None, :] for blocks, S in segments(self)], dim=-3)
+        matrices = torch.cat([S * self.P[..., blocks, None, :] for blocks, S in segments(self)], dim=-3)
+        return matrices @ self.S.mT if self.symmetric else matrices
 
     @property
     def cal_groups(self) -> int:
@@ -98,18 +156,95 @@ class Design:
         """Whether gradients flow to any part of the design."""
         return any(isinstance(part, Tensor) and part.requires_grad for part in vars(self).values())
 
-    def to(self, *args: Any, **kwargs: Any) -> "Design":
+    def to(self: AnyDesign, *args: Any, **kwargs: Any) -> AnyDesign:
         """The same design in another precision or on another device; takes what `Tensor.to` takes."""
-        P = self.P.to(*args, **kwargs)
-        S_cal = None if self.S_cal is None else self.S_cal.to(P)
-        return amended(self, P=P, W=self.W.to(P), S=self.S.to(P), S_cal=S_cal)
+        W = self.W.to(*args, **kwargs)
+        parts = {name: part for name, part in vars(self).items() if isinstance(part, Tensor) and name != "W"}
+        return amended(self, W=W, **{name: x.to(W if x.is_complex() else W.real) for name, x in parts.items()})
 
 
-def amended(design: Design, **changes: object) -> Design:
+def _needs_papers_form(_: Design) -> NoReturn:
+    raise BdrisError(
+        "This needs the paper's form S·diag(P[k]), but the design has a matrix of its own in each block, and so no "
+        "P. Tucker and GaussNewton take any design. A reciprocal design that every receiver takes is "
+        "symmetric_dft or symmetric_chirp."
+    )
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Scattering(Design):
+    """In block k the surface applies S·core[k], times Sᵀ if `symmetric`. `Design.from_scattering` makes one.
+
+    Attributes:
+        core: (..., K, N, N).
+        isolated: whether `core` is zero between groups. If not, the data determine the groups' scales, weakly.
+        susceptance: the circuit behind `core`, if it was made from one.
+    """
+
+    core: Tensor
+    groups: int
+    isolated: bool
+    susceptance: Tensor | None = None
+
+    P: ClassVar[Any] = property(_needs_papers_form)  # type: ignore[misc]
+    S_cal: ClassVar[None] = None  # type: ignore[misc]
+    cal_blocks: ClassVar[int] = 0  # type: ignore[misc]
+    STACKS: ClassVar[dict[str, int]] = {"core": 3, "W": 2}
+
+    def __init__(
+        self,
+        core: Tensor,
+        W: Tensor,
+        S: Tensor,
+        *,
+        groups: int,
+        isolated: bool,
+        susceptance: Tensor | None = None,
+        symmetric: bool = False,
+        fresh_symbols: bool = False,
+    ) -> None:
+        vars(self).update(core=core, W=W, S=S, groups=groups, isolated=isolated, susceptance=susceptance)
+        vars(self).update(symmetric=bool(symmetric), fresh_symbols=bool(fresh_symbols))
+
+    @property
+    def scattering(self) -> Tensor:
+        """The matrix that the surface applies in each block, (..., K, N, N)."""
+        return self.S @ self.core @ self.S.mT if self.symmetric else self.S @ self.core
+
+
+def as_scattering(design: Design) -> Scattering:
+    """Any design as a matrix for each block, with the same S and groups. Nothing is read from the device."""
+    if isinstance(design, Scattering):
+        return design
+    core, first = design.P.diag_embed(), design.K - design.cal_blocks
+    if design.cal_blocks:
+        moved = shift(torch.eye(design.N, device=core.device), design.cal_groups) * design.P[..., first:, None, :]
+        core = torch.cat([core[..., :first, :, :], moved], dim=-3)
+    general = Scattering(core, design.W, design.S, groups=design.groups, isolated=True)
+    return amended(general, symmetric=design.symmetric, fresh_symbols=design.fresh_symbols)
+
+
+def amended(design: AnyDesign, **changes: object) -> AnyDesign:
     """A copy with some fields changed and nothing checked or read back from the device."""
     changed = copy.copy(design)
     vars(changed).update(changes)
     return changed
+
+
+def map_stacks(design: AnyDesign, function: Callable[[Tensor, str, int], Tensor]) -> AnyDesign:
+    """Apply `function(stack, name, axes)` to each field that may hold one value, of `axes` axes, for each trial."""
+    return amended(design, **{name: function(vars(design)[name], name, axes) for name, axes in design.STACKS.items()})
+
+
+def absorb(design: Design, H: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
+    """H (..., M_R, N) and G (..., N, M_T) with the static matrices folded in, as the receivers fit them."""
+    return H @ design.S, design.S.mT @ G if design.symmetric else G
+
+
+def release(design: Design, A: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse of `absorb`."""
+    inverse = torch.linalg.inv_ex(design.S).inverse
+    return A @ inverse, inverse.mT @ G if design.symmetric else G
 
 
 def segments(design: Design) -> Iterator[tuple[slice, Tensor]]:
@@ -125,11 +260,27 @@ def shift(matrix: Tensor, groups: int, places: int = 1) -> Tensor:
     return matrix.unflatten(-1, (groups, -1)).roll(-places, -1).flatten(-2)
 
 
-def _static(S: Tensor, name: str, P: Tensor) -> Tensor:
-    S, N = as_complex(S, name).to(P), P.shape[-1]
+def _with_code(surface: Tensor, W: Tensor, name: str, shape: str, axes: int) -> tuple[Tensor, Tensor]:
+    """What the surface does in each block, and W, in one precision and with shapes that agree."""
+    surface, W = as_complex(surface, name), as_complex(W, "W")
+    surface = surface.to(torch.promote_types(surface.dtype, W.dtype))
+    sizes, own = f"{name} is {tuple(surface.shape)} and W is {tuple(W.shape)}", surface.shape[-axes:]
+    if surface.ndim < axes or W.ndim < 2 or own[0] != W.shape[-2] or own[1] != own[-1] or 0 in own + W.shape[-2:]:
+        raise BdrisError(
+            f"{sizes}, but they must be {shape} and (..., K, M_T), with the K blocks first. "
+            "Transpose the one whose blocks come last."
+        )
+    if any(p != w and 1 not in (p, w) for p, w in zip(surface.shape[-axes - 1 :: -1], W.shape[-3::-1], strict=False)):
+        raise BdrisError(f"{sizes}: their leading axes differ. Give each either one value, or one for every trial.")
+    return surface, W.to(surface)
+
+
+def _static(S: Tensor | None, name: str, like: Tensor) -> Tensor:
+    N = like.shape[-1]
+    S = torch.eye(N, dtype=like.dtype, device=like.device) if S is None else as_complex(S, name).to(like)
     if S.shape != (N, N):
         raise BdrisError(
-            f"{name} is {tuple(S.shape)}, but P has N={N} columns, so it must be ({N}, {N}). "
+            f"{name} is {tuple(S.shape)}, but the surface has N={N} elements, so it must be ({N}, {N}). "
             "For one group's matrix S0, pass torch.block_diag(S0, ..., S0)."
         )
     return S

@@ -7,54 +7,112 @@ from torch import Tensor
 
 from bdris_torch.algebra import phasor
 from bdris_torch.errors import BdrisError, choose, require_count, unknown
-from bdris_torch.system.design import Design, amended, shift
-from bdris_torch.system.dimensions import LIMITS, System
+from bdris_torch.system.circuits import band, cayley
+from bdris_torch.system.design import Design, Scattering, amended, as_scattering, shift
+from bdris_torch.system.dimensions import LIMITS, MAX_ENTRIES, System
 from bdris_torch.system.randomness import Random
+from bdris_torch.system.structure import block_diagonal, has_groups
 
-DESIGNS = ("random", "random_fixed", "dft", "chirp")
+PAPERS_FORM = ("random", "random_fixed", "dft", "chirp")
+SYMMETRIC = ("symmetric_random", "symmetric_dft", "symmetric_chirp")
+CIRCUITS = ("reciprocal", "tree", "band", *(f"band{width}" for width in range(3, 9)))
+DESIGNS = (*PAPERS_FORM, *SYMMETRIC, *CIRCUITS)
 
 
 def make_design(name: str, system: System | None = None, *, S0: str = "dft", seed: int = 0) -> Design:
-    """One design of a named kind, in double precision on the CPU. With ω = e^(−2πj/K):
+    """One design of a named kind, in double precision on the CPU.
+
+    In the paper's form S·diag(P[k]), with ω = e^(−2πj/K):
 
     - "random" or "random_fixed", the paper's: P has uniform phases drawn from `seed`, and W[k,m] = ω^(km).
     - "dft", for K ≥ M_T·N: P[k,n] = ω^(kn) and W[k,m] = ω^(kmN), which makes Ψ orthogonal.
     - "chirp", for any K: P[k,n] = e^(2πj·kn/max(K,N)) and W[k,m] = e^(πj·k²m/K).
 
-    `S0`, the static matrix of each group, is the unitary "dft", the "identity" or a "random" unitary one.
+    Designs that a lossless reciprocal circuit can realise:
+
+    - "symmetric_random", "symmetric_dft" and "symmetric_chirp": the same P and W in S·diag(P[k])·Sᵀ.
+      In a `Simulator` the first is one draw, like "random_fixed".
+    - "reciprocal": a random symmetric unitary matrix for each group in each block, and W[k,m] = ω^(km).
+    - "tree", "band", and "band3" to "band8": random susceptances that join each element to 1, 2, or 3 to 8
+      neighbours on either side within its group, and the same W.
+
+    Args:
+        name: the kind.
+        system: the sizes; the paper's by default.
+        S0: the static matrix of each group: the unitary "dft", the "identity" or a "random" unitary one.
+            The last two kinds of design have none.
+        seed: fixes whatever is random.
     """
     system = system or System()
     require_count("seed", seed, low=0)
-    K, N, M_T, size = system.K, system.N, system.M_T, system.N // system.Q
-    k, n, m = torch.arange(K)[:, None], torch.arange(N), torch.arange(M_T)
-    random = Random(seed, "design", dtype=torch.complex128)
-    if name in ("random", "random_fixed"):
-        P, W = random.phases(K, N), roots_of_unity(-k * m, K)
-    elif name == "dft":
-        if K < M_T * N:
-            raise BdrisError(f"The dft design needs K ≥ M_T·N = {M_T * N}, but K={K}. Raise K, or use chirp.")
-        P, W = roots_of_unity(-k * n, K), roots_of_unity(-k * m * N, K)
-    elif name == "chirp":
-        P, W = roots_of_unity(k * n, max(K, N)), roots_of_unity(k * k * m, 2 * K)
-    else:
+    if name not in DESIGNS:
         raise unknown("design", name, DESIGNS)
+    random, size = Random(seed, "design", dtype=torch.complex128), system.N // system.Q
     static = {
         "dft": lambda: dft_matrix(size) / math.sqrt(size),
         "identity": lambda: torch.eye(size),
         "random": lambda: random.stream("S0").unitary(size, size),
     }
-    return Design(P, W, torch.block_diag(*[choose("S0", S0, static)()] * system.Q))
+    make_static = choose("S0", S0, static)
+    if name in CIRCUITS:
+        return _circuit(name, system, random)
+    P, W = _rotations(name.removeprefix("symmetric_"), system, random)
+    S = torch.block_diag(*[make_static()] * system.Q)
+    return Design(P, W, S, symmetric=name in SYMMETRIC, fresh_symbols=system.fresh_symbols)
+
+
+def _rotations(name: str, system: System, random: Random) -> tuple[Tensor, Tensor]:
+    K, N, M_T = system.K, system.N, system.M_T
+    k, n, m = torch.arange(K)[:, None], torch.arange(N), torch.arange(M_T)
+    if name == "chirp":
+        return roots_of_unity(k * n, max(K, N)), roots_of_unity(k * k * m, 2 * K)
+    if name != "dft":
+        return random.phases(K, N), roots_of_unity(-k * m, K)
+    if K < M_T * N:
+        raise BdrisError(f"The dft design needs K ≥ M_T·N = {M_T * N}, but K={K}. Raise K, or use chirp.")
+    return roots_of_unity(-k * n, K), roots_of_unity(-k * m * N, K)
+
+
+def _circuit(name: str, system: System, random: Random) -> Design:
+    K, Q, size = system.K, system.Q, system.N // system.Q
+    if K * system.N**2 > MAX_ENTRIES:
+        raise BdrisError(f"{K} matrices of N={system.N} exceed the limit of {MAX_ENTRIES:.2g} entries. Reduce N or K.")
+    P, W = _rotations("random", system, random)
+    if size == 1:
+        return Design(P, W, fresh_symbols=system.fresh_symbols)
+    susceptance = None
+    if name == "reciprocal":
+        core = _symmetric_unitary(random, K, Q, size)
+    else:
+        width = {"tree": 1, "band": 2}.get(name) or int(name.removeprefix("band"))
+        draws = random.stream("circuit").normal(K, Q, size, size).real
+        susceptance = block_diagonal((draws + draws.mT) * band(size, width))
+        core = cayley(susceptance)
+    S, fresh = torch.eye(system.N, dtype=W.dtype), system.fresh_symbols
+    return Scattering(core, W, S, groups=Q, isolated=True, susceptance=susceptance, fresh_symbols=fresh)
+
+
+def _symmetric_unitary(random: Random, blocks: int, groups: int, size: int) -> Tensor:
+    U = random.stream("circuit").unitary(blocks, groups, size, size)
+    product = U @ U.mT
+    return block_diagonal((product + product.mT) / 2)
 
 
 def calibrated(design: Design, groups: int, blocks: int = 4) -> Design:
     """Append `blocks` data-carrying blocks that reveal H and G up to one scale per group.
 
     Their static matrix is S with the columns of each of the `groups` groups shifted cyclically, so it is as
-    unitary and as group-connected as S.
+    unitary and as group-connected as S. That matrix would not be reciprocal in a symmetric design, whose added
+    blocks therefore hold random symmetric unitary matrices; the result then has no P.
     """
     N, M_T = design.N, design.M_T
     require_count("groups", groups)
     require_count("blocks", blocks, high=LIMITS["K"])
+    if isinstance(design, Scattering) and design.groups < N:
+        raise BdrisError(
+            f"This design has a matrix of its own in each block, which leaves one scale for each of its "
+            f"{design.groups} group(s) already. It needs no calibration blocks."
+        )
     if design.cal_blocks:
         raise BdrisError("This design has calibration blocks already; calibrate the design without them.")
     if N % groups or groups == N:
@@ -68,28 +126,22 @@ def calibrated(design: Design, groups: int, blocks: int = 4) -> Design:
     # DFT rows keep each run of `blocks` elements apart. A chirp at a golden-ratio rate (377/610) makes every
     # run differ from the others, which channels of low rank need. W's chirp keeps the streams apart.
     rotations = roots_of_unity(b * n, blocks) * roots_of_unity(377 * b * b * (n // blocks), 610)
-    added = rotations, roots_of_unity(b * b * torch.arange(M_T), 2 * blocks)
-    P, W = (
-        torch.cat([old, new.to(old).expand(*old.shape[:-2], -1, -1)], dim=-2)
-        for old, new in zip((design.P, design.W), added, strict=True)
-    )
+    W = _appended(design.W, roots_of_unity(b * b * torch.arange(M_T), 2 * blocks), axis=-2)
+    if design.symmetric:
+        general = as_scattering(design)
+        added = _symmetric_unitary(Random(0, "calibration", dtype=torch.complex128), blocks, groups, N // groups)
+        return amended(general, core=_appended(general.core, added, axis=-3), W=W, groups=groups)
+    P = _appended(design.P, rotations, axis=-2)
     return amended(design, P=P, W=W, S_cal=shift(design.S, groups), cal_blocks=blocks, groups=groups)
+
+
+def _appended(old: Tensor, new: Tensor, axis: int) -> Tensor:
+    return torch.cat([old, new.to(old).expand(*old.shape[:axis], *new.shape)], dim=axis)
 
 
 def known_symbols(system: System) -> Tensor:
     """The simulator's pilots: rows of the M_T-point DFT matrix in turn, so the first is all ones."""
     return roots_of_unity(-torch.arange(system.pilot_rows)[:, None] * torch.arange(system.M_T), system.M_T)
-
-
-def has_groups(S: Tensor, groups: int) -> bool:
-    """Whether S joins no elements of different groups."""
-    return len(S) % groups == 0 and bool(S[between_groups(len(S), groups, S.device)].abs().sum() < 1e-4)
-
-
-def between_groups(N: int, groups: int, device: torch.device) -> Tensor:
-    """Which entries of an N×N matrix join two different groups."""
-    group = torch.arange(N, device=device) // (N // groups)
-    return group[:, None] != group
 
 
 def roots_of_unity(exponents: Tensor, order: int) -> Tensor:

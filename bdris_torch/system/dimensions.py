@@ -16,12 +16,14 @@ class System:
     Attributes:
         N: elements of the surface.
         M_R, M_T: receive and transmit antennas.
-        I: frames. G changes from one to the next; H and X do not.
+        I: frames. G changes from one to the next; H does not.
         K: blocks in a frame, each with its own row of P and of W.
         T: symbol slots in a block.
         Q: groups. 1 is a fully connected surface and N a single-connected (diagonal) one.
-        modulation: "bpsk", "qpsk", or an order and a family, as in "64psk" and "16qam".
+        modulation: "bpsk", "qpsk", or an order and a family, as in "64psk" and "16qam". "qpsk-3gpp" and
+            "16qam-3gpp" have 3GPP's bit labels.
         pilot_rows: leading rows of X that the receiver knows.
+        fresh_symbols: each frame carries its own X, with its own known rows. By default all carry the same.
     """
 
     N: int = 16
@@ -33,12 +35,15 @@ class System:
     Q: int = 4
     modulation: str = "64psk"
     pilot_rows: int = 1
+    fresh_symbols: bool = False
 
     def __post_init__(self) -> None:
         for name, limit in LIMITS.items():
             require_count(name, getattr(self, name), high=limit)
         require_count("Q", self.Q)
         require_count("pilot_rows", self.pilot_rows, high=self.T)
+        if self.fresh_symbols not in (False, True):
+            raise BdrisError(f"fresh_symbols is {self.fresh_symbols!r}; give true or false.")
         if self.N % self.Q:
             divisors = [q for q in range(1, self.N + 1) if self.N % q == 0]
             raise BdrisError(f"N={self.N} elements do not split into Q={self.Q} groups; take Q from {divisors}.")
@@ -55,9 +60,14 @@ class System:
         return max(self.K, columns) * max(rows, columns)
 
     @property
+    def data_symbols(self) -> int:
+        """Unknown symbols in one trial."""
+        return (self.T - self.pilot_rows) * self.M_T * (self.I if self.fresh_symbols else 1)
+
+    @property
     def unknowns(self) -> int:
         """Complex numbers in H, G and X, less the pilots and the N scales that no data reveal."""
-        return self.N * (self.M_R + self.I * self.M_T - 1) + (self.T - self.pilot_rows) * self.M_T
+        return self.N * (self.M_R + self.I * self.M_T - 1) + self.data_symbols
 
     @property
     def fewest_blocks(self) -> int:
@@ -66,6 +76,6 @@ class System:
         A block holds only M_R·M_T independent numbers however long it is, so T counts up to M_T.
         """
         slots = min(self.T, self.M_T)
-        symbols = max(0, slots - self.pilot_rows) * self.M_T
+        symbols = max(0, slots - self.pilot_rows) * self.M_T * (self.I if self.fresh_symbols else 1)
         channels = self.N * (self.M_R + self.I * self.M_T - 1)
         return -(-(channels + symbols) // (self.I * self.M_R * slots))

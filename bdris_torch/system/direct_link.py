@@ -34,13 +34,14 @@ class DirectLink:
         """Y with the direct signal added and its estimate subtracted; `deviation` is that of the noise."""
         (trials, I, _, M_R, T), M_T = Y.shape, W.shape[-1]
         direct = (N * 10 ** (self.gain_db / 10)) ** 0.5 * random.normal(trials, I, 1, M_R, M_T)
-        Y = Y + transmit(direct, X, W)
+        fresh = X.ndim > 3
+        Y = Y + transmit(direct, X, W, fresh=fresh)
         if not self.off_blocks:
             return Y
         if self.off_blocks < M_T:
             raise BdrisError(f"off_blocks is {self.off_blocks}; separating the streams takes at least M_T={M_T}.")
         W_off = dft_matrix(self.off_blocks)[:, :M_T].to(Y)
-        Y_off = transmit(direct, X, W_off) + deviation * random.normal(trials, I, self.off_blocks, M_R, T)
+        Y_off = transmit(direct, X, W_off, fresh=fresh) + deviation * random.normal(trials, I, self.off_blocks, M_R, T)
         return subtract_direct(Y, W, Y_off, W_off)
 
 

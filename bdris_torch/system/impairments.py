@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import phasor
-from bdris_torch.errors import require_count, require_number
-from bdris_torch.system.channels import gauss_markov, plane
-from bdris_torch.system.design import Design, amended, segments
-from bdris_torch.system.designs import between_groups, quantise
+from bdris_torch.errors import BdrisError, require_count, require_number
+from bdris_torch.system.channels import gauss_markov
+from bdris_torch.system.design import Design, Scattering, amended, segments
+from bdris_torch.system.designs import quantise
+from bdris_torch.system.hardware import Hardware, coupled, planar_coupling
 from bdris_torch.system.randomness import Random
+from bdris_torch.system.structure import between_groups
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +31,9 @@ class Impairments:
         coupling: Θ ← (I − coupling·Θ·C)⁻¹·Θ, where C[n,n'] = e^(−jπd)/d for elements d half-wavelengths
             apart, scaled to unit spectral norm.
         ageing: G[i,k] = ρ·G[i,k−1] + √(1−ρ²)·(white noise) with ρ = 1 − ageing. The true G is the first block's.
+
+    A design with a matrix of its own in each block has no P. There the amplitude law acts on the eigenvalues of
+    Θ, phase noise acts at the ports, half on the way in and half on the way out, and `phase_bits` is refused.
     """
 
     phase_bits: int = 0
@@ -48,13 +53,24 @@ class Impairments:
     def __bool__(self) -> bool:
         return any(vars(self).values())
 
-    def links(self, H: Tensor, G: Tensor, design: Design, groups: int, random: Random) -> Tensor:
-        """The end-to-end channel of every block, (trials, I, K, M_R, M_T)."""
+    def hardware(self, N: int) -> Hardware:
+        """The part that is fixed and can be told to a receiver: the amplitude law and the coupling of N elements."""
+        return Hardware(self.coupling * planar_coupling(N) if self.coupling and N > 1 else None, self.amplitude_loss)
+
+    def links(
+        self, H: Tensor, G: Tensor, design: Design, groups: int, random: Random, hardware: Hardware | None = None
+    ) -> Tensor:
+        """The end-to-end channel of every block, (trials, I, K, M_R, M_T).
+
+        `hardware` takes the place of `amplitude_loss` and `coupling`.
+        """
         (trials, I, N, M_T), K = G.shape, design.K
-        design = amended(design, P=self._rotations(design.P.unsqueeze(-3), (trials, I, K, N), random))
+        hardware = hardware or self.hardware(N)
+        design = Hardware(None, hardware.amplitude_loss).apply(self._detuned(design, (trials, I, K, N), random))
         H, G = H[:, None, None], G[:, :, None]
-        if self.leakage or self.coupling:
-            reflected = H @ self._scattering(design.scattering, trials, groups, random)
+        if self.leakage or hardware.coupling is not None or design.symmetric or isinstance(design, Scattering):
+            theta = self._leaking(design.scattering, trials, groups, random)
+            reflected = H @ (theta if hardware.coupling is None else coupled(theta, hardware.coupling_for(theta)))
         else:
             reflected = torch.cat([H @ S * design.P[..., k, None, :] for k, S in segments(design)], dim=-3)
         if self.ageing:
@@ -62,34 +78,28 @@ class Impairments:
             G = gauss_markov(torch.cat([G, fresh], dim=2), 1 - self.ageing, axis=2)
         return reflected @ G
 
-    def _rotations(self, P: Tensor, shape: tuple[int, ...], random: Random) -> Tensor:
-        angle = P.angle()
-        if self.phase_bits:
-            angle = quantise(angle, self.phase_bits)
+    def _detuned(self, design: Design, shape: tuple[int, ...], random: Random) -> Design:
+        """The design after rounding and phase noise, with an axis for the frames."""
+        error: Tensor | float = 0.0
         if self.phase_noise_deg:
-            error = math.sqrt(2) * random.stream("phase noise").normal(*shape).real
-            angle = angle + math.radians(self.phase_noise_deg) * error
-        return P.abs() * (1 - self.amplitude_loss * (1 + angle.cos()) / 2) * phasor(angle)
+            error = math.radians(self.phase_noise_deg) * math.sqrt(2) * random.stream("phase noise").normal(*shape).real
+        if not isinstance(design, Scattering):
+            P = design.P.unsqueeze(-3)
+            angle = quantise(P.angle(), self.phase_bits) if self.phase_bits else P.angle()
+            return amended(design, P=P.abs() * phasor(angle + error))
+        if self.phase_bits:
+            raise BdrisError(
+                "phase_bits rounds the entries of P, and this design has a matrix of its own in each block. "
+                "Round its susceptances yourself, or use a design such as symmetric_dft."
+            )
+        core = design.core.unsqueeze(-4)
+        if isinstance(error, Tensor):
+            core = phasor(error / 2).unsqueeze(-1) * core * phasor(error / 2).unsqueeze(-2)
+        return amended(design, core=core)
 
-    def _scattering(self, ideal: Tensor, trials: int, groups: int, random: Random) -> Tensor:
-        theta, N = ideal, ideal.shape[-1]
-        if self.leakage and groups > 1:
-            leaks = random.stream("leakage").phases(trials, 1, 1, N, N) * between_groups(N, groups, ideal.device)
-            theta = math.sqrt(1 - self.leakage) * theta + math.sqrt(self.leakage / (N - N // groups)) * leaks
-        if self.coupling and N > 1:
-            distance = (plane(N)[:, None] - plane(N)).norm(dim=-1)
-            C = (phasor(-math.pi * distance) / distance).fill_diagonal_(0)
-            C = (C / torch.linalg.matrix_norm(C, 2)).to(theta)
-            loop = torch.eye(N, device=theta.device) - self.coupling * theta @ C
-            theta = solve_square(loop, theta)
-        return theta
-
-
-def solve_square(matrix: Tensor, rhs: Tensor) -> Tensor:
-    """matrix⁻¹·rhs for well-conditioned matrices, through their normal equations and one refinement.
-
-    Batched LU can hang when MKL has several threads, and batched QR is a loop on CUDA.
-    """
-    factor = torch.linalg.cholesky_ex(matrix.mH @ matrix).L
-    x = torch.cholesky_solve(matrix.mH @ rhs, factor)
-    return x + torch.cholesky_solve(matrix.mH @ (rhs - matrix @ x), factor)
+    def _leaking(self, theta: Tensor, trials: int, groups: int, random: Random) -> Tensor:
+        if not self.leakage or groups == 1:
+            return theta
+        N = theta.shape[-1]
+        leaks = random.stream("leakage").phases(trials, 1, 1, N, N) * between_groups(N, groups, theta.device)
+        return math.sqrt(1 - self.leakage) * theta + math.sqrt(self.leakage / (N - N // groups)) * leaks

@@ -1,5 +1,6 @@
 """The one dataset that evaluation and training both draw from."""
 
+import math
 import sys
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -10,13 +11,14 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from bdris_torch.algebra import energy
+from bdris_torch.algebra import as_complex, energy
 from bdris_torch.errors import BdrisError, require_count, require_number, unknown
 from bdris_torch.system.channels import Channel, Rayleigh
-from bdris_torch.system.design import Design, amended
-from bdris_torch.system.designs import calibrated, known_symbols, make_design
+from bdris_torch.system.design import Design, Scattering, amended, map_stacks
+from bdris_torch.system.designs import CIRCUITS, calibrated, known_symbols, make_design
 from bdris_torch.system.dimensions import MAX_ENTRIES, System
 from bdris_torch.system.direct_link import DirectLink
+from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.impairments import Impairments
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.signal import received, transmit
@@ -36,7 +38,7 @@ class Batch(NamedTuple):
 
     def select(self, trials: slice) -> "Batch":
         """Some of the trials."""
-        design = amended(self.design, P=self.design.P[trials]) if self.design.P.ndim > 2 else self.design
+        design = map_stacks(self.design, lambda x, _, axes: x[trials] if x.ndim > axes and len(x) > 1 else x)
         Y, noise_var, H, G, X = (part[trials] for part in (self.Y, self.noise_var, self.H, self.G, self.X))
         return Batch(Y, design, self.pilots, noise_var, H, G, X)
 
@@ -60,6 +62,9 @@ class Simulator(Dataset[Batch]):
         snr_db: one value, or (lowest, highest) to draw each trial's. The noise variance is N·M_T / SNR.
         noise: "fixed", or "per_trial" to put each trial's own signal power in the place of N·M_T.
         S0, cal_blocks: the static matrix of a named design, and calibration blocks to append to the design.
+        impairments: how the surface departs from the design, unknown to the receiver.
+        hardware: what the receiver is told of that; each batch's design is then `hardware.apply(design)`. Unless
+            `impairments` has a coupling or an amplitude loss of its own, the surface really is as told.
         stream_gains_db: a gain for each of the M_T streams, as for users at different distances. It is part of
             the true G and leaves the noise as it is, so `snr_db` is the SNR that gains of 0 dB would give.
         batches: the length of the dataset. It is endless by default.
@@ -75,6 +80,7 @@ class Simulator(Dataset[Batch]):
     S0: str = "dft"
     cal_blocks: int = 0
     impairments: Impairments = field(default_factory=Impairments)
+    hardware: Hardware | None = None
     direct_link: DirectLink | None = None
     stream_gains_db: Sequence[float] | None = None
     batch_size: int = 250
@@ -92,6 +98,8 @@ class Simulator(Dataset[Batch]):
             raise unknown("noise convention", self.noise, ("fixed", "per_trial"))
         if not callable(self.channel):
             raise BdrisError(f"channel is {self.channel!r}; give a channel model, such as bdris_torch.Rician().")
+        if not isinstance(self.hardware, Hardware | None):
+            raise BdrisError(f"hardware is {self.hardware!r}; give a bdris_torch.Hardware, as impairments.hardware(N).")
         if not self.dtype.is_complex:
             raise BdrisError(f"dtype is {self.dtype}; give torch.complex64 or torch.complex128.")
         if self.batches is not None:
@@ -104,19 +112,25 @@ class Simulator(Dataset[Batch]):
     @property
     def entries(self) -> int:
         """Complex numbers in the largest array that one trial needs."""
-        s, hardware = self.system, self.impairments
-        width = s.N if hardware.leakage or hardware.coupling else max(s.M_R, s.M_T) if hardware else 0
+        s, faults, design = self.system, self.impairments, self.design
+        general = isinstance(design, Scattering) or (isinstance(design, str) and design in CIRCUITS)
+        symmetric = design.symmetric if isinstance(design, Design) else str(design).startswith("symmetric")
+        matrices = faults.leakage or faults.coupling or self.hardware or (faults and (general or symmetric))
+        width = s.N if matrices else max(s.M_R, s.M_T) if faults or general else 0
         entries = max(s.entries, s.I * s.K * s.N * width)
         if entries > MAX_ENTRIES:
             raise BdrisError(
-                f"With these impairments one trial needs an array of {entries:.2g} complex numbers, and the "
+                f"With this surface one trial needs an array of {entries:.2g} complex numbers, and the "
                 f"limit is {MAX_ENTRIES:.2g}. Reduce N, K or I."
             )
         return entries
 
     @property
     def fixed_design(self) -> Design:
-        """The design of all trials; for "random", the one draw that "random_fixed" would use."""
+        """The design of all trials; for "random", the one draw that "random_fixed" would use.
+
+        It is what the surface is set to, before any `hardware`.
+        """
         learning = isinstance(self.design, Design) and self.design.requires_grad
         return self._prepared() if learning else self._kept_design
 
@@ -133,9 +147,24 @@ class Simulator(Dataset[Batch]):
         if any(getattr(system, name) != size for name, size in sizes.items()):
             wanted = " ".join(f"system.{name}={size}" for name, size in sizes.items())
             raise BdrisError(f"The design does not fit K={system.K}, N={system.N}, M_T={system.M_T}. Set {wanted}.")
+        if design.fresh_symbols and not system.fresh_symbols:
+            raise BdrisError("The design is for fresh symbols in each frame. Set system.fresh_symbols=true.")
         if self.cal_blocks and self.cal_blocks != design.cal_blocks:
             design = calibrated(design, system.Q, self.cal_blocks)
-        return design.to(self.device, self.dtype)
+        return self._placed(design)
+
+    def _placed(self, design: Design) -> Design:
+        return amended(design.to(self.device, self.dtype), fresh_symbols=self.system.fresh_symbols)
+
+    @cached_property
+    def _true_hardware(self) -> Hardware:
+        own = self.impairments
+        if self.hardware and not (own.coupling or own.amplitude_loss):
+            return self.hardware
+        with torch.inference_mode(False):  # a later batch may record gradients
+            hardware = own.hardware(self.system.N)
+            C = hardware.coupling
+            return Hardware(None if C is None else C.to(self.device, self.dtype), hardware.amplitude_loss)
 
     def random(self, index: int) -> Random:
         """The random stream of a batch."""
@@ -150,19 +179,36 @@ class Simulator(Dataset[Batch]):
         return self.draw(index)
 
     def draw(
-        self, index: int = 0, design: Design | None = None, snr_db: float | tuple[float, float] | None = None
+        self,
+        index: int = 0,
+        design: Design | None = None,
+        snr_db: float | tuple[float, float] | None = None,
+        *,
+        bits: Tensor | None = None,
+        symbols: Tensor | None = None,
     ) -> Batch:
-        """Batch number `index`, optionally with another design or SNR. Gradients flow to the design."""
+        """Batch number `index`. Its channels and its noise are the same whatever the other arguments are.
+
+        Args:
+            index: which batch.
+            design: another design. Gradients flow to it.
+            snr_db: another SNR.
+            bits: zeros and ones to send, (batch_size, T − pilot_rows, M_T, bits of a symbol), which is the shape
+                that `llr` returns, or the same flattened to (batch_size, count). With fresh symbols the axis of
+                the I frames follows the first.
+            symbols: complex numbers to send as they are, shaped like `bits` without its last axis. The SNR
+                assumes that they have unit mean power. Gradients flow to them.
+        """
         require_count("index", index, low=0)
         system, trials, random = self.system, self.batch_size, self.random(index)
-        design = self._design(random) if design is None else design.to(self.device, self.dtype)
+        design = self._design(random) if design is None else self._placed(design)
         H, G = self._channels(random)
         pilots = known_symbols(system).to(self.device, self.dtype)
-        points = Constellation(system.modulation).points(pilots)
-        labels = random.stream("symbols").integers(len(points), trials, system.T - len(pilots), system.M_T)
-        X = torch.cat([pilots.expand(trials, -1, -1), points[labels]], dim=1)
-        if self.impairments:
-            Y = transmit(self.impairments.links(H, G, design, system.Q, random), X, design.W)
+        data = self._data(random, pilots, bits, symbols)
+        X = torch.cat([pilots.expand(*data.shape[:-2], -1, -1), data], dim=-2)
+        if self.impairments or self.hardware:
+            links = self.impairments.links(H, G, design, system.Q, random, self._true_hardware)
+            Y = transmit(links, X, design.W, fresh=system.fresh_symbols)
         else:
             Y = received(H, G, X, design)
 
@@ -173,7 +219,27 @@ class Simulator(Dataset[Batch]):
         Y = Y + deviation * random.stream("noise").normal(*Y.shape)
         if self.direct_link:
             Y = self.direct_link.apply(Y, X, design.W, system.N, deviation, random.stream("direct"))
-        return Batch(Y, design, pilots, noise_var, H, G, X)
+        return Batch(Y, self.told(design), pilots, noise_var, H, G, X)
+
+    def told(self, design: Design | None = None) -> Design:
+        """What a receiver is given for `design`, by default the fixed one: that design with `hardware` applied."""
+        design = design or self.fixed_design
+        return self.hardware.apply(design) if self.hardware else design
+
+    def _data(self, random: Random, like: Tensor, bits: Tensor | None, symbols: Tensor | None) -> Tensor:
+        """The rows of X that the receiver does not know."""
+        s, alphabet = self.system, Constellation(self.system.modulation)
+        shape = (self.batch_size, *[s.I] * s.fresh_symbols, s.T - s.pilot_rows, s.M_T)
+        if symbols is not None:
+            if bits is not None:
+                raise BdrisError("Give bits or symbols, not both.")
+            return _shaped(as_complex(symbols, "symbols"), "symbols", shape).to(like)
+        if bits is None:
+            return alphabet.points(like)[random.stream("symbols").integers(alphabet.order, *shape)]
+        bits = _shaped(as_complex(bits, "bits"), "bits", (*shape, alphabet.bits))
+        if not ((bits == 0) | (bits == 1)).all():
+            raise BdrisError("bits holds values other than 0 and 1. To send complex numbers, give them as symbols.")
+        return alphabet.points(like)[alphabet.from_bits(bits.real.to(like.device))]
 
     def _design(self, random: Random) -> Design:
         design, K = self.fixed_design, self.system.K
@@ -195,6 +261,13 @@ class Simulator(Dataset[Batch]):
         if self.stream_gains_db is not None:
             G = G * G.new_tensor([10 ** (gain / 20) for gain in self.stream_gains_db])
         return H, G
+
+
+def _shaped(values: Tensor, name: str, shape: tuple[int, ...]) -> Tensor:
+    flat = (shape[0], math.prod(shape[1:]))
+    if values.shape not in (shape, flat):
+        raise BdrisError(f"{name} is {tuple(values.shape)}; for this system and batch_size give {shape} or {flat}.")
+    return values.reshape(shape)
 
 
 def _gains(gains_db: Any, M_T: int) -> tuple[float, ...]:

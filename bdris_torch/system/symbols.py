@@ -16,10 +16,16 @@ class Constellation:
     A symbol's *label* is the number that its bits spell, most significant first. Neighbours differ in one
     bit. PSK has label 0 at 1 and turns anticlockwise; QAM has the real axis in the high bits, and label 0
     in the lower left corner.
+
+    A name such as "qpsk-3gpp" or "16qam-3gpp" gives the labels of 3GPP TS 38.211, which Sionna uses too. The QAM
+    points are the same, but the bits are inverted, and alternate between the real and the imaginary axis.
     """
 
     def __init__(self, name: str) -> None:
         plain = str(name).lower().replace("-", "")
+        self._3gpp = plain.endswith(("qam3gpp", "qpsk3gpp"))
+        if self._3gpp:
+            plain = plain.removesuffix("3gpp").replace("qpsk", "4qam")
         match = re.fullmatch(r"(\d{1,4})(psk|qam)", {"bpsk": "2psk", "qpsk": "4psk"}.get(plain, plain))
         self.order = int(match[1]) if match else 0
         self.bits = self.order.bit_length() - 1
@@ -27,7 +33,8 @@ class Constellation:
         if self.order < 2 or self.order != 1 << self.bits or (self._square and self.bits % 2):
             raise BdrisError(
                 f"Unknown modulation '{name}'. Give bpsk, qpsk, PSK of an order that is a power of two "
-                "(8psk, 64psk) or QAM of an order that is a power of four (16qam, 64qam)."
+                "(8psk, 64psk) or QAM of an order that is a power of four (16qam, 64qam). "
+                "For 3GPP's bit labels, end qpsk or a QAM with -3gpp."
             )
         self._side = math.isqrt(self.order)
         self._spacing = math.sqrt(6 / (self.order - 1))
@@ -40,7 +47,7 @@ class Constellation:
             column, row = place // self._side, place % self._side
             centre = (self._side - 1) / 2
             points = torch.complex(column.to(real) - centre, row.to(real) - centre) * self._spacing
-            labels = _gray(column) * self._side + _gray(row)
+            labels = self._label(column, row)
         else:
             points, labels = phasor(place.to(real) * (2 * math.pi / self.order)), _gray(place)
         return points[labels.argsort()]
@@ -52,7 +59,18 @@ class Constellation:
         column, row = (
             (axis / self._spacing + self._side / 2).floor().clamp(0, self._side - 1).long() for axis in (X.real, X.imag)
         )
-        return _gray(column) * self._side + _gray(row)
+        return self._label(column, row)
+
+    def _label(self, column: Tensor, row: Tensor) -> Tensor:
+        real, imaginary = _gray(column), _gray(row)
+        if not self._3gpp:
+            return real * self._side + imaginary
+        bits = torch.stack([self.to_bits(axis)[..., self.bits // 2 :] for axis in (real, imaginary)], dim=-1)
+        return self.from_bits(1 - bits.flatten(-2))
+
+    def from_bits(self, bits: Tensor) -> Tensor:
+        """The label that the bits on the last axis spell; the inverse of `to_bits`."""
+        return (bits.long() << torch.arange(self.bits - 1, -1, -1, device=bits.device)).sum(-1)
 
     def to_bits(self, labels: Tensor) -> Tensor:
         """The bits of each label on a new last axis, most significant first."""

@@ -1,0 +1,84 @@
+"""The fixed departures of a surface from its nominal matrices, which a receiver can be told."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import as_complex, phasor
+from bdris_torch.errors import BdrisError, require_number
+from bdris_torch.system.channels import plane
+from bdris_torch.system.circuits import solve_square
+from bdris_torch.system.design import Design, Scattering, amended, as_scattering
+
+
+@dataclass(frozen=True, eq=False)
+class Hardware:
+    """A surface's amplitude law and mutual coupling, applied in that order.
+
+    Give a receiver `hardware.apply(design)` in place of the design, and their error floors vanish.
+
+    Attributes:
+        coupling: C in Θ ← (I − Θ·C)⁻¹·Θ, (N, N): the scattering matrix between the ports of the elements.
+        amplitude_loss: a in p ← p·(1 − a·(1 + cos θ)/2), where θ is the phase of p. Here p is an entry of P, or,
+            in a design with a unitary matrix of its own in each block, an eigenvalue of that matrix.
+    """
+
+    coupling: Tensor | None = None
+    amplitude_loss: Tensor | float = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.amplitude_loss, Tensor):
+            require_number("amplitude_loss", self.amplitude_loss, 0, 1)
+        if self.coupling is not None:
+            C = as_complex(self.coupling, "coupling")
+            if C.ndim != 2 or C.shape[0] != C.shape[1]:
+                raise BdrisError(
+                    f"coupling is {tuple(C.shape)}; give one N×N matrix. For the simulator's own model of a given "
+                    "strength, use Impairments(coupling=strength).hardware(N)."
+                )
+            vars(self).update(coupling=C)
+
+    def apply(self, design: Design) -> Design:
+        """The design that the surface really applies when it is set to `design`. Gradients flow to both."""
+        if isinstance(self.amplitude_loss, Tensor) or self.amplitude_loss:
+            if isinstance(design, Scattering):
+                design = amended(design, core=self._attenuated(design.core), susceptance=None)
+            else:
+                design = amended(design, P=design.P * (1 - self.amplitude_loss * (1 + design.P.sgn().real) / 2))
+        if self.coupling is None:
+            return design
+        general, S = as_scattering(design), design.S
+        C = self.coupling_for(S) @ S
+        core = coupled(general.core, S.mT @ C if design.symmetric else C)
+        return amended(general, core=core, isolated=general.groups == 1, susceptance=None)
+
+    def scattering(self, Theta: Tensor) -> Tensor:
+        """The matrices that the surface really applies when it is set to the unitary matrices Theta, (..., N, N)."""
+        Theta = self._attenuated(as_complex(Theta, "Theta"))
+        return Theta if self.coupling is None else coupled(Theta, self.coupling_for(Theta))
+
+    def coupling_for(self, like: Tensor) -> Tensor:
+        """C in the precision and on the device of `like`, whose last axis counts the elements."""
+        N = like.shape[-1]
+        if self.coupling is None:
+            return like.new_zeros(N, N)
+        if len(self.coupling) != N:
+            raise BdrisError(f"The coupling matrix is for {len(self.coupling)} elements, but the surface has N={N}.")
+        return self.coupling.to(like)
+
+    def _attenuated(self, Theta: Tensor) -> Tensor:
+        return Theta - self.amplitude_loss / 2 * (Theta + Theta @ (Theta + Theta.mH) / 2)
+
+
+def coupled(Theta: Tensor, C: Tensor) -> Tensor:
+    """(I − Θ·C)⁻¹·Θ."""
+    return solve_square(torch.eye(len(C), device=C.device) - Theta @ C, Theta)
+
+
+def planar_coupling(N: int) -> Tensor:
+    """e^(−jπd)/d between elements d half-wavelengths apart, scaled to unit spectral norm."""
+    distance = (plane(N)[:, None] - plane(N)).norm(dim=-1)
+    C = (phasor(-math.pi * distance) / distance).fill_diagonal_(0)
+    return C / torch.linalg.matrix_norm(C, 2)
