@@ -10,6 +10,7 @@ from bdris_torch.analysis.soft import llr
 from bdris_torch.errors import BdrisError, BdrisWarning
 from bdris_torch.files.banks import read_bank
 from bdris_torch.files.captures import read_capture
+from bdris_torch.files.hardware import read_hardware
 from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import load
 from bdris_torch.receivers.closed_form import ClosedForm
@@ -26,6 +27,7 @@ from bdris_torch.system.design import Design
 from bdris_torch.system.designs import calibrated, make_design
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.direct_link import DirectLink, subtract_direct
+from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.impairments import Impairments
 from bdris_torch.system.signal import cascade
 from bdris_torch.system.simulator import Batch, Simulator
@@ -44,6 +46,7 @@ __all__ = [
     "Estimate",
     "GaussNewton",
     "Geometric",
+    "Hardware",
     "Hybrid",
     "Impairments",
     "Pakron",
@@ -66,6 +69,7 @@ __all__ = [
     "rate",
     "read_bank",
     "read_capture",
+    "read_hardware",
     "register",
     "steer",
     "subtract_direct",

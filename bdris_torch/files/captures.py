@@ -11,12 +11,19 @@ import numpy as np
 from torch import Tensor
 
 from bdris_torch.errors import BdrisWarning
-from bdris_torch.files.arrays import FORMAT_VERSION, is_mat, to_numpy, write_arrays
+from bdris_torch.files.arrays import is_mat, to_numpy, write_arrays
 from bdris_torch.files.designs import design_in
 from bdris_torch.files.formats.variable import spell
 from bdris_torch.files.layout import AS_STORED, Reading, rotate, stored_axes, to_library
 from bdris_torch.files.source import Source, open_source, precision, to_tensor
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, map_stacks
+
+ESTIMATE_VERSION = 2
+"""Version 2 allows an axis for the frames in X and what follows from it, and variables beyond `_VERSION_1`. An
+estimate that needs neither is still written as version 1."""
+_PER_SYMBOL = {"X", "symbols", "symbol_indices", "llr"}
+_STATUS = {"iterations", "converged", "failed", "residual", "noise_var", "bad_fit", "ill_posed"}
+_VERSION_1 = {"H", "G", "modulation"} | _PER_SYMBOL | _STATUS
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +44,11 @@ class Capture:
 
 
 def read_capture(path: str | Path, reading: Reading = AS_STORED) -> Capture:
-    """Read Y, P and W, and where present S or S0, S_cal with cal_blocks, pilots and noise_var."""
+    """Read Y, W and either P or Theta.
+
+    Where present, it also reads S or S0, S_cal with cal_blocks, groups, symmetric_form, fresh_symbols, pilots and
+    noise_var.
+    """
     with open_source(path, reading) as source:
         source.locate("Y")  # First, since the other variables are looked for beside it.
         design = design_in(source)
@@ -67,17 +78,19 @@ def write_estimate(path: str | Path, arrays: Mapping[str, object], *, overwrite:
     Args:
         arrays: tensors in the library's axes, and any plain numbers or strings. H, (..., M_R, N), must be
             among them: it tells how many axes count trials. Every other tensor starts with the same axes.
-            In a .mat those go last, and G is N×M_T×I.
+            In a .mat those go last, and the frames just before them, so that G is N×M_T×I.
     """
     plain = {name: to_numpy(value, name) for name, value in arrays.items()}
+    fresh = "X" in plain and plain["X"].ndim > plain["H"].ndim
+    version = ESTIMATE_VERSION if fresh or plain.keys() - _VERSION_1 else 1
     if is_mat(path):
         trials = plain["H"].shape[:-2]
-        if "G" in plain:
-            plain["G"] = np.moveaxis(plain["G"], -3, -1)
+        for name in plain.keys() & {"G", *(_PER_SYMBOL if fresh else ())}:
+            plain[name] = np.moveaxis(plain[name], len(trials), -1)
         for name, values in plain.items():
             if values.shape[: len(trials)] == trials:
                 plain[name] = rotate(values, len(trials))
-    write_arrays(path, {"format_version": FORMAT_VERSION, **plain}, overwrite=overwrite)
+    write_arrays(path, {"format_version": version, **plain}, overwrite=overwrite)
 
 
 def _as_signal(source: Source, design: Design, stored: np.ndarray) -> np.ndarray:
@@ -89,7 +102,7 @@ def _as_signal(source: Source, design: Design, stored: np.ndarray) -> np.ndarray
     I, K, M_R, T = Y.shape[-4:]
     if K != design.K:
         raise source.error(
-            f"{found}. Read as {spell(axes)} it has K={K} blocks, but P and W have {design.K} rows. "
+            f"{found}. Read as {spell(axes)} it has K={K} blocks, but the design has {design.K}. "
             f"{_remedy(stored, design, K)}"
         )
     source.require_limits(I=I, M_R=M_R, T=T)
@@ -107,19 +120,21 @@ def _remedy(stored: np.ndarray, design: Design, K: int) -> str:
 
 
 def _for_trials(source: Source, design: Design, trials: tuple[int, ...]) -> Design:
-    """The design with each of P and W either one matrix, or one for each of Y's trials."""
-    matrices = []
-    for name, stack in {"P": design.P, "W": design.W}.items():
-        leading = stack.shape[:-2]
+    """The design with each of its parts either shared, or one for each of Y's trials."""
+
+    def arrange(stack: Tensor, name: str, axes: int) -> Tensor:
+        leading = stack.shape[:-axes]
         if leading != trials and leading.numel() > 1:
+            held = f"{source.label(name)} holds {spell(leading)} matrices"
+            if name == "core":
+                held = f"{source.label('Theta')} holds {spell(leading)} lists of matrices"
             raise source.error(
-                f"{source.label(name)} holds {spell(leading)} matrices, but Y holds {spell(trials or [1])} "
-                "trial(s). Give one matrix, or one for every trial; the frames of a trial share it. "
-                "If Y's axes are in another order, list them, as in axes=[M_R,T,K,trial]."
+                f"{held}, but Y holds {spell(trials or [1])} trial(s). Give one, or one for every trial; the frames "
+                "of a trial share it. If Y's axes are in another order, list them, as in axes=[M_R,T,K,trial]."
             )
-        matrices.append(stack if leading == trials else stack.reshape(stack.shape[-2:]))
-    P, W = matrices
-    return Design(P, W, design.S, S_cal=design.S_cal, cal_blocks=design.cal_blocks)
+        return stack if leading == trials else stack.reshape(stack.shape[-axes:])
+
+    return map_stacks(design, arrange)
 
 
 def _pilots(source: Source, T: int, M_T: int) -> np.ndarray | None:

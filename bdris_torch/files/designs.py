@@ -1,15 +1,24 @@
-"""Designs in files: P, W and the static scattering matrices."""
+"""Designs in files: P, W and the static scattering matrices, or a matrix for each block."""
 
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from bdris_torch.files.arrays import FORMAT_VERSION, is_mat, to_numpy, write_arrays
+from bdris_torch.errors import BdrisError
+from bdris_torch.files.arrays import is_mat, to_numpy, write_arrays
 from bdris_torch.files.formats.variable import spell
 from bdris_torch.files.layout import AS_STORED, Reading, rotate
 from bdris_torch.files.source import Source, open_source, precision, to_tensor
-from bdris_torch.system.design import Design
+from bdris_torch.system.circuits import cayley, is_lossless_reciprocal, susceptance_of
+from bdris_torch.system.design import Design, Scattering, amended
+from bdris_torch.system.structure import block_diagonal, diagonal_blocks, has_groups
+
+VERSION = 2
+"""Version 2 added `Theta`, `groups`, `susceptance`, `symmetric_form` and `fresh_symbols`. A design that needs none
+of them is still written as version 1, which the first release reads."""
 
 
 def read_design(path: str | Path, reading: Reading = AS_STORED) -> Design:
@@ -20,16 +29,53 @@ def read_design(path: str | Path, reading: Reading = AS_STORED) -> Design:
 
 def write_design(path: str | Path, design: Design, *, overwrite: bool = False) -> None:
     """Write a design as .npz (any trials first) or as .mat (any trials last)."""
-    arrays: dict[str, object] = {"format_version": FORMAT_VERSION, "S": design.S}
-    for name, tensor in {"P": design.P, "W": design.W}.items():
-        values = to_numpy(tensor, name)
-        arrays[name] = rotate(values, values.ndim - 2) if is_mat(path) else values
+    write_arrays(path, design_arrays(design, matlab=is_mat(path)), overwrite=overwrite)
+
+
+def design_arrays(design: Design, *, matlab: bool = False) -> dict[str, object]:
+    """The variables that hold a design, with the `format_version` that they need."""
+    added: dict[str, object] = {"symmetric_form": 1} if design.symmetric else {}
+    added |= {"fresh_symbols": 1} if design.fresh_symbols else {}
+    stacks, arrays = {"W": (design.W, 2)}, dict[str, object](S=design.S)
+    if isinstance(design, Scattering):
+        stacks["Theta"], added["groups"] = (design.scattering, 3), design.groups
+    else:
+        stacks["P"] = design.P, 2
     if design.S_cal is not None:
         arrays |= {"S_cal": design.S_cal, "cal_blocks": design.cal_blocks}
-    write_arrays(path, arrays, overwrite=overwrite)
+    if (B := _circuit(design)) is not None:
+        stacks["susceptance"] = B, 3
+    for name, (tensor, axes) in stacks.items():
+        values = to_numpy(tensor, name)
+        if matlab:
+            values = rotate(np.moveaxis(values, -3, -1) if axes == 3 else values, values.ndim - axes)
+        arrays[name] = values
+    return {"format_version": VERSION if added else 1, **arrays, **added}
+
+
+@torch.no_grad()
+def _circuit(design: Design) -> Tensor | None:
+    """The susceptances that realise a reciprocal design, exactly zero where the circuit has no connection."""
+    if not (isinstance(design, Scattering) or design.symmetric):
+        return None
+    Theta = design.scattering
+    if isinstance(design, Scattering) and _realises(design.susceptance, Theta):
+        return design.susceptance
+    if not is_lossless_reciprocal(Theta):
+        return None
+    groups = next(q for q in range(design.N, 0, -1) if has_groups(Theta.abs().flatten(0, -3).amax(0), q))
+    return block_diagonal(susceptance_of(diagonal_blocks(Theta.cpu().to(torch.complex128), groups)))
+
+
+def _realises(B: Tensor | None, Theta: Tensor) -> bool:
+    return B is not None and B.shape == Theta.shape and bool((cayley(B) - Theta).abs().max() < 1e-4)
 
 
 def design_in(source: Source) -> Design:
+    """The design of an open file. One that holds both P and Theta is read by its P, unless Theta is named."""
+    named = (source.reading.names or {}).get("Theta")
+    if named or (not source.holds("P") and source.holds("Theta")):
+        return _any_matrices(source)
     P, W = _stack(source, "P", columns="N"), _stack(source, "W", columns="M_T")
     _require_agreement(source, P, W)
     K, N = P.shape[-2:]
@@ -42,7 +88,55 @@ def design_in(source: Source) -> Design:
         None if S is None else to_tensor(S, dtype),
         S_cal=None if S_cal is None else to_tensor(S_cal, dtype),
         cal_blocks=_cal_blocks(source, K, calibrated=S_cal is not None),
+        symmetric=_flag(source, "symmetric_form"),
+        fresh_symbols=_flag(source, "fresh_symbols"),
     )
+
+
+def _any_matrices(source: Source) -> Design:
+    Theta, W = source.required("Theta", partial(_as_blocks, source, "Theta")), _stack(source, "W", columns="M_T")
+    (K, N), dtype = Theta.shape[-3:-1], precision(Theta)
+    if W.shape[-2] != K:
+        hint = "If W's blocks are columns, pass transpose=[W]." if W.shape[-1] == K else "Save both from the same run."
+        raise source.error(f"{source.label('Theta')} holds {K} matrices, but W has {W.shape[-2]} rows. {hint}")
+    if source.reading.angles:
+        raise source.error(f"the design is {source.label('Theta')}, which holds no angles. Omit angles=.")
+    if Theta.size == K * N * N:
+        source.require_finite("Theta", Theta)
+    S, groups = _static(source, N), source.count("groups") or None
+    symmetric, fresh = _flag(source, "symmetric_form"), _flag(source, "fresh_symbols")
+    static = None if S is None else to_tensor(S, dtype)
+    try:
+        design = Design.from_scattering(
+            to_tensor(Theta, dtype), to_tensor(W, dtype), groups, S=static, symmetric=symmetric, fresh_symbols=fresh
+        )
+    except BdrisError as error:
+        raise source.error(str(error)) from error
+    stored = source.optional("susceptance", partial(_as_blocks, source, "susceptance"))
+    if stored is None or not isinstance(design, Scattering):
+        return design
+    B = to_tensor(stored.real, np.float64)
+    return amended(design, susceptance=B.to(design.W.real)) if _realises(B, design.scattering) else design
+
+
+def _as_blocks(source: Source, name: str, values: np.ndarray) -> np.ndarray:
+    """A square matrix for each block, as (..., K, N, N)."""
+    stack = source.matrices(name, values)
+    if stack.ndim < 3 or stack.shape[-2] != stack.shape[-1]:
+        expected, other = ("N×N×K", "library") if source.trials_last else ("(K, N, N)", "paper")
+        raise source.error(
+            f"{source.label(name)} is {spell(values.shape)}, but it must be {expected}, a square matrix for each "
+            f"block. If the blocks are at the other end, pass axes={other}. If it holds phases, pass names.P=NAME."
+        )
+    stack = np.moveaxis(stack, 0, -3) if source.trials_last else stack
+    source.require_limits(K=stack.shape[-3], N=stack.shape[-1])
+    return stack
+
+
+def _flag(source: Source, name: str) -> bool:
+    if (value := source.count(name)) not in (0, 1):
+        raise source.error(f"{name} is {value}; save it as true or false. {source.ignoring(name)}")
+    return bool(value)
 
 
 def _stack(source: Source, name: str, columns: str) -> np.ndarray:
@@ -126,7 +220,7 @@ def _as_square(source: Source, name: str, N: int, values: np.ndarray) -> np.ndar
         expected = "one square matrix whose size divides N" if name == "S0" else f"one {N}×{N} matrix"
         hint = "If it is one group's matrix, name it S0 or pass names.S0=S. " if one_group and name == "S" else ""
         raise source.error(
-            f"{source.label(name)} is {spell(values.shape)}, but P has N={N} columns, so it must be "
+            f"{source.label(name)} is {spell(values.shape)}, but the surface has N={N} elements, so it must be "
             f"{expected}. {hint}{source.ignoring(name)}"
         )
     return matrix.reshape(size, size)

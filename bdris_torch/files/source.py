@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.files.arrays import FORMAT_VERSION
 from bdris_torch.files.formats import Contents, open_file
 from bdris_torch.files.formats.variable import ARRAY, CELL, spell
 from bdris_torch.files.layout import Reading, rotate
 from bdris_torch.system.dimensions import LIMITS
+
+NEWEST_VERSION = 2
+"""The latest `format_version` of any format that holds a design or hardware: designs, captures and models."""
 
 Arrange = Callable[[np.ndarray], np.ndarray]
 """Checks the shape of a stored array and puts its axes in order. It looks at no values: it is first tried on
@@ -37,9 +39,9 @@ class Source:
         self._structs = {"", *(_struct(stored) for stored in self._names.values() if stored)}
         self._found: dict[str, str] = {}
         self.versioned = "format_version" in contents.variables
-        if self.versioned and not 1 <= (version := self.count("format_version")) <= FORMAT_VERSION:
+        if self.versioned and not 1 <= (version := self.count("format_version")) <= NEWEST_VERSION:
             raise self.error(
-                f"format_version is {version}, and this release reads up to {FORMAT_VERSION}. Upgrade bdris-torch."
+                f"format_version is {version}, and this release reads up to {NEWEST_VERSION}. Upgrade bdris-torch."
             )
 
     def error(self, message: str) -> BdrisError:
@@ -53,6 +55,10 @@ class Source:
     def ignoring(self, name: str) -> str:
         """The closing sentence of a message about an optional variable."""
         return f"If it is something else, pass {self.prefix}names.{name}=null."
+
+    def holds(self, name: str) -> bool:
+        """Whether any variable could be `name`."""
+        return bool(self._candidates(name, anywhere=True))
 
     def locate(self, name: str) -> str:
         """The name that a required variable has in the file."""

@@ -239,5 +239,5 @@ def test_an_estimate_has_the_axes_of_its_format(tmp_path, trials):
     for name, axes in {"H": "rn->rn", "G": "inm->nmi", "X": "tm->tm", "llr": "tmb->tmb"}.items():
         assert_array_equal(mat[name], np.einsum(f"...{axes}...", npz[name]), strict=True)
     assert_array_equal(mat["iterations"].squeeze(), npz["iterations"], strict=True)
-    assert mat["format_version"].item() == npz["format_version"].item() == 1
+    assert mat["format_version"].item() == npz["format_version"].item() == 2  # version 1 has no "receiver"
     assert mat["receiver"].item() == "tucker"
