@@ -13,6 +13,7 @@ from bdris_torch.files.captures import read_capture
 from bdris_torch.files.hardware import read_hardware
 from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import load
+from bdris_torch.priors.gaussian import GaussianPrior
 from bdris_torch.receivers.closed_form import ClosedForm
 from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.estimate import Estimate
@@ -45,6 +46,7 @@ __all__ = [
     "DirectLink",
     "Estimate",
     "GaussNewton",
+    "GaussianPrior",
     "Geometric",
     "Hardware",
     "Hybrid",

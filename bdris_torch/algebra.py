@@ -4,13 +4,14 @@ Unknowns are rows, as in the paper: a model `data ≈ x·V` has the normal equat
 """
 
 import math
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from bdris_torch.errors import BdrisError
+from bdris_torch.modes import plain
 
 
 def as_complex(value: object, name: str) -> Tensor:
@@ -36,7 +37,7 @@ def conj(x: Tensor) -> Tensor:
 
 def pairs(x: Tensor) -> Tensor:
     """Real and imaginary parts on a last axis of length two, without a copy where possible."""
-    return torch.view_as_real(x.resolve_conj() if x.is_conj() else x)
+    return torch.view_as_real(x.resolve_conj())
 
 
 def phasor(angle: Tensor) -> Tensor:
@@ -64,7 +65,6 @@ def positive(x: Tensor) -> Tensor:
     return x.clamp_min(_floor(x.dtype))
 
 
-@cache
 def _floor(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).tiny ** 0.5
 
@@ -84,15 +84,30 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2)
 
 
+def identity_like(matrix: Tensor) -> Tensor:
+    """Identity matrices of the same shape."""
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device).expand_as(matrix)
+
+
 def cholesky(matrix: Tensor, shift: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The lower factor of `matrix + diag(shift)`, and whether it exists; the identity where it does not."""
-    factor, info = torch.linalg.cholesky_ex(matrix if shift is None else _shifted(matrix, shift))
+    if shift is not None:
+        matrix = _shifted(matrix, shift)
+    factor, info = torch.linalg.cholesky_ex(matrix.detach())
     ok = (info == 0) & diagonal(factor).sum((-2, -1)).isfinite()
-    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    return torch.where(ok[..., None, None], factor.mT, identity).mT, ok
+    if matrix.requires_grad or not plain():  # masking a failed factor afterwards would still give NaN derivatives
+        return torch.linalg.cholesky_ex(matrix.where(ok[..., None, None], identity_like(matrix))).L, ok
+    return factor.mT.where(ok[..., None, None], identity_like(matrix)).mT, ok
+
+
+def inverse_factor(factor: Tensor) -> Tensor:
+    """The inverse of a Cholesky factor. Its rows are independent errors that add up to the covariance."""
+    return torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
 
 
 def _shifted(matrix: Tensor, shift: Tensor) -> Tensor:
+    if not plain():
+        return matrix + shift * identity_like(matrix)
     matrix = matrix.clone()
     matrix.diagonal(0, -2, -1).add_(shift.squeeze(-2))
     return matrix
@@ -102,6 +117,23 @@ def regular(factor: Tensor, matrix: Tensor) -> Tensor:
     """Whether every pivot of a Cholesky factor stands well clear of the rounding errors in its matrix."""
     floor = torch.finfo(factor.real.dtype).eps ** 0.7
     return (diagonal(factor).square() > floor * diagonal(matrix)).flatten(-2).all(-1)
+
+
+def solve_hermitian(matrix: Tensor, rhs: Tensor, ridge: Tensor | float | None = None) -> tuple[Tensor, Tensor]:
+    """Solve `x·(matrix + ridge·I) = rhs` for positive semidefinite matrices (..., n, n).
+
+    The diagonal is raised by a few rounding errors of its own size, so a singular matrix has a solution too.
+    Returns x, and whether each matrix could be factorised; x is zero where it could not.
+    """
+    entries = diagonal(matrix)
+    rounding = 4 * math.sqrt(matrix.shape[-1]) * torch.finfo(entries.dtype).eps
+    shift = positive(rounding * entries) if ridge is None else positive(rounding * entries) + ridge
+    if not plain():
+        return _solve_in_any_mode(matrix, shift, rhs)
+    if torch.is_grad_enabled():
+        return _ReusedFactor.apply(matrix, shift, rhs)
+    factor, ok = _factorise(matrix, shift)
+    return _substitute(factor, ok, rhs), ok
 
 
 def _factorise(matrix: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,39 +146,32 @@ def _substitute(factor: Tensor, ok: Tensor, rhs: Tensor) -> Tensor:
     return torch.cholesky_solve(rhs.mT, factor).mT.where(ok.view(*ok.shape, 1, 1), 0)
 
 
-class _HermitianSolve(torch.autograd.Function):
-    """The backward pass reuses the factor, and gives zero, not NaN, for a matrix that had none."""
+def _solve_in_any_mode(matrix: Tensor, shift: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
+    """Torch's own operations alone, which have derivatives of every order and can be traced."""
+    factor, ok = cholesky(matrix.mT, shift)
+    return _substitute(factor, ok, rhs), ok
+
+
+class _ReusedFactor(torch.autograd.Function):
+    """A solve whose backward pass reuses the factor, which is much quicker than differentiating through it."""
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, shift: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
         factor, ok = _factorise(matrix, shift)
         x = _substitute(factor, ok, rhs)
-        ctx.save_for_backward(factor, ok, x)
+        ctx.save_for_backward(matrix, shift, factor, ok, x)
         ctx.mark_non_differentiable(ok)
         return x, ok
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        factor, ok, x = ctx.saved_tensors
-        grad_rhs = _substitute(factor, ok, grad)
+        matrix, shift, factor, ok, x = ctx.saved_tensors
+        # A backward pass that is itself recorded must know how the factor depends on the matrix.
+        grad_rhs = (
+            _solve_in_any_mode(matrix, shift, grad)[0] if torch.is_grad_enabled() else _substitute(factor, ok, grad)
+        )
         grad_matrix = conj(-x).mT @ grad_rhs
         return grad_matrix, diagonal(grad_matrix), grad_rhs
-
-
-def solve_hermitian(matrix: Tensor, rhs: Tensor, ridge: Tensor | float | None = None) -> tuple[Tensor, Tensor]:
-    """Solve `x·(matrix + ridge·I) = rhs` for positive semidefinite matrices (..., n, n).
-
-    The diagonal is raised by a few rounding errors of its own size, so a singular matrix has a solution too.
-    Returns x, and whether each matrix could be factorised; x is zero where it could not.
-    """
-    entries = diagonal(matrix)
-    rounding = 4 * math.sqrt(matrix.shape[-1]) * torch.finfo(entries.dtype).eps
-    shift = positive(rounding * entries) if ridge is None else positive(rounding * entries) + ridge
-    if torch.is_grad_enabled():
-        return _HermitianSolve.apply(matrix, shift, rhs)
-    factor, ok = _factorise(matrix, shift)
-    return _substitute(factor, ok, rhs), ok
 
 
 def conjugate_gradients(matrix: Tensor, rhs: Tensor, ridge: Tensor | None, steps: int) -> Tensor:
@@ -185,14 +210,16 @@ def unit(x: Tensor) -> Tensor:
 
 def generic_vector(length: int, like: Tensor) -> Tensor:
     """A fixed vector with irrational phases, so that no steering vector or DFT column is orthogonal to it."""
-    return _generic_vector(length, like.dtype, like.device)
+    return (_remembered_vector if plain() else _generic_vector)(length, like.dtype, like.device)
 
 
-@lru_cache(maxsize=16)
 def _generic_vector(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):  # a later call may record gradients
-        turns = torch.arange(1, length + 1, dtype=torch.float64).square() * (5**0.5 - 1) / 2
-        return phasor(2 * math.pi * turns).to(device, dtype)
+    turns = torch.arange(1, length + 1, dtype=torch.float64, device=device).square() * (5**0.5 - 1) / 2
+    return phasor(2 * math.pi * turns).to(dtype)
+
+
+# A later call may record gradients, which a tensor made in inference mode would forbid.
+_remembered_vector = lru_cache(maxsize=16)(torch.inference_mode(False)(_generic_vector))
 
 
 def leading_vector(matrix: Tensor, steps: int, start: Tensor | None = None) -> Tensor:
@@ -204,3 +231,18 @@ def leading_vector(matrix: Tensor, steps: int, start: Tensor | None = None) -> T
     for _ in range(steps):
         u = unit(conj(conj(u) @ matrix) @ matrix.mT)
     return u.squeeze(-2)
+
+
+def normalise(x: Tensor, mean_power: float = 1) -> tuple[Tensor, Tensor, Tensor]:
+    """Each trial at the given mean power, what it was divided by, and whether it was finite and not all zero.
+
+    A trial that was not becomes a harmless filler, so that it disturbs neither the others nor their gradients.
+    """
+    parts, size = pairs(x).flatten(1), math.prod(x.shape[1:])
+    peak = parts.detach().abs().amax(-1, keepdim=True)
+    limits = torch.finfo(peak.dtype)
+    usable = peak.clamp(limits.tiny, limits.max) == peak
+    peak = peak.where(usable, 1)
+    parts = parts.where(usable, pairs(generic_vector(size, x)).view(-1)) / peak
+    rest = torch.linalg.vector_norm(parts, dim=-1, keepdim=True) / math.sqrt(size * mean_power)
+    return torch.view_as_complex((parts / rest).view(*x.shape, 2)), (peak * rest).view(-1), usable.view(-1)

@@ -1,27 +1,57 @@
-"""Names for receivers, channels and losses, so that a config or a file can select code but never supply it."""
+"""Names for a user's own parts, so that a config or a file can select code but never supply it."""
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import wraps
 from typing import Any, TypeVar
 
 from bdris_torch.errors import BdrisError, choose, unknown
 
 Factory = TypeVar("Factory", bound=Callable[..., Any])
-REGISTERED: dict[str, dict[str, Callable[..., Any]]] = {"receiver": {}, "channel": {}, "loss": {}}
+KINDS = ("receiver", "prior", "channel", "loss", "optimizer", "logger", "callback")
+REGISTERED: dict[str, dict[str, Callable[..., Any]]] = {kind: {} for kind in KINDS}
+_RECIPE = "_bdris_recipe"
 
 
 def register(kind: str, name: str) -> Callable[[Factory], Factory]:
-    """A decorator that gives your own "receiver", "channel" or "loss" a name for the commands.
+    """A decorator that gives your own class or function a name, by which configs and model files select it.
 
-    Load the file that uses it with `bdris COMMAND --plugin FILE`.
+    Load the file that uses it with `bdris COMMAND --plugin FILE`. A registered receiver or prior remembers the
+    arguments that it was made with, so that a model file can say how to make it again.
+
+    Args:
+        kind: "receiver", "prior", "channel", "loss", "optimizer", "logger" or "callback".
+        name: any that is not built in.
     """
     table = choose("kind of plugin", kind, REGISTERED)
 
     def decorate(factory: Factory) -> Factory:
-        table[name] = factory
+        table[name] = factory = _remembering(factory, name) if kind in ("receiver", "prior") else factory
         return factory
 
     return decorate
+
+
+def remembered(made: object) -> dict[str, Any] | None:
+    """The name and the arguments of something that a registered class or function made."""
+    return vars(made).get(_RECIPE)
+
+
+def _remembering(factory: Any, name: str) -> Any:
+    is_class = isinstance(factory, type)
+    original = factory.__init__ if is_class else factory
+
+    @wraps(original)
+    def make(*args: Any, **keywords: Any) -> Any:
+        made = original(*args, **keywords)
+        if not is_class or type(args[0]) is factory:
+            positional = dict(list(zip(inspect.signature(original).parameters, args, strict=False))[is_class:])
+            vars(args[0] if is_class else made)[_RECIPE] = {"name": name, **positional, **keywords}
+        return made
+
+    if is_class:
+        factory.__init__ = make
+    return factory if is_class else make
 
 
 def named(kind: str, built_in: Mapping[str, Any]) -> dict[str, Any]:

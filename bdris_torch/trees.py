@@ -4,27 +4,52 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 Tree = TypeVar("Tree")
 
 
 def each(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tree:
-    """Apply `function` to the tensors at the same place in nested tuples of one shape."""
+    """Apply `function` to the tensors at the same place in nested tuples of one shape.
+
+    A tuple that says it is `shared` holds what is the same for all trials, and is left as it is.
+    """
     if isinstance(tree, Tensor):
         return function(tree, *others)  # type: ignore[return-value]
-    if not isinstance(tree, tuple):
+    if not isinstance(tree, tuple) or getattr(tree, "shared", False):
         return tree
-    rebuild: Any = getattr(tree, "_make", tuple)
-    return rebuild(each(function, *parts) for parts in zip(tree, *others, strict=True))
+    parts = [each(function, *parts) for parts in zip(tree, *others, strict=True)]
+    return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)  # type: ignore[return-value]
 
 
 def select(tree: Tree, trials: Tensor | slice) -> Tree:
-    """Some trials of every tensor. One whose first axis has length one is shared by all, and stays."""
+    """Some trials of every tensor."""
     if isinstance(trials, slice):
-        return each(lambda x: x if len(x) == 1 else x[trials], tree)
-    return each(lambda x: x if len(x) == 1 else x.index_select(0, trials), tree)
+        return each(lambda x: x[trials], tree)
+    return each(lambda x: x.index_select(0, trials), tree)
 
 
 def where(condition: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
     """Each trial from one tree or the other."""
     return each(lambda a, b: a.where(condition.view(-1, *[1] * (a.ndim - 1)), b), chosen, otherwise)
+
+
+def traceable(kind: type) -> None:
+    """Let `torch.func` and `torch.export` take and return a dataclass: its tensors vary, and the rest is fixed."""
+
+    def flatten(value: object) -> tuple[list[Any], Any]:
+        tensors = {name: part for name, part in vars(value).items() if isinstance(part, Tensor)}
+        rest = tuple((name, part) for name, part in vars(value).items() if name not in tensors)
+        return list(tensors.values()), (tuple(tensors), rest)
+
+    def unflatten(tensors: Any, context: Any) -> object:
+        value: object = object.__new__(kind)
+        vars(value).update(zip(context[0], tensors, strict=True), **dict(context[1]))
+        return value
+
+    def with_keys(value: object) -> tuple[list[Any], Any]:
+        tensors, context = flatten(value)
+        return list(zip(map(pytree.GetAttrKey, context[0]), tensors, strict=True)), context
+
+    name = f"bdris_torch.{kind.__name__}"
+    pytree.register_pytree_node(kind, flatten, unflatten, serialized_type_name=name, flatten_with_keys_fn=with_keys)

@@ -13,12 +13,14 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 
 import bdris_torch as bd
 from bdris_torch.cli import main
 from bdris_torch.experiments.tables import aligned
+from bdris_torch.solvers.tucker import TuckerSolver
 from benchmarks.timing import timed
 
 BASE, TRIALS, SWEEPS = bd.System(N=16, K=320), 200, 6
@@ -37,24 +39,19 @@ def algebra(s: bd.System) -> tuple[int, int, int]:
     return s.K * columns * (columns + rows) + SWEEPS * sweep, sweep, (s.K + columns) * (columns + rows)
 
 
-class Clocked(bd.Tucker):
-    """Keeps the time of its quickest sweep."""
+def seconds_of(system: bd.System, trials: int) -> tuple[float, float]:
+    """For a call with the default budget, and for the quickest sweep of all trials in one chunk."""
+    torch.set_num_threads(1)
+    signal, sweeps, step = bd.Simulator(system, batch_size=trials)[0][:2], [], TuckerSolver.step
 
-    quickest = float("inf")
-
-    def _sweep(self, *arguments: Any) -> Any:
-        seconds, outcome = timed(partial(super()._sweep, *arguments), CPU, 1)
-        self.quickest = min(self.quickest, seconds)
+    def clocked(*arguments: Any) -> Any:
+        seconds, outcome = timed(partial(step, *arguments), CPU, 1)
+        sweeps.append(seconds)
         return outcome
 
-
-def seconds_of(system: bd.System, trials: int) -> tuple[float, float]:
-    """For a call with the default budget, and for one sweep of all trials in one chunk."""
-    torch.set_num_threads(1)
-    signal = bd.Simulator(system, batch_size=trials)[0][:2]
-    whole = Clocked(tol=0, max_sweeps=SWEEPS, memory_mb=NO_BUDGET)
-    whole(*signal)
-    return timed(partial(bd.Tucker(tol=0, max_sweeps=SWEEPS), *signal), CPU)[0], whole.quickest
+    with patch.object(TuckerSolver, "step", clocked):
+        bd.Tucker(tol=0, max_sweeps=SWEEPS, memory_mb=NO_BUDGET)(*signal)
+    return timed(partial(bd.Tucker(tol=0, max_sweeps=SWEEPS), *signal), CPU)[0], min(sweeps)
 
 
 def memory_of(system: bd.System, trials: int) -> list[float]:

@@ -3,6 +3,7 @@
 import argparse
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import tensorly
@@ -18,7 +19,8 @@ from bdris_torch.experiments.link import device_of
 from bdris_torch.experiments.methods import SemiBlind
 from bdris_torch.experiments.tables import aligned
 from bdris_torch.experiments.training.train import build_learner
-from bdris_torch.receivers.inputs import Factors
+from bdris_torch.fits.factors import Factors
+from bdris_torch.solvers.pakron import PakronSolver
 from benchmarks.baseline import plain_tucker
 from benchmarks.timing import machine, raced, timed
 
@@ -71,12 +73,15 @@ def against_baseline(device: torch.device) -> None:
     print(aligned(lines, left=1), end="\n\n")
 
 
-class StageOne(bd.Pakron):
+def stage_one(receiver: bd.Pakron, Y: torch.Tensor, design: bd.Design) -> bd.Estimate:
     """PAKRON with its checks, start and stopping tests, but with placeholders for the result of stage II."""
 
-    def _finish(self, problem: Any, state: Any) -> Factors:
+    def placeholders(_: PakronSolver, problem: Any, state: Any) -> Factors:
         s = problem.system
         return Factors(state.omega[:, : s.M_R, : s.N], state.omega[:, : s.T, : s.M_T], state.G)
+
+    with patch.object(PakronSolver, "finish", placeholders):
+        return receiver(Y, design)
 
 
 def against_tensorly(device: torch.device, sweeps: int = 20) -> None:
@@ -91,9 +96,9 @@ def against_tensorly(device: torch.device, sweeps: int = 20) -> None:
     fixed = {"tol": 0, "max_sweeps": sweeps}
     single, double = ((batch.Y.to(device, d), batch.design.to(device, d)) for d in (torch.complex64, torch.complex128))
     ours = {
-        "stage I": partial(StageOne(**fixed), *single),
-        "stage I, complex128": partial(StageOne(**fixed), *double),
-        "stage I, exact sweeps": partial(StageOne(**fixed, exact=True), *single),
+        "stage I": partial(stage_one, bd.Pakron(**fixed), *single),
+        "stage I, complex128": partial(stage_one, bd.Pakron(**fixed), *double),
+        "stage I, exact sweeps": partial(stage_one, bd.Pakron(**fixed, exact=True), *single),
         "both stages": partial(bd.Pakron(**fixed), *single),
     }
     works = [lambda: [fit(Z, init=start.cp_copy()) for Z, start in problems], *ours.values()]

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, cholesky, conj, diagonal, energy, gram, positive, widest
+from bdris_torch.algebra import as_complex, cholesky, conj, diagonal, energy, gram, normalise, positive, widest
 from bdris_torch.errors import BdrisError, require_count
-from bdris_torch.receivers.inputs import as_variance, normalise, per_trial
+from bdris_torch.fits.inputs import as_variance, per_trial
 
 ASCENT_STEPS = 60
 

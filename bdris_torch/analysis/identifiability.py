@@ -8,14 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import cholesky, conj, diagonal, gram, kronecker, positive, regular
+from bdris_torch.algebra import cholesky, conj, diagonal, gram, kronecker, normalise, positive, regular
+from bdris_torch.analysis.points import silent_fit
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.correlation import Code
-from bdris_torch.fits.curvature import Curvature, curvature_entries
-from bdris_torch.receivers import pakron
-from bdris_torch.receivers.inputs import Factors, normalise
+from bdris_torch.fits import parafac
+from bdris_torch.fits.calibration import Calibrated
+from bdris_torch.fits.correlation import Correlation
+from bdris_torch.fits.curvature import curvature_entries
+from bdris_torch.fits.factors import Factors
+from bdris_torch.fits.interface import Fit
 from bdris_torch.receivers.pilot_assisted import pilot_training
-from bdris_torch.solvers.calibration import ratio_equations
 from bdris_torch.system.channels import Channel, Rayleigh
 from bdris_torch.system.design import Design, amended
 from bdris_torch.system.designs import known_symbols
@@ -113,19 +115,21 @@ def _identify_fit(model: str, system: System, design: Design, channel: Channel |
     basis = torch.linalg.qr(normalise(pilots.to(P).reshape(-1, *pilots.shape[-2:])[:1])[0]).R
     small = replace(system, pilot_rows=known, T=known + min(system.T - system.pilot_rows, system.M_T))
     if model == "pakron":
-        side, fewest, count = system.I * columns, pakron.fewest_blocks(system), _free_in_stage_one
+        side, fewest, count = system.I * columns, parafac.fewest_blocks(system), _free_in_stage_one
     else:
         side, fewest, count = math.isqrt(curvature_entries(small)), system.fewest_blocks, _free_in_model
     if side > LARGEST_SIDE:
         enough = system.K >= fewest
         return Verdict(enough, None, f"counting equations gives K ≥ {fewest} (too large for the rank test)")
 
-    random, code = Random("identify", dtype=torch.complex128), Code.of(P, W).gram
+    random = Random("identify", dtype=torch.complex128)
     counts: list[int] = []
     while len(counts) < 3 and 0 not in counts:  # one unlucky draw must not condemn the setup
         H, G = (x.to("cpu", torch.complex128) for x in (channel or Rayleigh())(system, 1, random))
         X = torch.cat([basis, random.normal(1, small.T - known, system.M_T)], dim=1)
-        counts.append(count(Factors.of(H, G, X, design.S.detach().to(H)), code, known))
+        at = Factors.of(H, G, X, design.S.detach().to(H))
+        fit = silent_fit(design, at)
+        counts.append(count(at, fit.ordinary if isinstance(fit, Calibrated) else fit, known))
     free = min(counts)
     if free:
         return Verdict(False, free, f"the Jacobian has {free} null direction(s) beyond the inherent scales")
@@ -137,21 +141,15 @@ def identify_scales(system: System, design: Design, channel: Channel | None = No
     random, design = Random("identify", dtype=torch.complex128), _one_of(design)
     H, G = (x.to(design.S) for x in (channel or Rayleigh())(system, 1, random))
     at = Factors.of(H, G, random.normal(1, system.T, system.M_T), design.S)
-    matrix = ratio_matrix(at, amended(design, P=design.P[None], W=design.W[None]))
+    fit = silent_fit(design, at)
+    assert isinstance(fit, Calibrated)
+    matrix = fit.for_ratios(at)[0].full
     free = _nullity(matrix, matrix)
     if free:
         return Verdict(
             False, free, f"{free} of the ratios between scales stay unknown with {design.cal_blocks} block(s)"
         )
     return Verdict(True, 0, f"{design.cal_blocks} block(s) leave one scale for each of the {design.cal_groups} groups")
-
-
-def ratio_matrix(at: Factors, design: Design) -> Tensor:
-    """The normal matrix of the calibration's ratios, for a design whose P and W have one leading axis."""
-    (trials, M_R, _), T, I, blocks = at.A.shape, at.X.shape[1], at.G.shape[1], design.cal_blocks
-    code = Code.of(design.P[:, -blocks:], design.W[:, -blocks:])
-    silence = at.A.new_zeros(trials, I, blocks, M_R, T)
-    return ratio_equations(at, code.correlate(silence, design.M_T, design.cal_groups)).matrix
 
 
 def identify_btals(system: System, blocks: int) -> Verdict:
@@ -196,15 +194,16 @@ def _independent(P: Tensor, W: Tensor) -> bool:
     return bool(ok & regular(factor, products))
 
 
-def _free_in_model(at: Factors, code_gram: Tensor, known_rows: int) -> int:
-    uu, ug, gg = (block[0] for block in Curvature.at(at, [(code_gram, 0)], known_rows))
+def _free_in_model(at: Factors, fit: Fit, known_rows: int) -> int:
+    uu, ug, gg = (block[0] for block in fit.curvature(at, known_rows))
     explained = gram((ug @ _whitener(gg)).flatten(1).mT)
-    return ug.shape[1] * _nullity(gg, gg) + _nullity(uu - explained, uu) - at.A.shape[-1]
+    return ug.shape[1] * _nullity(gg, gg) + _nullity(uu - explained, uu) - fit.groups
 
 
-def _free_in_stage_one(at: Factors, code_gram: Tensor, known_rows: int) -> int:
+def _free_in_stage_one(at: Factors, fit: Fit, known_rows: int) -> int:
     (I, M_T, N), G, omega = at.streams.shape[1:], at.G[0], kronecker(at.X, at.A)[0]
-    gamma = code_gram.view(M_T, M_T, N, N).transpose(1, 2).reshape(M_T * N, M_T * N)
+    assert isinstance(fit, Correlation)
+    gamma = fit.gamma.matrix.full[0]
     for_omega, cross = gamma * gram(G), (gamma * conj(G).unsqueeze(1)).flatten(0, 1)
     for_G = torch.block_diag(*[gamma * gram(omega)] * I)
     explained = gram((cross @ _whitener(for_omega)).mT) * gram(omega).repeat(I, I)

@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import cholesky, energy, power
-from bdris_torch.analysis.bound import crb, flatten, inverse_factor
-from bdris_torch.analysis.identifiability import LARGEST_SIDE, ratio_matrix
+from bdris_torch.algebra import cholesky, energy, inverse_factor, normalise, power
+from bdris_torch.analysis.bound import crb
+from bdris_torch.analysis.identifiability import LARGEST_SIDE
+from bdris_torch.analysis.points import point_at
+from bdris_torch.fits.calibration import Calibrated
 from bdris_torch.fits.curvature import curvature_entries
+from bdris_torch.fits.factors import balance
 from bdris_torch.fits.noise import spare_noise
 from bdris_torch.receivers.estimate import Estimate
-from bdris_torch.receivers.inputs import Factors, normalise
-from bdris_torch.solvers.start import balance
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
 
@@ -67,13 +68,12 @@ def ill_posed(estimate: Estimate, design: Design, system: System) -> Tensor:
         return torch.zeros_like(estimate.failed)
     bound = crb(estimate.H, estimate.G, estimate.X, design, estimate.noise_var, pilot_rows=s.pilot_rows)
     open_ended = bound > _limit(ideal)
-    if design.cal_blocks:
-        factors, design, leading, _ = flatten(estimate.H, estimate.G, estimate.X, design, s.pilot_rows)
-        (A, A_size, _), (G, G_size, _) = normalise(factors.A), normalise(factors.G)
-        factor, ok = cholesky(ratio_matrix(balance(Factors(A, factors.X, G)), design))
-        errors = energy(inverse_factor(factor), 2) / s.N * estimate.noise_var.flatten() / (A_size * G_size).square()
+    point = point_at(estimate.H, estimate.G, estimate.X, design, s.pilot_rows)
+    if design.cal_blocks and isinstance(fit := point.fit(), Calibrated):
+        factor, ok = cholesky(fit.for_ratios(balance(point.factors, s.N))[0].full)
+        errors = energy(inverse_factor(factor), 2) / s.N * estimate.noise_var.flatten() / point.amplitude.square()
         usual = ideal * s.K / design.cal_blocks
-        open_ended = open_ended | ~ok.view(leading) | (errors.view(leading) > _limit(usual))
+        open_ended = open_ended | ~ok.view(point.leading) | (errors.view(point.leading) > _limit(usual))
     return open_ended & ~estimate.failed
 
 

@@ -1,19 +1,14 @@
 """Bit log-likelihood ratios for a channel decoder. No truth is used."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import cholesky, inner, positive, power
-from bdris_torch.analysis.bound import chunk_size, flatten, inverse_factor
+from bdris_torch.algebra import cholesky, inner, inverse_factor, positive, power
+from bdris_torch.analysis.points import Point, point_at
 from bdris_torch.errors import require_count
-from bdris_torch.fits.curvature import Curvature, Run, runs_of
 from bdris_torch.receivers.estimate import Estimate
-from bdris_torch.receivers.inputs import Factors, normalise
-from bdris_torch.system.design import Design, amended
+from bdris_torch.system.design import Design
 from bdris_torch.system.symbols import Constellation
-from bdris_torch.trees import select
 
 
 def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int = 1) -> Tensor:
@@ -38,18 +33,19 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
 
 def symbol_variance(estimate: Estimate, design: Design, pilot_rows: int) -> Tensor:
     """The error variance of each data symbol, (..., T − pilot_rows, M_T); infinite where it is undetermined."""
-    factors, design, leading, system = flatten(estimate.H, estimate.G, estimate.X, design, pilot_rows)
-    (A, A_size, _), (G, G_size, _) = normalise(factors.A), normalise(factors.G)
-    # Only the data rows' own M_T-dimensional span interacts with the channels, however many rows there are.
-    span, core = torch.linalg.qr(factors.X[:, pilot_rows:])
-    factors = Factors(A, torch.cat([factors.X[:, :pilot_rows], core], dim=1), G)
-    size = chunk_size(replace(system, T=min(system.T, pilot_rows + system.M_T)), "Soft output", A.device)
-    parts = []
-    for first in range(0, len(A), size):
-        at, rows, P, W = select((factors, span, design.P, design.W), slice(first, first + size))
-        parts.append(_unit_noise_variance(at, rows, runs_of(amended(design, P=P, W=W)), pilot_rows))
-    variance, fitted = (torch.cat(part) for part in zip(*parts, strict=True))
-    noise = estimate.noise_var.flatten() / (A_size * G_size).square()
+    point = point_at(estimate.H, estimate.G, estimate.X, design, pilot_rows)
+    system, leading, core = point.system, point.leading, point.factors.X[:, pilot_rows:]
+    parts = [_unit_noise_errors(part) for part in point.chunks("Soft output")]
+    errors, alone, fitted = (torch.cat(part) for part in zip(*parts, strict=True))
+    data = estimate.X[..., pilot_rows:, :].reshape(len(core), -1, system.M_T).to(core)
+    if data.shape == core.shape:
+        variance = power(errors).sum(1)
+    else:  # data = span·core. Errors outside that span do not interact with the channels.
+        span = torch.linalg.solve_triangular(core, data, upper=True, left=False)
+        variance = (
+            power(span.unsqueeze(1) @ errors).sum(1) + (1 - power(span).sum(-1, keepdim=True)).clamp_min(0) * alone
+        )
+    noise = estimate.noise_var.flatten() / point.amplitude.square()
     # The fit has absorbed one noise variance for each unknown, which makes it look stronger than it is.
     signal_share = (1 - system.unknowns * noise / positive(fitted)).clamp_min(0.05)
     variance = variance * (noise / signal_share.square())[:, None, None]
@@ -57,14 +53,12 @@ def symbol_variance(estimate: Estimate, design: Design, pilot_rows: int) -> Tens
     return variance.nan_to_num(torch.inf, torch.inf).reshape(*leading, *variance.shape[1:]).to(estimate.X.real)
 
 
-def _unit_noise_variance(at: Factors, span: Tensor, runs: list[Run], pilot_rows: int) -> tuple[Tensor, Tensor]:
-    """The variances, and the energy of the fitted signal."""
-    rank, M_T = span.shape[-1], at.X.shape[-1]
-    curvature = Curvature.at(at, runs, pilot_rows).with_scales_fixed(at.A, groups=runs[-1][1])
-    system, symbols = curvature.eliminate(), rank * M_T
+def _unit_noise_errors(point: Point) -> tuple[Tensor, Tensor, Tensor]:
+    """Independent errors of the data rows, a row's variances if the channels were known, and the fitted energy."""
+    (_, X, G), curvature, M_T = point.factors, point.curvature(), point.system.M_T
+    system, symbols = curvature.eliminate(), (X.shape[1] - point.system.pilot_rows) * M_T
     # X comes last, so the trailing block of the Cholesky factor belongs to its marginal.
-    errors = inverse_factor(system.u_factor[:, -symbols:, -symbols:]).unflatten(-1, (rank, M_T))
-    inside = power(span.unsqueeze(1) @ errors).sum(1)
+    errors = inverse_factor(system.u_factor[:, -symbols:, -symbols:]).unflatten(-1, (-1, M_T))
     alone, ok = cholesky(curvature.uu[:, -M_T:, -M_T:])
-    outside = (1 - power(span).sum(-1, keepdim=True)).clamp_min(0) * power(inverse_factor(alone)).sum(1, keepdim=True)
-    return torch.where((system.ok & ok)[:, None, None], inside + outside, torch.inf), inner(at.G @ curvature.gg, at.G)
+    errors = errors.where((system.ok & ok).view(-1, 1, 1, 1), torch.nan)
+    return errors, power(inverse_factor(alone)).sum(1, keepdim=True), inner(G @ curvature.gg, G)

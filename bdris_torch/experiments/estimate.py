@@ -20,8 +20,8 @@ from bdris_torch.files.atomic import check_writable
 from bdris_torch.files.captures import Capture, read_capture, write_estimate
 from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import read_model
+from bdris_torch.fits.inputs import sizes_of
 from bdris_torch.receivers.estimate import Estimate
-from bdris_torch.receivers.inputs import gather
 from bdris_torch.receivers.names import receivers, structure
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
@@ -42,7 +42,7 @@ def estimate(config: Config) -> None:
     Y = capture.Y.to(device, precision)
     receiver, modulation = _receiver(config, capture.design)
     alphabet = Constellation(modulation)
-    system = gather(Y, capture.design.to(Y), capture.pilots, capture.noise_var)[1]
+    system = sizes_of(Y, capture.design, capture.pilots)
     _require_identifiable(receiver, system, capture, config["force"])
     if config["llr"] and structure(receiver) != "tucker":
         raise BdrisError("Likelihood ratios hold for a least-squares fit only. Use tucker, hybrid or gauss_newton.")

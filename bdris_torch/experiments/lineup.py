@@ -23,8 +23,8 @@ from bdris_torch.experiments.methods import (
 from bdris_torch.experiments.settings import Config, receiver_entries
 from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.priors.gaussian import second_moment
+from bdris_torch.receivers.base import Iterative
 from bdris_torch.receivers.covariance import CovarianceTucker
-from bdris_torch.receivers.iterative import Iterative
 from bdris_torch.receivers.names import receivers
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.pilot_assisted import Btals, LeastSquares, RankOneFit

@@ -3,49 +3,53 @@
 from typing import NamedTuple
 
 import torch
+from jaxtyping import Complex
 from torch import Tensor
 
-from bdris_torch.algebra import cholesky, conj, diagonal, gram, positive
+from bdris_torch.algebra import cholesky, conj, diagonal, gram, positive, power
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.correlation import Code
-from bdris_torch.receivers.inputs import Factors
-from bdris_torch.system.design import Design, segments, shift
+from bdris_torch.fits.factors import Factors
+from bdris_torch.shapes import FactorA, Flags
 from bdris_torch.system.dimensions import MAX_ENTRIES, System
-
-Run = tuple[Tensor, int]
-"""Γ of a run of blocks as in `Code`, and the groups within which those blocks see A shifted."""
 
 
 class Curvature(NamedTuple):
     """The blocks of JᴴJ, transposed to suit unknowns in rows. `u` is A and the unknown rows of X, flattened.
 
-    Attributes:
-        uu: (trials, u, u).
-        ug: (trials, u, I, M_T·N).
-        gg: (trials, M_T·N, M_T·N), the same for every frame.
+    `gg` is the same for every frame.
     """
 
-    uu: Tensor
-    ug: Tensor
-    gg: Tensor
+    uu: Complex[Tensor, "trials u u"]
+    ug: Complex[Tensor, "trials u I L"]
+    gg: Complex[Tensor, "trials L L"]
 
     @staticmethod
-    def at(factors: Factors, runs: list[Run], known_rows: int) -> "Curvature":
-        parts = [_curvature(factors, *run, known_rows) for run in runs]
-        return Curvature(*(sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)))
+    def of(gamma: Complex[Tensor, "#trials M_T M_T N N"], at: Factors, known_rows: int) -> "Curvature":
+        """Of the paper's model, from the blocks of Γ."""
+        A, X, G = at.A, at.X, at.streams
+        (trials, M_R, N), M_T, free = A.shape, G.shape[2], X[:, known_rows:]
+        # Indices: frame i, antenna r, slot t, and the columns (m, n) and (p, q) of Ψ.
+        AA, XX = gram(A)[:, None, None], gram(X)[..., None, None]
+        coupled = gamma * gram(at.G).view(trials, M_T, N, M_T, N).transpose(2, 3)
+        aa, xx = _repeated((coupled * XX).sum((1, 2)), M_R), _repeated((coupled * AA).sum((3, 4)), free.shape[1])
+        ax = torch.einsum("btm,bmpnr->brntp", free, coupled @ conj(A).mT[:, None, None]).flatten(3).flatten(1, 2)
+        ag = torch.einsum("bmpnq,bimn->bnipq", gamma * XX, G).unsqueeze(1) * conj(A)[:, :, None, None, None]
+        xg = torch.einsum("bmpnq,bimn->bmipq", gamma * AA, G).unsqueeze(1) * conj(free)[:, :, None, None, :, None]
+        uu = torch.cat([torch.cat([aa, ax], dim=2), torch.cat([conj(ax).mT, xx], dim=2)], dim=1)
+        ug = torch.cat([ag.flatten(1, 2), xg.flatten(1, 2)], dim=1).flatten(3)
+        return Curvature(uu, ug, (gamma * AA * XX).transpose(2, 3).reshape(trials, M_T * N, M_T * N))
 
-    def with_scales_fixed(self, A: Tensor, groups: int) -> "Curvature":
-        """Add curvature along the scale of each group (each element, for zero), which the data leave free.
+    def with_scales_fixed(self, A: FactorA, groups: int) -> "Curvature":
+        """Add curvature along the scale of each of so many groups of elements, which the data leave free.
 
         The inverse then serves as the pseudo-inverse for all that does not depend on those scales.
         """
-        _, M_R, N = A.shape
-        group = torch.arange(N, device=A.device).repeat(M_R) // (N // (groups or N))
-        same, a, size = group[:, None] == group, A.flatten(1), M_R * N
-        norms = positive((a.real.square() + a.imag.square()) @ same.to(a.real.dtype))
-        weight = diagonal(self.uu)[:, :, :size] @ same.to(a.real.dtype) / (same.sum(0) * norms.unsqueeze(1))
-        penalty = conj(a).unsqueeze(2) * a.unsqueeze(1) * (weight * same)
-        rest = self.uu.shape[-1] - size
+        (trials, M_R, N), a = A.shape, A.flatten(1)
+        group = torch.arange(N, device=A.device).repeat(M_R) // (N // groups)
+        in_A = diagonal(self.uu)[..., : M_R * N].reshape(trials, M_R, groups, -1).mean((1, 3))
+        weight = in_A / positive(power(A).reshape(trials, M_R, groups, -1).sum((1, 3)))
+        penalty = (conj(a) * weight[:, group]).unsqueeze(2) * a.unsqueeze(1) * (group[:, None] == group)
+        rest = self.uu.shape[-1] - M_R * N
         return self._replace(uu=self.uu + torch.nn.functional.pad(penalty, (0, rest, 0, rest)))
 
     def eliminate(self, shift_u: Tensor | None = None, shift_g: Tensor | None = None) -> "Elimination":
@@ -60,10 +64,10 @@ class Curvature(NamedTuple):
 class Elimination(NamedTuple):
     """Cholesky factors of `gg` and of the Schur complement, `ug` whitened by the first, and whether both exist."""
 
-    g_factor: Tensor
-    whitened: Tensor
-    u_factor: Tensor
-    ok: Tensor
+    g_factor: Complex[Tensor, "trials L L"]
+    whitened: Complex[Tensor, "trials u g"]
+    u_factor: Complex[Tensor, "trials u u"]
+    ok: Flags
 
     def solve(self, rhs_u: Tensor, rhs_G: Tensor) -> tuple[Tensor, Tensor]:
         """(u, G) with (u, G)·JᴴJ = (rhs_u, rhs_G); u is a row (trials, 1, u)."""
@@ -72,12 +76,6 @@ class Elimination(NamedTuple):
         u = torch.cholesky_solve(conj(reduced).mT, self.u_factor).mH.resolve_conj()
         white = white - (u @ self.whitened).view(white.shape)
         return u, torch.linalg.solve_triangular(self.g_factor, white, upper=False, left=False)
-
-
-def runs_of(design: Design) -> list[Run]:
-    """The runs of a design whose P and W have one leading axis."""
-    runs = zip(segments(design), (0, design.cal_groups), strict=False)
-    return [(Code.of(design.P[:, k], design.W[:, k]).gram, groups) for (k, _), groups in runs]
 
 
 def curvature_entries(s: System, user: str | None = None) -> int:
@@ -92,32 +90,7 @@ def curvature_entries(s: System, user: str | None = None) -> int:
     return entries
 
 
-def _curvature(factors: Factors, code_gram: Tensor, groups: int, known_rows: int) -> Curvature:
-    A, X, G = factors.A, factors.X, factors.streams
-    (trials, M_R, N), M_T, free = A.shape, G.shape[2], X[:, known_rows:]
-    rows = free.shape[1]
-    A = shift(A, groups) if groups else A
-    if not code_gram.is_complex():
-        code_gram = code_gram.to(A.dtype).diag_embed().movedim(1, -1).diag_embed().permute(0, 3, 4, 1, 2)
-    # Indices: frame i, antenna r, slot t, and the columns (m, n) and (p, q) of Ψ.
-    gamma = code_gram.reshape(-1, M_T, M_T, N, N)
-    AA, XX = gram(A)[:, None, None], gram(X)[..., None, None]
-    coupled = gamma * gram(G.flatten(2)).view(trials, M_T, N, M_T, N).transpose(2, 3)
-
-    aa = _repeated((coupled * XX).sum((1, 2)), M_R)
-    xx = _repeated((coupled * AA).sum((3, 4)), rows)
-    ax = torch.einsum("btm,bmpnr->brntp", free, coupled @ conj(A).mT[:, None, None]).flatten(3)
-    ag = torch.einsum("bmpnq,bimn->bnipq", gamma * XX, G).unsqueeze(1) * conj(A)[:, :, None, None, None]
-    xg = torch.einsum("bmpnq,bimn->bmipq", gamma * AA, G).unsqueeze(1) * conj(free)[:, :, None, None, :, None]
-    if groups:
-        back = shift(torch.arange(N, device=A.device), groups, -1)
-        aa, ax, ag = aa[:, :, back][..., back], ax[:, :, back], ag[:, :, back]
-    aa, xx, ax = aa.flatten(3).flatten(1, 2), xx.flatten(3).flatten(1, 2), ax.flatten(1, 2)
-    uu = torch.cat([torch.cat([aa, ax], dim=2), torch.cat([ax.mH, xx], dim=2)], dim=1)
-    ug = torch.cat([ag.flatten(1, 2), xg.flatten(1, 2)], dim=1).flatten(3)
-    return Curvature(uu, ug, (gamma * AA * XX).transpose(2, 3).reshape(trials, M_T * N, M_T * N))
-
-
 def _repeated(matrix: Tensor, count: int) -> Tensor:
-    """I ⊗ matrix, as (trials, count, n, count, n)."""
-    return torch.eye(count, device=matrix.device)[:, None, :, None] * matrix[:, None, :, None, :]
+    """I ⊗ matrix."""
+    blocks = torch.eye(count, device=matrix.device)[:, None, :, None] * matrix[:, None, :, None, :]
+    return blocks.flatten(3).flatten(1, 2)

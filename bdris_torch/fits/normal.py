@@ -1,73 +1,116 @@
-"""One least-squares step, written as a correction to the current value."""
+"""The normal equations x·matrix = rhs of one factor, solved for a move from its current value."""
 
 from typing import NamedTuple
 
 import torch
+from jaxtyping import Complex, Float
 from torch import Tensor
 
-from bdris_torch.algebra import conjugate_gradients, diagonal, inner, pairs, positive, solve_hermitian
-from bdris_torch.fits.correlation import Equations
+from bdris_torch.algebra import conjugate_gradients, diagonal, identity_like, inner, pairs, positive, solve_hermitian
+from bdris_torch.shapes import Flags, Numbers, Rows, Weights
+
+
+class Dense(NamedTuple):
+    """A positive semidefinite matrix for each trial."""
+
+    entries: Complex[Tensor, "#trials n n"]
+
+    @property
+    def diagonal(self) -> Float[Tensor, "trials 1 n"]:
+        return diagonal(self.entries)
+
+    @property
+    def full(self) -> Complex[Tensor, "trials n n"]:
+        return self.entries
+
+    def less(self, rhs: Rows, x: Rows) -> Rows:
+        """rhs − x·matrix."""
+        return rhs.baddbmm(x, self.entries, alpha=-1)
+
+    def solve(self, rhs: Rows, ridge: Weights | None = None) -> tuple[Rows, Flags]:
+        """rhs·(matrix + ridge·I)⁻¹, and whether that worked."""
+        return solve_hermitian(self.entries, rhs, ridge)
+
+    def inverse(self, ridge: Weights | None = None) -> "Dense":
+        return Dense(self.solve(identity_like(self.entries), ridge)[0])
+
+
+class Diagonal(NamedTuple):
+    """As `Dense`, for the diagonal matrices that an orthogonal Ψ gives."""
+
+    entries: Float[Tensor, "#trials 1 n"]
+
+    @property
+    def diagonal(self) -> Float[Tensor, "trials 1 n"]:
+        return self.entries
+
+    @property
+    def full(self) -> Complex[Tensor, "trials n n"]:
+        return torch.complex(self.entries, torch.zeros_like(self.entries))[:, 0].diag_embed()
+
+    def less(self, rhs: Rows, x: Rows) -> Rows:
+        return rhs - x * self.entries
+
+    def solve(self, rhs: Rows, ridge: Weights | None = None) -> tuple[Rows, bool]:
+        return rhs * self.inverse(ridge).entries, True
+
+    def inverse(self, ridge: Weights | None = None) -> "Diagonal":
+        return Diagonal(positive(self.entries if ridge is None else self.entries + ridge).reciprocal())
+
+
+Matrix = Dense | Diagonal
+
+
+class Move(NamedTuple):
+    """A change of one factor, the fall in residual energy that it brings, and whether its solve worked."""
+
+    delta: Rows
+    fall: Numbers
+    ok: Flags | bool
 
 
 class Inexact(NamedTuple):
-    """Take so many conjugate-gradient steps, and over-relax the result by 1 + stretch·crosstalk."""
+    """Take so many conjugate-gradient steps in place of a solve, and go past their result by the share `excess`."""
 
     steps: int
-    stretch: float
-    crosstalk: Tensor
+    excess: Numbers
 
 
-class Step:
-    """The normal equations of one factor, seen from its current value x.
+class Normal(NamedTuple):
+    """One factor's equations, seen from its current value x; `gradient` is rhs − x·matrix.
 
-    Solving for the correction starts conjugate gradients warm, keeps the solver's safety ridge from biasing
-    the result, and gives the change in residual energy without subtracting two large numbers.
+    Solving for a move starts conjugate gradients warm, keeps the solver's safety ridge from biasing the result,
+    and gives the fall in residual energy without subtracting two large numbers.
     """
 
-    def __init__(self, equations: Equations, x: Tensor) -> None:
-        self.matrix, self.rhs = equations
-        self.x = x
-        if self.matrix.is_complex():
-            self.gradient = self.rhs.baddbmm(x, self.matrix, alpha=-1)
-        else:
-            self.gradient = self.rhs - x * self.matrix
-        self._ok: Tensor | None = None
-        self._unridged: Tensor | None = None
-        self._inexact: Inexact | None = None
+    matrix: Matrix
+    rhs: Rows
+    x: Rows
+    gradient: Rows
 
-    @property
-    def curvature(self) -> Tensor:
-        """The diagonal of the normal matrix, (trials, 1, n)."""
-        return diagonal(self.matrix) if self.matrix.is_complex() else self.matrix
+    @staticmethod
+    def of(matrix: Matrix, rhs: Rows, x: Rows) -> "Normal":
+        return Normal(matrix, rhs, x, matrix.less(rhs, x))
 
-    def explained(self) -> Tensor:
+    def explained(self) -> Numbers:
         """‖Y‖² less the residual energy at x."""
         return inner(self.x, self.rhs + self.gradient)
 
-    def solve(self, ridge: Tensor | None = None, inexact: Inexact | None = None) -> Tensor:
-        """The correction that minimises the residual energy plus ridge·‖x‖²."""
-        rhs = self.gradient if ridge is None else self.gradient - ridge * self.x
-        if not self.matrix.is_complex():
-            correction = rhs * positive(self.matrix if ridge is None else self.matrix + ridge).reciprocal()
-        elif inexact is None:
-            correction, self._ok = solve_hermitian(self.matrix, rhs, ridge)
-        else:
-            self._inexact, short = inexact, pairs(conjugate_gradients(self.matrix, rhs, ridge, inexact.steps))
-            relaxed = short.addcmul(short, inexact.crosstalk.view(-1, 1, 1, 1), value=inexact.stretch)
-            correction = torch.view_as_complex(relaxed)
-        self._unridged = correction if ridge is None else None
-        return correction
+    def solve(self, ridge: Weights | None = None, inexact: Inexact | None = None) -> Move:
+        """The move that minimises the residual energy plus ridge·‖x‖²."""
+        slope = self.gradient if ridge is None else self.gradient - ridge * self.x
+        if inexact is None or isinstance(self.matrix, Diagonal):
+            delta, ok = self.matrix.solve(slope, ridge)
+            return Move(delta, inner(delta, slope), ok) if ridge is None else self.move(delta, ok)
+        short = pairs(conjugate_gradients(self.matrix.entries, slope, ridge, inexact.steps))
+        delta = torch.view_as_complex(short.addcmul(short, inexact.excess.view(-1, 1, 1, 1)))
+        if ridge is not None:
+            return self.move(delta, True)
+        fall = inner(delta, slope)
+        return Move(delta, fall.addcmul(fall, inexact.excess, value=-1), True)
 
-    def take(self, move: Tensor) -> tuple[Tensor, Tensor]:
-        """x + move, and the fall in residual energy, which is NaN where `solve` broke down."""
-        if move is self._unridged:  # the minimum along it, or a known multiple of that
-            gain = inner(move, self.gradient)
-            if self._inexact is not None:
-                gain = gain.addcmul(gain, self._inexact.crosstalk, value=-self._inexact.stretch)
-        else:
-            with torch.no_grad():  # the gain only decides when to stop
-                gain = inner(move, 2 * self.gradient - self._times(move))
-        return self.x + move, gain if self._ok is None else gain.where(self._ok, torch.nan)
-
-    def _times(self, x: Tensor) -> Tensor:
-        return torch.bmm(x, self.matrix) if self.matrix.is_complex() else x * self.matrix
+    def move(self, delta: Rows, ok: Flags | bool) -> Move:
+        """Any other move. Its fall only decides when to stop, so no gradient is kept for it."""
+        with torch.no_grad():
+            fall = inner(delta, self.matrix.less(2 * self.gradient, delta))
+        return Move(delta, fall, ok)

@@ -1,13 +1,59 @@
 """A Gaussian prior with any covariance."""
 
 import torch
+from jaxtyping import Complex
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, conj, gram, power
+from bdris_torch.algebra import as_complex, conj, energy, gram, pairs, power, solve_hermitian
 from bdris_torch.errors import BdrisError
+from bdris_torch.priors.base import Evidence, Prior
+from bdris_torch.shapes import Flags, Numbers, Rows
 
 MAX_SIDE = 4096
 SMALLEST_VARIANCE = 1e-7
+
+
+class GaussianPrior(Prior):
+    """A zero-mean Gaussian prior for H, or for each frame's G. A step with it is maximum a posteriori.
+
+    Args:
+        covariance: E[x·xᴴ] for x = H.flatten(), (M_R·N, M_R·N), or for one frame's G.flatten(), (N·M_T, N·M_T).
+            Its overall scale does not matter. Leave it out only to load stored weights.
+    """
+
+    root: Tensor
+
+    def __init__(self, covariance: Tensor | None = None) -> None:
+        super().__init__()
+        root = torch.empty(0) if covariance is None else pairs(covariance_root(covariance, "The covariance"))
+        self.register_buffer("root", root)
+
+    def posterior(self, evidence: Evidence) -> tuple[Rows, Flags]:
+        """Write the channel as white coefficients times the root, and solve for those with a ridge."""
+        basis, (trials, _, n) = self._basis(evidence.rhs), evidence.rhs.shape
+        adjoint = conj(basis).mT
+        matrix = (basis.view(-1, n) @ evidence.matrix).view(trials, len(basis), -1) @ adjoint
+        rhs = evidence.rhs.reshape(trials, -1, len(adjoint)) @ adjoint
+        white, ok = solve_hermitian(matrix, rhs, evidence.noise[:, None, None])
+        return (white @ basis).view(evidence.rhs.shape), ok
+
+    def penalty(self, draws: Complex[Tensor, "trials count side"]) -> Numbers:
+        basis = self._basis(draws)
+        return energy(draws @ conj(basis).mT / energy(basis), 2)
+
+    def typical(self) -> Complex[Tensor, " side"]:
+        return torch.view_as_complex(self.root[-1])
+
+    def check(self, name: str, shape: tuple[int, int]) -> None:
+        if len(self.root) != shape[0] * shape[1]:
+            raise BdrisError(
+                f"The covariance of {name} has side {len(self.root)}, but this signal's {name} is {shape[0]}×{shape[1]}"
+                f" and needs {shape[0] * shape[1]}. Give covariances of these channels."
+            )
+
+    def _basis(self, like: Tensor) -> Tensor:
+        """Orthogonal directions, weakest first, each as long as the deviation along it."""
+        return torch.view_as_complex(self.root).to(like)
 
 
 def second_moment(samples: Tensor, held_out: Tensor) -> Tensor:

@@ -1,15 +1,21 @@
-"""The semi-blind receivers that a config or a saved model can name."""
+"""The semi-blind receivers that a config or a saved model can name, and what can be told of any receiver."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from torch import nn
 
+from bdris_torch.errors import BdrisError
+from bdris_torch.priors.names import priors
+from bdris_torch.receivers.base import Iterative
 from bdris_torch.receivers.closed_form import ClosedForm
+from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.tucker import Tucker
-from bdris_torch.registry import named
+from bdris_torch.registry import accepted, named, remembered
 
 
 def receivers() -> dict[str, Callable[..., nn.Module]]:
@@ -25,4 +31,53 @@ def receivers() -> dict[str, Callable[..., nn.Module]]:
 
 def structure(receiver: object) -> str:
     """What the receiver fits, which decides the K that it needs."""
-    return {Pakron: "pakron", ClosedForm: "closed_form"}.get(type(receiver), "tucker")
+    return "pakron" if isinstance(receiver, Pakron) else "closed_form" if isinstance(receiver, ClosedForm) else "tucker"
+
+
+def depth(receiver: nn.Module) -> int | None:
+    """Its fixed number of sweeps, or the sum over the receivers inside it. None if it has none, or converges."""
+    if isinstance(receiver, Iterative):
+        return receiver.layers
+    parts = [part for part in receiver.children() if any(isinstance(x, Iterative) for x in part.modules())]
+    depths = [depth(part) for part in parts]
+    return sum(filter(None, depths)) if depths and None not in depths else None
+
+
+def recipe_of(receiver: nn.Module) -> dict[str, Any]:
+    """The name and the options that make this receiver again, with its priors, as plain data.
+
+    A class that was not registered goes by its own name, with the options that it keeps as attributes.
+    """
+    if type(receiver) is CovarianceTucker:
+        raise BdrisError(
+            "A CovarianceTucker has no name to be stored under. Store the same receiver as "
+            "Tucker(priors={'H': GaussianPrior(R_H), 'G': GaussianPrior(R_G)}, exact=True)."
+        )
+    return _recipe(receiver, receivers())
+
+
+def _recipe(module: nn.Module, names: Mapping[str, Any]) -> dict[str, Any]:
+    kind, recipe = type(module), remembered(module)
+    if recipe is None:
+        name = next((name for name, factory in names.items() if factory is kind), kind.__name__)
+        defaults = {key: option.default for key, option in inspect.signature(kind).parameters.items()}
+        held = {key: getattr(module, key) for key in accepted(kind) if hasattr(module, key)}
+        held = {key: value for key, value in held.items() if not (isinstance(value, nn.ModuleDict) and not value)}
+        recipe = {"name": name} | {k: v for k, v in held.items() if k not in defaults or v is not defaults[k]}
+    return {key: _plain(value, f"{key} of {kind.__name__}") for key, value in recipe.items()}
+
+
+def _plain(value: Any, name: str) -> Any:
+    if isinstance(value, Mapping | nn.ModuleDict):
+        return {key: _plain(part, name) for key, part in value.items()}
+    if isinstance(value, list | tuple | nn.ModuleList):
+        return [_plain(part, name) for part in value]
+    if isinstance(value, nn.Module):
+        return _recipe(value, priors())
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
+    if not isinstance(value, str | int | float | None):
+        raise BdrisError(
+            f"The option {name} is a {type(value).__name__}, but a model file holds options as numbers, text and "
+            "lists. Keep it as a buffer or a parameter, and make the module from plain options."
+        )
+    return value

@@ -11,12 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.algebra import as_complex, conj, energy, gram, leading_vector
+from bdris_torch.algebra import as_complex, conj, energy, gram, identity_like, leading_vector, normalise
 from bdris_torch.errors import BdrisError, require_count
-from bdris_torch.fits.correlation import Equations
-from bdris_torch.fits.normal import Step
-from bdris_torch.receivers.inputs import normalise
-from bdris_torch.solvers.loop import Loop, Sweep
+from bdris_torch.fits.factors import Factors
+from bdris_torch.fits.normal import Dense, Diagonal, Normal
+from bdris_torch.fits.problem import Problem, Static
+from bdris_torch.solvers.loop import Loop
+from bdris_torch.solvers.schedule import Schedule
+from bdris_torch.solvers.tucker import TuckerSolver
 from bdris_torch.system.designs import dft_matrix
 from bdris_torch.system.dimensions import MAX_ENTRIES, System
 from bdris_torch.system.randomness import Random
@@ -82,42 +84,68 @@ class RankOneFit(LeastSquares):
 
 
 class Btals(nn.Module):
-    """Alternating least squares over H and G, for any unitary training. Stops as `Iterative` does."""
+    """Alternating least squares over H and G, for any unitary training. It runs TUCKER's sweep, and stops alike."""
 
     def __init__(self, *, layers: int | None = None, tol: float = 1e-6, max_sweeps: int = 1000) -> None:
         super().__init__()
-        self._loop = Loop(layers=layers, tol=tol, max_sweeps=max_sweeps)
+        self._loop = Loop(layers, tol, max_sweeps)
 
     def forward(self, Y: Tensor, training: Tensor) -> PilotEstimate:
         Y, training = _checked(Y, training)
-        leading = Y.shape[:-3]
-        Y, amplitude, usable = normalise(Y.reshape(-1, *Y.shape[-3:]))
-
-        unknowns = training.shape[1] * training.shape[2] * (Y.shape[-2] + Y.shape[-1])
-
-        def step(rows: Tensor, regressor: Tensor, x: Tensor) -> Step:
-            return Step(Equations(gram(regressor.mT), rows @ conj(regressor).mT), x)
-
-        def sweep(data: tuple[Tensor, Tensor, Tensor], state: tuple[Tensor, Tensor], _: int) -> Sweep:
-            (by_receiver, by_sender, total), (H, G) = data, state
-            for_H = step(by_receiver, _steered(G, training).flatten(-2), H)
-            H, gain_H = for_H.take(for_H.solve())
-            for_G = step(by_sender, _steered(H.mT, training.mT).flatten(-2), G.mT)
-            G, gain_G = for_G.take(for_G.solve())
-            residual = (total - for_H.explained()).clamp_min(torch.finfo(total.dtype).eps * total)
-            return Sweep((H, G.mT), residual * unknowns / max(1, Y[0].numel() - unknowns), gain_H + gain_G)
-
-        data = Y.transpose(1, 2).flatten(2), Y.permute(0, 3, 1, 2).flatten(2), energy(Y, 3)
-        status = self._loop.run(sweep, data, _factorise(_correlate(Y, training)), data[2], usable)
-        ok = ~status.failed
-        H, G = ((x * (ok * amplitude.sqrt())[:, None, None]).reshape(*leading, *x.shape[1:]) for x in status.state)
-        return PilotEstimate(
-            composite(H, G, training.shape[1]),
-            H,
-            G,
-            status.iterations.view(leading),
-            (status.converged & ok).view(leading),
+        leading, (K, M_R, M_T) = Y.shape[:-3], Y.shape[-3:]
+        Y, amplitude, usable = normalise(Y.reshape(-1, K, M_R, M_T))
+        H, G = _factorise(_correlate(Y, training))
+        one, unit = Y.new_ones(len(Y), 1, 1), identity_like(G[0] @ G[0].mT)
+        system = System(N=len(unit), M_R=M_R, M_T=1, I=M_T, K=K, T=1, Q=1)
+        problem = Problem(_KnownSymbols(Y, _Training(training)), one, usable, None, system, Static(unit, unit))
+        (H, _, G), iterations, converged, failed = self._loop.run(
+            TuckerSolver(Schedule(Y)), problem, Factors(H, one, G.mT)
         )
+        H, G = ((x * (~failed * amplitude.sqrt())[:, None, None]).reshape(*leading, *x.shape[1:]) for x in (H, G.mT))
+        status = iterations.view(leading), (converged & ~failed).view(leading)
+        return PilotEstimate(composite(H, G, training.shape[1]), H, G, *status)
+
+
+class _Training(NamedTuple):
+    matrices: Tensor
+    shared: bool = True
+
+
+class _KnownSymbols(NamedTuple):
+    """The data term of pilots. Each transmit antenna is a frame of one stream, whose single symbol is known."""
+
+    Y: Tensor
+    training: _Training
+
+    @property
+    def energy(self) -> Tensor:
+        return energy(self.Y, 3)
+
+    @property
+    def blocks(self) -> int:
+        return self.Y.shape[1]
+
+    @property
+    def crosstalk(self) -> Tensor:
+        return torch.ones_like(self.energy)
+
+    def couple(self, G: Tensor) -> tuple[Dense, Tensor]:
+        return _equations(self.Y.transpose(1, 2), G.mT, self.training.matrices)
+
+    def for_A(self, coupled: tuple[Dense, Tensor], A: Tensor, X: Tensor) -> Normal:
+        return Normal.of(*coupled, A)
+
+    def for_X(self, coupled: tuple[Dense, Tensor], A: Tensor, X: Tensor) -> Normal:
+        """Nothing is left to fit."""
+        return Normal.of(Diagonal(X.real), X, X)
+
+    def for_G(self, at: Factors) -> Normal:
+        return Normal.of(*_equations(self.Y.permute(0, 3, 1, 2), at.A.mT, self.training.matrices.mT), at.G)
+
+
+def _equations(rows: Tensor, other: Tensor, training: Tensor) -> tuple[Dense, Tensor]:
+    regressor = _steered(other, training).flatten(-2)
+    return Dense(gram(regressor.mT)), rows.flatten(2) @ conj(regressor).mT
 
 
 def composite(H: Tensor, G: Tensor, groups: int) -> Tensor:

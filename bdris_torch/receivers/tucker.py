@@ -1,28 +1,31 @@
-"""The TUCKER receiver: trilinear alternating least squares."""
+"""The TUCKER receiver."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import partial
 
-import torch
-from torch import Tensor
+from bdris_torch.fits.interface import Fit
+from bdris_torch.fits.problem import Problem
+from bdris_torch.priors.names import Priors
+from bdris_torch.receivers.base import Unfoldable, too_few_blocks
+from bdris_torch.receivers.boundary import Call, Hints, Plan
+from bdris_torch.solvers.loop import Loop, Solution
+from bdris_torch.solvers.orders import calibrated, first_guess, from_both_starts, ordinary
+from bdris_torch.solvers.tucker import TuckerSolver
+from bdris_torch.solvers.updates import Shortcut
 
-from bdris_torch.algebra import conj, gram, positive, power, solve_hermitian
-from bdris_torch.fits.normal import Step
-from bdris_torch.receivers.base import Solution
-from bdris_torch.receivers.inputs import Factors
-from bdris_torch.receivers.unfolding import Alternating
-from bdris_torch.solvers.loop import Sweep
-from bdris_torch.solvers.problem import Noise, Problem
-from bdris_torch.solvers.start import pin
-
-
-class State(NamedTuple):
-    factors: Factors
-    moves: tuple[Tensor | None, ...]
-    undecided: Tensor | None
+SHORTCUT = Shortcut(steps=3, sweeps=12)
 
 
-class Tucker(Alternating):
+class Tucker(Unfoldable):
     """Fit Y[i,k] = A·diag(P[k])·G[i]·diag(W[k])·Xᵀ by least squares over A = H·S, then X, then G, in turn.
+
+    This is the paper's Algorithm 4. In each sweep, each factor x is updated as
+
+        x ← x + step·(prior(x̂) − x) + momentum·(its previous move),
+
+    where x̂ minimises the residual energy plus ridge·σ²·‖x‖². Classically the step is 1, and there is no prior,
+    momentum or ridge. A `calibrated` design is fitted twice, without and then with its calibration blocks, and
+    `layers` and `max_sweeps` apply to each fit.
 
     >>> import bdris_torch as bd
     >>> batch = bd.Simulator(snr_db=20)[0]
@@ -30,69 +33,61 @@ class Tucker(Alternating):
     torch.Size([250, 2, 16, 2])
     >>> network = bd.Tucker(layers=5, ridge=1, learn=["step", "ridge"])
 
-    For a `calibrated` design it fits the ordinary blocks, solves for the scales within each group, and then
-    fits all blocks; `layers` and `max_sweeps` apply to each of the two fits. See `Alternating` for the arguments.
+    Args:
+        layers: run exactly this many sweeps. None runs each trial until it converges.
+        priors: a module for any of "H", "G", "X" and "cascade", or a list with one for each layer. It is called as
+            `net(estimate, variance)` and returns a better estimate of the same shape. A registered name, or a
+            dict of "name" and options, serves too.
+        learn: any of "step", "ridge", "momentum", "decisions" (symbols move towards their soft decisions) and
+            "start" (the power iterations see Y with part of Ψ's crosstalk removed). A learned ridge has a second
+            term for the residual in excess of the noise, which holds back a trial that is far from its answer.
+        shared: learn one set of these values for all layers, in place of one for each.
+        ridge: on both channels, in units of the noise variance; 1 is a white Gaussian prior.
+        start: "power", deterministic power iterations, or "random", the paper's start.
+        exact: run the paper's plain algorithm. Otherwise a run to convergence with K ≥ M_T·N takes
+            conjugate-gradient steps in its first sweeps. A fixed number of layers is always plain.
+        modulation: the alphabet, for "decisions".
+        tol: a trial has converged when a sweep changes its residual energy by less than tol·‖Y‖², and all later
+            sweeps together are expected to change it by less than 2000·tol times the error that noise causes.
+        max_sweeps: where a trial that has not converged stops.
+        backward_layers: differentiate through only the last so many of the `layers`.
+        memory_mb: trials are solved in chunks whose working memory stays near this. The default fits a CPU's
+            cache, and is 2048 on other devices. Results do not depend on it beyond rounding.
+        checks: refuse bad values of S, the pilots and the noise variance, which takes one read from the device.
+            Without checks such values make their trials fail.
     """
 
-    _factors = ("A", "X", "G")
-    _cg_steps, _inexact_sweeps = 3, 12
+    def __init__(
+        self,
+        *,
+        layers: int | None = None,
+        priors: Priors = None,
+        learn: Sequence[str] = (),
+        shared: bool = False,
+        ridge: float = 0.0,
+        start: str = "power",
+        exact: bool = False,
+        modulation: str = "64psk",
+        tol: float = 1e-6,
+        max_sweeps: int = 1000,
+        backward_layers: int | None = None,
+        memory_mb: float | None = None,
+        checks: bool = True,
+    ) -> None:
+        super().__init__(Loop(layers, tol, max_sweeps, backward_layers), memory_mb, checks)
+        self._unfold("AXG", start, ridge, learn, shared, modulation, priors)
+        self.exact = exact
 
-    def _start(self, problem: Problem) -> tuple[Problem, State]:
-        factors = self._first_factors(problem)
-        undecided = factors.X if "decisions" in self.learn else None
-        return problem._replace(initial=None), State(factors, self._at_rest(*factors), undecided)
+    def _plan(self, call: Call) -> Plan:
+        s, schedule = call.system, self._schedule(call)
+        solver = TuckerSolver(schedule, SHORTCUT if self.layers is None and not self.exact else Shortcut())
+        run = partial(self._loop.run, solver)
 
-    def _sweep(self, problem: Problem, state: State, index: int) -> Sweep:
-        at, previous, undecided = state
-        coupled = problem.couple(at.G)
+        def solve(problem: Problem[Fit], hints: Hints) -> Solution:
+            guess = first_guess(ordinary(problem), hints.initial, self.start, schedule.whitening)
+            solution = from_both_starts(run, ordinary(problem), guess, schedule.layer(0))
+            return calibrated(problem, solution, partial(run, first=self.layers or 0))
 
-        step = problem.step_A(at, coupled)
-        noise = problem.noise(problem.residual(step), problem.system.unknowns)
-        move_A = self._move(self._correct("A", step, problem, noise, index), previous[0], "A", index)
-        A, gain_A = step.take(move_A)
-
-        step = problem.step_X(at._replace(A=A), coupled)
-        move_X = self._move(correct_symbols(step, problem.pilots), previous[1], "X", index)
-        if undecided is not None:
-            undecided = pin(Factors(A, at.X + move_X, at.G), problem.pilots).X
-            move_X = move_X + self._towards_decisions(at.X + move_X, step.curvature, noise, problem.pilots, index)
-        X, gain_X = step.take(move_X)
-        at = pin(Factors(A, X, at.G), problem.pilots)
-
-        step = problem.step_G(at)
-        move_G = self._move(self._correct("G", step, problem, noise, index), previous[2], "G", index)
-        G, gain_G = step.take(move_G)
-
-        at = at._replace(G=G)
-        gain = gain_A + gain_X + gain_G
-        if self.ridge:
-            before, after = ((x.A, x.streams.flatten(1, 2)) for x in (state.factors, at))
-            gain = gain + self._penalty_gain(problem, noise, before, after)
-        moves = previous if previous[0] is None else (move_A, move_X, move_G)
-        return Sweep(State(at, moves, undecided), noise.uncertainty(problem.system), gain)
-
-    def _correct(self, factor: str, step: Step, problem: Problem, noise: Noise, index: int) -> Tensor:
-        """The least-squares correction of A or of G."""
-        return step.solve(self._ridge(problem, noise, factor, index), self._inexact(problem, index))
-
-    def _finish(self, problem: Problem, state: State) -> Factors:
-        return state.factors if state.undecided is None else state.factors._replace(X=state.undecided)
-
-    def _refine(self, problem: Problem, solution: Solution) -> Solution:
-        return solution.followed_by(self._iterate(problem, solution.factors, first=self.layers or 0))
-
-
-def correct_symbols(step: Step, pilots: Tensor) -> Tensor:
-    """The least-squares correction of X whose known rows stay the pilots times one scale for each stream.
-
-    With one known row that is no constraint, and this is the paper's step.
-    """
-    correction, rows = step.solve(), pilots.shape[1]
-    if rows == 1:
-        return correction
-    rhs = (step.gradient[:, :rows] * conj(pilots)).sum(1, keepdim=True)
-    if step.matrix.is_complex():
-        scale, _ = solve_hermitian(step.matrix * gram(pilots), rhs)
-    else:
-        scale = rhs / positive(step.matrix * power(pilots).sum(1, keepdim=True))
-    return torch.cat([scale * pilots, correction[:, rows:]], dim=1)
+        if schedule.has_prior:  # which can make up for missing blocks
+            return Plan(solve, 8 * s.entries + 4 * (s.N * max(s.M_R, s.M_T)) ** 2, "", True, has_modules=True)
+        return Plan(solve, 8 * s.entries, too_few_blocks(call), schedule.reads_noise, has_modules=bool(self.priors))

@@ -1,14 +1,17 @@
 """The one loop that every iterative receiver runs. It owns the budget and judges each trial alone."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from bdris_torch.algebra import positive
-from bdris_torch.errors import require_count, require_number
+from bdris_torch.errors import BdrisError, require_count, require_number
+from bdris_torch.fits.factors import Factors
+from bdris_torch.fits.problem import Problem
+from bdris_torch.modes import readable
+from bdris_torch.shapes import Counts, Flags, Numbers
 from bdris_torch.trees import each, select, where
 
 SWEEPS_BETWEEN_READS = {"cpu": 1, "other": 4}
@@ -19,30 +22,54 @@ class Sweep(NamedTuple):
 
     Attributes:
         state: after it.
-        uncertainty: the energy by which noise alone displaces the fit, one variance for each channel unknown.
-        gain: how far the residual energy, with any penalty, fell; NaN for a breakdown.
+        fall: in the residual energy, with any penalty.
+        uncertainty: the energy by which noise alone displaces the fit.
+        ok: whether its solves worked.
     """
 
     state: Any
-    uncertainty: Tensor
-    gain: Tensor
+    fall: Numbers
+    uncertainty: Numbers
+    ok: Flags | bool
+
+
+@runtime_checkable
+class Solver(Protocol):
+    """An algorithm as start, step and finish over a state of its own: a tuple of tensors with the trials first."""
+
+    def start(self, problem: Problem[Any], at: Factors) -> tuple[Problem[Any], Any]:
+        """The problem in the form that the steps read, and the first state."""
+
+    def step(self, problem: Problem[Any], state: Any, index: int) -> Sweep:
+        """A pure function of tensors, which reads nothing back from the device."""
+
+    def finish(self, problem: Problem[Any], state: Any) -> Factors: ...
+
+
+class Solution(NamedTuple):
+    """A solver's answer to a `Problem`."""
+
+    factors: Factors
+    iterations: Counts
+    converged: Flags
+    failed: Flags
+
+    def followed_by(self, later: "Solution") -> "Solution":
+        """The outcome of a later run that started from this one."""
+        return later._replace(iterations=self.iterations + later.iterations, failed=self.failed | later.failed)
 
 
 class Status(NamedTuple):
     state: Any
-    iterations: Tensor
-    converged: Tensor
-    failed: Tensor
-    gain: Tensor
+    iterations: Counts
+    converged: Flags
+    ok: Flags
+    fall: Numbers
 
 
-Sweeper = Callable[[Any, Any, int], Sweep]
-"""Called with the data, the state and the number of the sweep."""
-
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Loop:
-    """When to stop; `Iterative` describes the fields."""
+    """When to stop; `Tucker` describes the fields."""
 
     layers: int | None = None
     tol: float = 1e-6
@@ -58,49 +85,63 @@ class Loop:
         require_number("tol", self.tol, 0, 1)
         require_count("max_sweeps", self.max_sweeps)
 
-    def run(self, sweep: Sweeper, data: Any, state: Any, energy: Tensor, usable: Tensor) -> Status:
-        """Sweep from `state`. It and `data` are nested tuples of tensors, and `energy` is each trial's ‖Y‖²."""
-        nothing = torch.zeros_like(energy, dtype=torch.bool)
-        status = Status(state, nothing.long(), nothing, ~usable, energy.detach())
-        # A gain below the first is rounding, and one above the second is too large to stop at.
-        limits = (100 * torch.finfo(energy.dtype).eps) ** 2 * status.gain, self.tol * status.gain
+    def run(self, solver: Solver, problem: Problem[Any], at: Factors, first: int = 0) -> Solution:
+        """Sweep from `at`, numbering the sweeps from `first`."""
+        problem, state = solver.start(problem, at)
+        energy, nothing = problem.fit.energy.detach(), torch.zeros_like(problem.usable)
+        status = Status(state, nothing.long(), nothing, problem.usable, energy)
+        # A fall below the first is rounding, and one above the second is too large to stop at.
+        limits = (100 * torch.finfo(energy.dtype).eps) ** 2 * energy, self.tol * energy
         if self.layers is None:
-            return self._converge(sweep, data, status, limits)
-        for index in range(self.layers):
-            if self.backward_layers and index == self.layers - self.backward_layers > 0:
+            status = self._converge(solver, problem, status, limits, first)
+        for index in range(self.layers or 0):
+            if self.backward_layers and index == (self.layers or 0) - self.backward_layers > 0:
                 status = each(Tensor.detach, status)
-            status = self._judge(sweep(data, status.state, index), status, limits)
-        return status
+            status = self._judge(solver.step(problem, status.state, first + index), status, limits)
+        return Solution(solver.finish(problem, status.state), status.iterations, status.converged, ~status.ok)
 
-    def _judge(self, outcome: Sweep, status: Status, limits: tuple[Tensor, Tensor]) -> Status:
-        state, uncertainty, gain = outcome
-        gain = gain.detach().abs()
-        # If the gains go on shrinking at their present rate, they add up to gain / slowing.
-        slowing = (1 - gain / positive(status.gain)).clamp_min(1e-3)
-        converged = gain < (2000 * self.tol * uncertainty * slowing).clamp(*limits)
-        return Status(state, status.iterations + 1, converged, status.failed | ~(gain < torch.inf), gain)
+    def _judge(self, sweep: Sweep, status: Status, limits: tuple[Tensor, Tensor]) -> Status:
+        fall = sweep.fall.detach().abs()
+        # If the falls go on shrinking at their present rate, they add up to fall / slowing.
+        slowing = (1 - fall / positive(status.fall)).clamp_min(1e-3)
+        converged = fall < (2000 * self.tol * sweep.uncertainty.detach() * slowing).clamp(*limits)
+        return Status(sweep.state, status.iterations + 1, converged, status.ok & sweep.ok & (fall < torch.inf), fall)
 
-    def _converge(self, sweep: Sweeper, data: Any, status: Status, limits: tuple[Tensor, Tensor]) -> Status:
+    def _converge(
+        self, solver: Solver, problem: Problem[Any], status: Status, limits: tuple[Tensor, Tensor], first: int
+    ) -> Status:
         """Finished trials keep their state, and leave the batch once they are a quarter of it."""
-        period = SWEEPS_BETWEEN_READS["cpu" if status.gain.is_cpu else "other"]
-        places = torch.arange(len(status.gain), device=status.gain.device)
+        period = SWEEPS_BETWEEN_READS["cpu" if status.fall.is_cpu else "other"]
+        places = torch.arange(len(status.fall), device=status.fall.device)
         finished, done = [], None
         for index in range(self.max_sweeps):
-            advanced = self._judge(sweep(data, status.state, index), status, limits)
+            advanced = self._judge(solver.step(problem, status.state, first + index), status, limits)
             status = advanced if done is None else where(done, status, advanced)
-            done = status.converged | status.failed
+            done = status.converged | ~status.ok
             if (index + 1) % period:
                 continue
-            count = int(done.sum())
+            count = _count(done)
             if count == len(done):
                 break
             if count == 0:
                 done = None
             elif 4 * count >= len(done):
                 finished.append(select((places, status), done.nonzero()[:, 0]))
-                places, status, data, limits = select((places, status, data, limits), (~done).nonzero()[:, 0])
+                places, status, problem, limits = select((places, status, problem, limits), (~done).nonzero()[:, 0])
                 done = None
         if not finished:
             return status
         places, status = each(lambda *parts: torch.cat(parts), (places, status), *finished)
         return select(status, places.argsort())
+
+
+def _count(flags: Flags) -> int:
+    try:
+        return int(flags.sum())
+    except RuntimeError as error:
+        if readable(flags):
+            raise
+        raise BdrisError(
+            "A run to convergence reads its progress, which vmap, export and the meta device do not allow. "
+            "Give the receiver a fixed number of layers."
+        ) from error

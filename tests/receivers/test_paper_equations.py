@@ -9,16 +9,22 @@ import torch
 from tensorly.decomposition import parafac
 
 import bdris_torch as bd
+from bdris_torch.solvers.pakron import PakronSolver
 from tests import literal
 from tests.literal import NO_NOISE, SMALL, draw
 
 
-class StageOne(bd.Pakron):
-    """Keeps Ω and G as stage I leaves them."""
+@pytest.fixture
+def stage_one(monkeypatch):
+    """Ω and G as stage I last left them."""
+    kept, finish = [], PakronSolver.finish
 
-    def _finish(self, problem, state):
-        self.omega, self.G = state.omega[0].numpy(), state.G[0].numpy()
-        return super()._finish(problem, state)
+    def keep(solver, problem, state):
+        kept[:] = state.omega[0].numpy(), state.G[0].numpy()
+        return finish(solver, problem, state)
+
+    monkeypatch.setattr(PakronSolver, "finish", keep)
+    return kept
 
 
 def problem(system, design, snr_db=10):
@@ -49,18 +55,17 @@ def test_every_tucker_sweep_is_the_papers(design, K):
 
 
 @pytest.mark.parametrize(("design", "K"), [("random_fixed", 13), ("random_fixed", 9), ("dft", 13)])
-def test_every_stage_one_sweep_is_the_papers_and_tensorlys(design, K):
+def test_every_stage_one_sweep_is_the_papers_and_tensorlys(stage_one, design, K):
     batch, data, start = problem(replace(SMALL, K=K), design)
     first = G_bar = literal.vec_rows(start[1])
     psi, Z = literal.psi_of(*data[1:]), literal.parafac_tensor(data[0]).transpose(1, 0, 2)
     for sweeps in range(1, 5):
         omega, G_bar = literal.pakron_sweep(*data, G_bar)
-        ours = StageOne(layers=sweeps)
-        ours(batch.Y[0], batch.design, initial=start)
-        assert_same_components(ours.omega, ours.G, omega, G_bar)
+        bd.Pakron(layers=sweeps)(batch.Y[0], batch.design, initial=start)
+        assert_same_components(*stage_one, omega, G_bar)
         init = tensorly.cp_tensor.CPTensor((np.ones(12), [psi, np.ones((15, 12), complex), first.copy()]))
         factors = parafac(Z, 12, n_iter_max=sweeps, init=init, fixed_modes=[0], tol=0).factors
-        assert_same_components(ours.omega, ours.G, *factors[1:])
+        assert_same_components(*stage_one, *factors[1:])
 
 
 def test_stage_two_as_printed_fails_without_noise_unless_a_row_of_omega_is_known():
@@ -76,10 +81,10 @@ def test_stage_two_as_printed_fails_without_noise_unless_a_row_of_omega_is_known
     assert literal.error_db(bd.Pakron(), batch, omega_row=row) < -140
 
 
-def test_stage_two_with_a_known_row_is_the_printed_one():
+def test_stage_two_with_a_known_row_is_the_printed_one(stage_one):
     batch, _, _ = problem(SMALL, "random_fixed", 25)
-    row, receiver = torch.kron(batch.X[0], batch.H[0] @ batch.design.S)[0], StageOne(layers=20)
-    ours = receiver(batch.Y[0], batch.design, omega_row=row)
-    X, H = literal.printed_stage_two(receiver.omega * row.numpy() / receiver.omega[0], batch.design.S.numpy(), 5, 2)
+    row = torch.kron(batch.X[0], batch.H[0] @ batch.design.S)[0]
+    ours = bd.Pakron(layers=20)(batch.Y[0], batch.design, omega_row=row)
+    X, H = literal.printed_stage_two(stage_one[0] * row.numpy() / stage_one[0][0], batch.design.S.numpy(), 5, 2)
     np.testing.assert_allclose(ours.H / ours.H[0, 0], H / H[0, 0], atol=1e-8)
     np.testing.assert_allclose(ours.X[1:] / ours.X[1], X[1:] / X[1], atol=1e-8)

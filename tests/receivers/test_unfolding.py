@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import bdris_torch as bd
-from bdris_torch.fits.correlation import Code
+from bdris_torch.fits.correlation import Psi
 from bdris_torch.solvers.schedule import LEARNABLE
 from tests.literal import draw
 
@@ -56,9 +56,10 @@ def test_the_learned_start_is_the_filter_that_it_claims_to_be(design):
     P, W = batch.design.P.reshape(1, 32, 16), batch.design.W[None]
     psi = (W[..., None] * P[:, :, None]).flatten(2)[0]
     whitener = torch.linalg.inv(torch.eye(32) + weight * psi @ psi.mH / 32)
-    code = Code.of(P, W, may_be_orthogonal=True)
-    Z, norms = code.correlate(batch.Y, 2).whitened(weight)
-    torch.testing.assert_close(Z, code.correlate(torch.einsum("kl,bilrt->bikrt", whitener, batch.Y), 2).Z)
+    code = Psi.of(P, W, shared=True)
+    code = code.as_orthogonal() if design == "dft" else code
+    Z, norms = code.fit(batch.Y).whitened(weight)
+    torch.testing.assert_close(Z, code.fit(torch.einsum("kl,bilrt->bikrt", whitener, batch.Y)).Z)
     torch.testing.assert_close(norms.flatten(), (psi.mH @ whitener @ psi).diagonal().real)
 
 

@@ -17,8 +17,8 @@ from bdris_torch.experiments.link import Link
 from bdris_torch.experiments.settings import Config, snr_points
 from bdris_torch.experiments.training.design import LearnedDesign
 from bdris_torch.experiments.training.losses import WITHOUT_RECEIVER, column_products, decibels, losses
+from bdris_torch.receivers.base import Iterative
 from bdris_torch.receivers.estimate import Estimate
-from bdris_torch.receivers.iterative import Iterative
 from bdris_torch.system.design import Design
 from bdris_torch.system.simulator import Batch
 

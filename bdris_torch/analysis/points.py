@@ -1,0 +1,86 @@
+"""Channels and symbols at which the curvature of the fit is wanted, in double precision and at unit scale."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import as_complex, cholesky, gram, normalise, widest
+from bdris_torch.errors import BdrisError
+from bdris_torch.fits.curvature import Curvature, curvature_entries
+from bdris_torch.fits.factors import Factors
+from bdris_torch.fits.inputs import chunks, flat, flat_factors, trials_of
+from bdris_torch.fits.interface import Fit
+from bdris_torch.fits.kinds import amplitude_of, code_of
+from bdris_torch.shapes import Numbers
+from bdris_torch.system.design import Design
+from bdris_torch.system.dimensions import System
+from bdris_torch.trees import select
+
+
+class Point(NamedTuple):
+    """Factors of unit power and their `flat` design.
+
+    Attributes:
+        factors: the data rows of X are replaced by at most M_T rows with the same Gram matrix. Only that interacts
+            with the channels, so the work does not grow with T.
+        amplitude: what bringing the factors and the design to unit power divided the signal by.
+        leading: the axes that the trials had.
+        system: the sizes as they were.
+    """
+
+    factors: Factors
+    design: Design
+    amplitude: Numbers
+    leading: torch.Size
+    system: System
+
+    def chunks(self, user: str) -> Iterator["Point"]:
+        """Runs of trials whose curvature fits in memory. Names the `user` if one trial's does not."""
+        A, X, _ = self.factors
+        for run in chunks(len(A), 128 * curvature_entries(replace(self.system, T=X.shape[1]), user), A.device):
+            factors, amplitude = select((self.factors, self.amplitude), run)
+            yield self._replace(factors=factors, design=trials_of(self.design, run), amplitude=amplitude)
+
+    def fit(self) -> Fit:
+        return silent_fit(self.design, self.factors)
+
+    def curvature(self) -> Curvature:
+        """With the scales fixed that the data leave free."""
+        fit = self.fit()
+        return fit.curvature(self.factors, self.system.pilot_rows).with_scales_fixed(self.factors.A, fit.groups)
+
+
+def point_at(H: Tensor, G: Tensor, X: Tensor, design: Design, pilot_rows: int) -> Point:
+    """From the manual's shapes."""
+    H, G, X, N, M_T = as_complex(H, "H"), as_complex(G, "G"), as_complex(X, "X"), design.N, design.M_T
+    if min(H.ndim, G.ndim - 1, X.ndim) < 2 or (H.shape[-1], *G.shape[-2:], X.shape[-1]) != (N, N, M_T, M_T):
+        raise BdrisError(
+            f"H, G and X are {tuple(H.shape)}, {tuple(G.shape)} and {tuple(X.shape)}; for this design they "
+            f"must be (..., M_R, {N}), (..., I, {N}, {M_T}) and (..., T, {M_T})."
+        )
+    system = System(N=N, M_R=H.shape[-2], M_T=M_T, I=G.shape[-3], K=design.K, T=X.shape[-2], Q=1, pilot_rows=pilot_rows)
+    shapes = [H.shape[:-2], G.shape[:-3], X.shape[:-2], design.P.shape[:-2], design.W.shape[:-2]]
+    leading = sorted(shapes, key=lambda shape: (math.prod(shape), len(shape)))[-1]
+    design = flat(design.to(H.device, widest(H)), leading)
+    A, X, G = flat_factors((H, G, X), design.S, system, leading, "")
+    (A, A_amplitude, _), (G, G_amplitude, _) = normalise(A), normalise(G)
+    if system.T - pilot_rows > M_T:
+        X = torch.cat([X[:, :pilot_rows], _same_gram(X[:, pilot_rows:])], dim=1)
+    return Point(Factors(A, X, G), design, A_amplitude * G_amplitude * amplitude_of(design), leading, system)
+
+
+def silent_fit(design: Design, at: Factors) -> Fit:
+    """The data term of a Y that is zero, for all that depends on the design alone."""
+    (trials, I, _), M_R, T = at.G.shape, at.A.shape[1], at.X.shape[1]
+    return code_of(design).code.fit(at.A.new_zeros(trials, I, design.K, M_R, T))
+
+
+def _same_gram(rows: Tensor) -> Tensor:
+    """A square matrix with the Gram matrix of these rows, raised by a rounding error so that it has a root."""
+    products = gram(rows)
+    rounding = 1e-14 * products.diagonal(0, 1, 2).real.unsqueeze(1) + 1e-100
+    return cholesky(products, rounding)[0].mT

@@ -1,0 +1,53 @@
+"""The three unknowns, and the scales between them that no signal reveals."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor
+
+from bdris_torch.algebra import conj, positive, power
+from bdris_torch.shapes import FactorA, FactorG, FactorX, Pilots
+
+
+class Factors(NamedTuple):
+    """A = H·S, X, and G with vec(G[i]) in row i. They travel in this order, which is that of a sweep."""
+
+    A: FactorA
+    X: FactorX
+    G: FactorG
+
+    @staticmethod
+    def of(H: FactorA, G: Complex[Tensor, "trials I N M_T"], X: FactorX, S: Complex[Tensor, "N N"]) -> "Factors":
+        """From the manual's shapes."""
+        return Factors(H @ S, X, G.mT.flatten(-2))
+
+    @property
+    def streams(self) -> Complex[Tensor, "trials I M_T N"]:
+        """G with an axis for the streams."""
+        return self.G.unflatten(-1, (self.X.shape[-1], -1))
+
+
+def reference(X: FactorX, pilots: Pilots) -> Complex[Tensor, "trials 1 M_T"]:
+    """The scale of each stream that the known rows of X show."""
+    if pilots.shape[1] == 1:
+        scale = X.narrow(1, 0, 1) / pilots
+    else:
+        scale = (X[:, : pilots.shape[1]] * conj(pilots)).sum(1, keepdim=True) / power(pilots).sum(1, keepdim=True)
+    return scale.where(scale.bool(), 1)
+
+
+def pin(factors: Factors, pilots: Pilots) -> Factors:
+    """Move each stream's scale from X into G, so that the known rows of X are the pilots."""
+    (A, X, G), (trials, known, M_T) = factors, pilots.shape
+    scale = reference(X, pilots)
+    X = torch.cat([pilots, X.narrow(1, known, X.shape[1] - known) / scale], dim=1)
+    return Factors(A, X, (G.reshape(trials, G.shape[1], M_T, -1) * scale.unsqueeze(-1)).flatten(2))
+
+
+def balance(factors: Factors, groups: int) -> Factors:
+    """Share the scale of each of so many groups of elements evenly between A and G, as a ridge on both would."""
+    A, G = factors.A, factors.streams
+    in_G, in_A = (x.view(len(A), 1, groups, -1).sum(-1) for x in (power(G).sum((1, 2)), power(A).sum(1)))
+    scale = (positive(in_G).sqrt() / positive(in_A).sqrt()).sqrt().repeat_interleave(A.shape[-1] // groups, -1)
+    return Factors(A * scale, factors.X, (G * scale.reciprocal().unsqueeze(1)).flatten(2))

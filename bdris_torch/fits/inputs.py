@@ -1,0 +1,96 @@
+"""Arguments checked against each other, and brought to a single axis of trials."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import as_complex
+from bdris_torch.errors import BdrisError
+from bdris_torch.fits.factors import Factors
+from bdris_torch.modes import readable
+from bdris_torch.system.design import Design, amended
+from bdris_torch.system.dimensions import System
+
+CPU_MEMORY_MB, GPU_MEMORY_MB = 32, 2048
+NEGATIVE_NOISE = "noise_var must be real and not negative; give the noise power itself, not in dB."
+
+
+def sizes_of(Y: Tensor, design: Design, pilots: object) -> System:
+    """The sizes that a signal, its design and its pilots agree on."""
+    if not isinstance(design, Design):
+        raise BdrisError(f"design is a {type(design).__name__}; give a bdris_torch.Design(P, W, S).")
+    if Y.ndim < 4 or 0 in Y.shape:
+        raise BdrisError(f"Y is {tuple(Y.shape)}; give (..., I, K, M_R, T), keeping axes of length one.")
+    (I, K, M_R, T), M_T = Y.shape[-4:], design.M_T
+    if K != design.K:
+        raise BdrisError(
+            f"Y is {tuple(Y.shape)}, which read as (..., I, K, M_R, T) has K={K} blocks, but the design has "
+            f"{design.K}. Check the order of Y's axes."
+        )
+    rows, streams = (1, M_T) if pilots is None else (1, 1, *as_complex(pilots, "pilots").shape)[-2:]
+    if streams != M_T or not 1 <= rows <= T:
+        raise BdrisError(
+            f"pilots is {(rows, streams)}; give the first rows of X as (rows, {M_T}), with 1 to T={T} rows."
+        )
+    return System(N=design.N, M_R=M_R, M_T=M_T, I=I, K=K, T=T, Q=1, pilot_rows=rows)
+
+
+def per_trial(value: Tensor, name: str, leading: torch.Size, axes: int) -> Tensor:
+    """Flatten all but the last `axes` axes to the trials. One value serves all, without a copy."""
+    own, core = value.shape[: value.ndim - axes], value.shape[value.ndim - axes :]
+    if math.prod(own) == 1:
+        return value.reshape(core).expand(math.prod(leading), *core)
+    if len(own) > len(leading) or any(a not in (1, b) for a, b in zip(own[::-1], leading[::-1], strict=False)):
+        raise BdrisError(
+            f"{name} has leading axes {tuple(own)}, but the trials are {tuple(leading)}. "
+            "Give it once, or once for every trial."
+        )
+    return value.expand(*leading, *core).reshape(-1, *core)
+
+
+def flat(design: Design, leading: torch.Size) -> Design:
+    """The design with no leading axes if all trials share it, and otherwise with one for the trials."""
+    parts = {"P": design.P, "W": design.W}
+    if all(math.prod(x.shape[:-2]) == 1 for x in parts.values()):
+        return amended(design, **{name: x.reshape(x.shape[-2:]) for name, x in parts.items()})
+    return amended(design, **{name: per_trial(x, name, leading, 2) for name, x in parts.items()})
+
+
+def is_shared(design: Design) -> bool:
+    """Whether a `flat` design is the same for all trials."""
+    return design.P.ndim == 2
+
+
+def trials_of(design: Design, trials: Tensor | slice) -> Design:
+    """Some trials of a `flat` design."""
+    return design if is_shared(design) else amended(design, P=design.P[trials], W=design.W[trials])
+
+
+def flat_factors(HGX: tuple[Tensor, Tensor, Tensor], S: Tensor, s: System, leading: torch.Size, role: str) -> Factors:
+    """H, G and X from the manual's shapes, in the precision and on the device of S."""
+    shapes, parts = {"H": (s.M_R, s.N), "G": (s.I, s.N, s.M_T), "X": (s.T, s.M_T)}, []
+    for (name, shape), value in zip(shapes.items(), HGX, strict=True):
+        value = as_complex(value, name).to(S)
+        if value.shape[-len(shape) :] != shape:
+            raise BdrisError(f"{role}{name} is {tuple(value.shape)}; it must end in {shape}.")
+        parts.append(per_trial(value, role + name, leading, len(shape)))
+    return Factors.of(parts[0], parts[1], parts[2], S)
+
+
+def as_variance(noise_var: Tensor | float, *, read: bool = True) -> Tensor:
+    """A noise variance as a real tensor. Unless told not to `read` it, this refuses a negative one."""
+    if not isinstance(noise_var, Tensor):
+        if isinstance(noise_var, int | float) and noise_var < 0:
+            raise BdrisError(NEGATIVE_NOISE)
+        noise_var = torch.as_tensor(noise_var, dtype=torch.float64)
+    if noise_var.is_complex() or (read and readable(noise_var) and bool((noise_var < 0).any())):
+        raise BdrisError(NEGATIVE_NOISE)
+    return noise_var
+
+
+def chunks(trials: int, bytes_each: int, device: torch.device, memory_mb: float | None = None) -> list[slice]:
+    """Runs of trials whose working memory stays near `memory_mb`. The default fits a CPU's cache, or a GPU."""
+    budget = memory_mb or (CPU_MEMORY_MB if device.type == "cpu" else GPU_MEMORY_MB)
+    size = max(1, int(budget * 2**20) // bytes_each)
+    return [slice(first, first + size) for first in range(0, trials, size)]

@@ -1,0 +1,64 @@
+"""What a data term provides. The solvers and the analysis know a surface only through these protocols.
+
+They are tuples of tensors with the trials first, so that finished trials can leave a batch (see `trees`).
+"""
+
+from typing import Any, Protocol, runtime_checkable
+
+from torch import Tensor
+
+from bdris_torch.fits.curvature import Curvature
+from bdris_torch.fits.factors import Factors
+from bdris_torch.fits.normal import Normal
+from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal
+
+
+@runtime_checkable
+class Term(Protocol):
+    """What every data term can tell, whatever its unknowns are."""
+
+    @property
+    def energy(self) -> Numbers:
+        """‖Y‖²."""
+
+    @property
+    def blocks(self) -> int:
+        """How many of a frame's blocks it covers."""
+
+    @property
+    def crosstalk(self) -> Numbers:
+        """From 0 to 1: how far the design is from orthogonal, and so how strongly the factors are coupled."""
+
+
+@runtime_checkable
+class Fit(Term, Protocol):
+    """The residual energy ‖Y − model‖² as a function of A, X and G."""
+
+    @property
+    def groups(self) -> int:
+        """It determines A and G up to one scale for each of this many groups of elements."""
+
+    def start(self, pilots: Pilots, whitening: Tensor | None = None) -> Factors:
+        """A first guess, from a matched filter or, with a learned `whitening`, from a better one."""
+
+    def couple(self, G: FactorG) -> Any:
+        """The work that `for_A` and `for_X` share while G stays the same."""
+
+    def for_A(self, coupled: Any, A: FactorA, X: FactorX) -> Normal: ...
+
+    def for_X(self, coupled: Any, A: FactorA, X: FactorX) -> Normal: ...
+
+    def for_G(self, at: Factors) -> Normal: ...
+
+    def curvature(self, at: Factors, known_rows: int) -> Curvature:
+        """JᴴJ of all unknowns together. It does not depend on Y."""
+
+
+@runtime_checkable
+class Code(Protocol):
+    """What a design contributes, whatever is received."""
+
+    def fit(self, Y: Signal) -> Fit: ...
+
+    def signal(self, at: Factors) -> Signal:
+        """The noiseless Y."""

@@ -1,0 +1,73 @@
+"""What a solver works on."""
+
+from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor
+
+from bdris_torch.fits.interface import Term
+from bdris_torch.fits.normal import Normal
+from bdris_torch.shapes import Flags, Numbers, Pilots
+from bdris_torch.system.dimensions import System
+
+Kind = TypeVar("Kind", bound=Term, covariant=True)
+Other = TypeVar("Other", bound=Term)
+
+
+class Static(NamedTuple):
+    """The static matrix and its inverse, which turn H into A = H·S and back."""
+
+    S: Complex[Tensor, "N N"]
+    inverse: Complex[Tensor, "N N"]
+    shared: bool = True
+
+
+class Noise(NamedTuple):
+    """`variance` is the best knowledge of the noise. `implied` also counts what the fit has yet to explain."""
+
+    variance: Numbers
+    implied: Numbers
+
+    @property
+    def larger(self) -> Numbers:
+        return torch.maximum(self.variance, self.implied)
+
+
+class Problem(NamedTuple, Generic[Kind]):
+    """A chunk of trials, scaled so that P and W have entries of unit power and Y of power M_T·N.
+
+    Attributes:
+        usable: false where a filler stands in for a trial that was zero or not finite.
+        noise_var: as given or as seen in the spare slots, or None.
+    """
+
+    fit: Kind
+    pilots: Pilots
+    usable: Flags
+    noise_var: Numbers | None
+    system: System
+    static: Static
+
+    def with_fit(self, fit: Other) -> "Problem[Other]":
+        return Problem(fit, self.pilots, self.usable, self.noise_var, self.system, self.static)
+
+    def residual(self, normal: Normal) -> Numbers:
+        """The residual energy before a move. A difference, so good to a few rounding errors of ‖Y‖² only."""
+        energy = self.fit.energy
+        return (energy - normal.explained()).clamp_min(torch.finfo(energy.dtype).eps * energy)
+
+    def noise(self, residual: Numbers, unknowns: int) -> Noise:
+        """The noise after a fit with so many unknowns has left this residual energy."""
+        s = self.system
+        implied = residual / max(1, s.I * self.fit.blocks * s.M_R * s.T - unknowns)
+        return Noise(implied if self.noise_var is None else self.noise_var, implied)
+
+    def uncertainty(self, noise: Noise) -> Numbers:
+        """The energy by which noise alone displaces the fit: one variance for each unknown of the channels."""
+        s = self.system
+        return noise.implied * (s.N * (s.M_R + s.I * s.M_T - 1))
+
+    def signal_share(self, variance: Numbers) -> Numbers:
+        """The share of Y's power that is not noise of this variance."""
+        return (1 - variance / (self.system.M_T * self.system.N)).clamp_min(0.05)

@@ -1,0 +1,163 @@
+"""The way into and out of every semi-blind receiver: checks, scaling, chunks and status."""
+
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from functools import cache
+from itertools import chain
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import as_complex, energy, normalise, widest
+from bdris_torch.fits.factors import Factors
+from bdris_torch.fits.inputs import NEGATIVE_NOISE, as_variance, chunks, flat_factors, per_trial, trials_of
+from bdris_torch.fits.kinds import code_of
+from bdris_torch.fits.noise import spare_noise
+from bdris_torch.fits.problem import Problem
+from bdris_torch.modes import plain
+from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.receivers.preparation import Demands, Prepared, prepare
+from bdris_torch.shapes import Numbers, Pilots, Signal
+from bdris_torch.solvers.loop import Solution
+from bdris_torch.system.design import Design
+from bdris_torch.system.dimensions import System
+from bdris_torch.trees import select, traceable
+
+traceable(Design)
+traceable(Estimate)
+
+
+class Call(NamedTuple):
+    """A receiver's arguments as the caller gave them, and the sizes that they agree on."""
+
+    system: System
+    Y: Tensor
+    design: Design
+    pilots: Any
+    noise_var: Any
+    initial: Any
+    omega_row: Any = None
+
+
+class Hints(NamedTuple):
+    """The caller's start and side information, for each trial."""
+
+    initial: Factors | None
+    omega_row: Tensor | None
+
+
+class Plan(NamedTuple):
+    """What a receiver does with a call.
+
+    Attributes:
+        solve: its algorithm.
+        entries: the complex numbers that one trial keeps in memory meanwhile.
+        warning: why these sizes cannot be trusted, if so.
+        reads_noise: whether it wants the noise variance, even if none was given.
+        double: whether it works in double precision whatever Y has.
+        has_modules: whether it calls a module that may keep a tensor.
+    """
+
+    solve: Callable[[Problem[Any], Hints], Solution]
+    entries: int
+    warning: str = ""
+    reads_noise: bool = False
+    double: bool = False
+    has_modules: bool = False
+
+
+class Trials(NamedTuple):
+    Y: Signal
+    pilots: Pilots
+    noise_std: Numbers | None
+    hints: Hints
+
+
+def receive(plan: Plan, call: Call, weights: Iterable[Tensor], memory_mb: float | None, checks: bool) -> Estimate:
+    """Carry out a plan. `weights` are the receiver's own."""
+    leading, quick = call.Y.shape[:-4], plain() and not plan.has_modules and not _wants_gradient(call, weights)
+    with torch.inference_mode() if quick else nullcontext():  # spares each small operation some work
+        Y = call.Y.to(widest(call.Y)) if plan.double else call.Y
+        trials, demands = _gather(call, Y, checks)
+        prepared = prepare(call.design, Y, leading, demands if checks else None)
+        if call.initial is not None:
+            initial = flat_factors(call.initial, prepared.static.S, call.system, leading, "The initial ")
+            trials = trials._replace(hints=trials.hints._replace(initial=initial))
+        if plain():
+            _keep_freed_memory()
+        runs = chunks(len(trials.Y), plan.entries * Y.element_size(), Y.device, memory_mb)
+        parts = [_chunk(plan, call.system, select(trials, run), prepared, run) for run in runs]
+    H, G, X, iterations, converged, failed, residual, noise_var = (
+        torch.cat(field).view((*leading, *field[0].shape[1:])) for field in zip(*parts, strict=True)
+    )
+    H, G, X = (x.to(call.Y.dtype) for x in (H, G, X))
+    return Estimate(H, G, X, iterations, converged, failed, residual.to(call.Y.real.dtype), noise_var)
+
+
+def _gather(call: Call, Y: Tensor, checks: bool) -> tuple[Trials, Demands]:
+    """The arguments with one axis of trials, and what their values must satisfy."""
+    leading, demands, noise_std, omega_row = Y.shape[:-4], {}, None, None
+    if call.pilots is None:
+        pilots = Y.new_ones(1, call.system.M_T)
+    else:
+        pilots = torch.atleast_2d(as_complex(call.pilots, "pilots")).to(Y)
+        if checks:
+            message = "Every column of pilots needs a finite symbol other than zero, to fix its stream's scale."
+            demands[message] = pilots.isfinite().all() & pilots.bool().any(-2).all()
+    if call.noise_var is not None:
+        # The variance of a signal of amplitude 1e-20 is out of single precision's range; its root is not.
+        variance = as_variance(call.noise_var, read=False)
+        noise_std = per_trial(variance.sqrt().to(Y.real), "noise_var", leading, 0)
+        if checks and not isinstance(call.noise_var, int | float):
+            demands[NEGATIVE_NOISE] = ~(variance < 0).any().to(Y.device)
+    if call.omega_row is not None:
+        omega_row = per_trial(call.omega_row.to(Y), "omega_row", leading, 1)
+    pilots = per_trial(pilots, "pilots", leading, 2)
+    return Trials(Y.reshape(-1, *Y.shape[-4:]), pilots, noise_std, Hints(None, omega_row)), demands
+
+
+def _chunk(plan: Plan, s: System, trials: Trials, prepared: Prepared, run: slice) -> tuple[Tensor, ...]:
+    """Bring some trials to unit scale, solve them, and give the fields of their `Estimate`."""
+    code, code_amplitude, usable = prepared.code or code_of(trials_of(prepared.design, run))
+    Y, amplitude, finite = normalise(trials.Y, s.M_T * s.N)
+    usable, noise_var, hints = usable & finite & prepared.regular, None, trials.hints
+    scale = (amplitude / code_amplitude).sqrt().view(-1, 1, 1)
+    if trials.noise_std is not None:
+        usable = usable & trials.noise_std.isfinite()
+        noise_var = (trials.noise_std.where(usable, 0) / amplitude).square()
+    if hints.initial is not None:
+        hints = hints._replace(initial=Factors(hints.initial.A / scale, hints.initial.X, hints.initial.G / scale))
+    seen = spare_noise(Y, s.M_T) if noise_var is None and plan.reads_noise else None
+    problem = Problem(code.fit(Y), trials.pilots, usable, seen[0] if seen else noise_var, s, prepared.static)
+
+    (A, X, G), iterations, converged, failed = plan.solve(problem, hints)
+
+    ok = usable & ~failed & (A.sum((1, 2)) + X.sum((1, 2)) + G.sum((1, 2))).isfinite()
+    A, X, G = at = Factors(*[factor.where(ok.view(-1, 1, 1), 0) for factor in (A, X, G)])
+    residual = energy(Y - code.signal(at), 4)
+    noise_var = problem.noise(residual, s.unknowns).implied if noise_var is None else noise_var
+    return (
+        A * scale @ prepared.static.inverse,
+        (G * scale).unflatten(-1, (s.M_T, -1)).mT,
+        X,
+        iterations * usable,
+        converged & ok,
+        ~ok,
+        residual / problem.fit.energy,
+        (noise_var * amplitude.double().square()).where(ok, 0),
+    )
+
+
+def _wants_gradient(call: Call, weights: Iterable[Tensor]) -> bool:
+    if not torch.is_grad_enabled():
+        return False
+    tensors = chain(call, call.initial or (), weights)
+    return call.design.requires_grad or any(isinstance(x, Tensor) and x.requires_grad for x in tensors)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc returns freed memory to the system, to be faulted in again by the next sweep, until it has once
+    seen a larger block freed. Showing it one, never touched, saves about a quarter of the time on Linux."""
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")

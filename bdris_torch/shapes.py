@@ -1,0 +1,22 @@
+"""Tensor types that state their shapes, in the paper's symbols. The tests check them at run time.
+
+Inside the receivers the trials are always the first axis. `#trials` may also have length one and broadcast, and
+`L` is M_T·N, the number of columns of Ψ.
+"""
+
+from jaxtyping import Bool, Complex, Float, Int
+from torch import Tensor
+
+Flags = Bool[Tensor, "trials"]
+Counts = Int[Tensor, "trials"]
+Numbers = Float[Tensor, "#trials"]
+Weights = Float[Tensor, "#trials 1 1"]
+
+Signal = Complex[Tensor, "trials I K M_R T"]
+FactorA = Complex[Tensor, "trials M_R N"]
+FactorX = Complex[Tensor, "trials T M_T"]
+FactorG = Complex[Tensor, "trials I L"]
+Pilots = Complex[Tensor, "trials known M_T"]
+
+Rows = Complex[Tensor, "trials rows n"]
+"""Any one factor. Its rows share one normal matrix."""

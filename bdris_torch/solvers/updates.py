@@ -1,0 +1,87 @@
+"""One factor's move in one layer: its normal equations, then its prior, then its step size and momentum."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from bdris_torch.fits.normal import Inexact, Move, Normal
+from bdris_torch.fits.problem import Noise, Problem
+from bdris_torch.priors.base import Prior, posterior_move, view_of
+from bdris_torch.priors.denoiser import change_by, channel_change
+from bdris_torch.priors.symbols import Symbols
+from bdris_torch.priors.white import least_penalty, white_ridge
+from bdris_torch.shapes import FactorX, Numbers, Rows, Weights
+from bdris_torch.solvers.schedule import Layer, Rule
+
+
+class Shortcut(NamedTuple):
+    """Cut the solves of the first `sweeps` sweeps short, at so many conjugate-gradient `steps`.
+
+    That suits a well-conditioned problem, and one that is still running after those sweeps is not. Going past the
+    result makes up for the coupling between the factors, which grows with Ψ's crosstalk.
+    """
+
+    steps: int = 0
+    sweeps: int = 0
+
+    def at(self, problem: Problem, index: int) -> Inexact | None:
+        s = problem.system
+        if index >= self.sweeps or s.K < s.M_T * s.N:
+            return None
+        return Inexact(self.steps, problem.fit.crosstalk * (0.2 if index else 0))
+
+
+class Updates(NamedTuple):
+    """What the moves of one sweep have in common. The noise is read once, before the first of them."""
+
+    problem: Problem
+    noise: Noise
+    inexact: Inexact | None
+
+    def channel(self, name: str, normal: Normal, rule: Rule, previous: Rows | None) -> Move:
+        """The move of "H" (held as A, or within Ω) or of "G"."""
+        if isinstance(rule.prior, Prior):
+            move = posterior_move(rule.prior, view_of(name, self.problem), normal, self.problem, self.noise.variance)
+            return paced(normal, move, rule, previous)
+        ridge = self.ridge(rule)
+        move = normal.solve(ridge, self.inexact)
+        if rule.prior is not None:
+            view, covariance = view_of(name, self.problem), normal.matrix.inverse(ridge)
+            change = channel_change(rule.prior, view, normal.x + move.delta, covariance, self.noise.larger)
+            move = normal.move(move.delta + change, move.ok)
+        return paced(normal, move, rule, previous)
+
+    def decided(self, X: FactorX, strength: Tensor, layer: Layer) -> FactorX:
+        """The further move of X that its alphabet and its prior ask for. `strength` is its normal matrix's diagonal."""
+        symbols = Symbols.of(X, self.problem.pilots, self.noise.larger, strength)
+        change = 0 * X if layer.decisions is None else layer.decisions.change(symbols)
+        if layer.X.prior is not None:
+            change = change + change_by(layer.X.prior, "X", symbols.X + change, symbols.variance)
+        return symbols.as_move(change)
+
+    def ridge(self, rule: Rule) -> Weights | None:
+        if rule.ridge is None:
+            return None
+        ridge = rule.ridge * white_ridge(self.problem, self.noise.variance)
+        if rule.misfit is None:
+            return ridge
+        return ridge + rule.misfit * (self.noise.implied - self.noise.variance).clamp_min(0)[:, None, None]
+
+    def variance(self, normal: Normal, rule: Rule) -> Tensor:
+        """The error variance of each entry in a row of this factor, if the others were right."""
+        return normal.matrix.inverse(self.ridge(rule)).diagonal * self.noise.larger[:, None, None]
+
+    def penalty_fall(self, weight: float, before: tuple[Tensor, Tensor], after: tuple[Tensor, Tensor]) -> Numbers:
+        """How far the penalty of a ridge on two channels fell."""
+        ridge = weight * white_ridge(self.problem, self.noise.variance.detach()).flatten()
+        return ridge * (least_penalty(*before) - least_penalty(*after))
+
+
+def paced(normal: Normal, move: Move, rule: Rule, previous: Rows | None) -> Move:
+    """The move with the rule's step size and momentum."""
+    if rule.step is None and rule.momentum is None:
+        return move
+    delta = move.delta if rule.step is None else move.delta * rule.step
+    return normal.move(
+        delta if previous is None or rule.momentum is None else delta + previous * rule.momentum, move.ok
+    )
