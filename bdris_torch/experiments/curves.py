@@ -97,9 +97,9 @@ def _name(label: str, rows: list[Row], rivals_differ: dict[str, bool]) -> str:
         rows[0].get(column) if rivals_differ[column] and len({row.get(column) for row in rows}) == 1 else None
         for column in ("design", "slots")
     )
-    if design and design not in ("pilots", "none") and "design" not in label:
+    if design and design not in ("pilots", "none", "random") and "design" not in label:
         base, _, calibration = design.partition("+")
-        notes.append(f"{words(base)} design" + (f" + {calibration} blocks" if calibration else ""))
+        notes.append(f"{words(base)} design" + ", calibrated" * bool(calibration and "calibrated" not in label))
     if slots:
         notes.append(f"{slots:g} slots")
     return method_name(label) + (f" ({', '.join(notes)})" if notes else "")

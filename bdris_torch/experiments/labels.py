@@ -28,7 +28,7 @@ METRICS = {
     "failed": "Share of failed trials",
     "unconverged": "Share of unconverged trials",
 }
-TITLES = METRICS | {"fewest_blocks": "Smallest number of blocks, $K$"}
+TITLES = METRICS | {"fewest_blocks": "Smallest number of blocks, $K$", "vary.learn": "What learns"}
 SIZES = {
     "N": "surface elements",
     "M_R": "receive antennas",
@@ -87,7 +87,8 @@ def setting_name(column: str, value: Any) -> str:
 def value_name(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:g}".replace("inf", r"$\infty$")
-    return words(str(value))
+    listed = re.fullmatch(r"\[(.+)\]", str(value))
+    return words(re.sub(r",\s*", ", ", listed[1]).replace("'", "").replace('"', "") if listed else str(value))
 
 
 def words(text: str) -> str:

@@ -14,7 +14,7 @@ from bdris_torch.system.design import Design
 
 
 def design_figures(design: Design) -> dict[str, Figure]:
-    """The phases of P, the phases and moduli of W, and how alike the columns of Ψ are, each under its name."""
+    """The phases of P and W, how alike the columns of Ψ are, and the moduli of W if they differ, each by name."""
     if design.P.ndim > 2 or design.W.ndim > 2:
         raise BdrisError("This design differs from trial to trial. Picture one trial's, or a fixed design.")
     P, W = design.P.detach().cpu(), design.W.detach().cpu()
@@ -23,10 +23,9 @@ def design_figures(design: Design) -> dict[str, Figure]:
     phase = {"cmap": "twilight", "vmin": -math.pi, "vmax": math.pi}
     block, stream, column = "Block, $k$", "Stream, $m$", r"Column of $\mathbf{\Psi}$"
     with mpl.rc_context(STYLE):
-        return {
+        figures = {
             "phases of P": _picture(P.angle(), "Element, $n$", block, r"Phase of $\mathbf{P}$ (rad)", **phase),
             "phases of W": _picture(W.angle(), stream, block, r"Phase of $\mathbf{W}$ (rad)", **phase),
-            "moduli of W": _picture(W.abs(), stream, block, r"Modulus of $\mathbf{W}$", vmin=0),
             "Gram matrix of Ψ": _picture(
                 (columns.mH @ columns).abs(),
                 column,
@@ -36,6 +35,9 @@ def design_figures(design: Design) -> dict[str, Figure]:
                 vmax=1,
             ),
         }
+        if W.abs().min() < 0.999 * W.abs().max():
+            figures["moduli of W"] = _picture(W.abs(), stream, block, r"Modulus of $\mathbf{W}$", vmin=0)
+    return figures
 
 
 def _picture(values: Tensor, across: str, down: str, meaning: str, **shades: Any) -> Figure:

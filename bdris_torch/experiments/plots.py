@@ -1,6 +1,7 @@
 """Curves of results, as figures fit for a paper."""
 
 import math
+import textwrap
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -24,11 +25,11 @@ from bdris_torch.experiments.style import (
     PaperFigure,
     legend_inside,
     line_styles,
-    nest_markers,
+    separate,
 )
 from bdris_torch.files.atomic import atomic_path
 
-WIDE_RANGING = ("ms_per_trial", "seconds", "iterations", "fewest_blocks")
+WIDE_RANGING = ("ms_per_trial", "seconds", "iterations")
 """Metrics that get a logarithmic axis once they span a factor of ten."""
 MOST_CURVES = 9
 
@@ -60,7 +61,8 @@ def plot(
     with mpl.rc_context(STYLE):
         if _crowded(curves):
             return _panels(curves, metric, x, bands)
-        figure = PaperFigure((COLUMN_INCHES, 2.65 + 0.11 * max(0, len(curves) - 4)), dpi=160, layout="constrained")
+        height = 2.65 + 0.11 * max(0, len(curves) - 4) + (0 if is_numeric(rows, x) else 0.5)
+        figure = PaperFigure((COLUMN_INCHES, height), dpi=160, layout="constrained")
         return plot(rows, metric, x, figure.subplots(), bands)
 
 
@@ -96,7 +98,7 @@ def _panels(curves: list[Curve], metric: str, x: str, bands: bool) -> Figure:
     styles = dict(zip(methods, line_styles(list(methods.values())), strict=True))
     across = 2 if len(settings) == 3 else 3
     down = math.ceil((len(settings) + 1) / across)
-    height = 2.2 if is_numeric([point for curve in curves for point in curve.points], x) else 3.0
+    height = 2.2 if is_numeric([point for curve in curves for point in curve.points], x) else 2.7
     figure = PaperFigure((PAGE_INCHES, height * down), dpi=160, layout="constrained")
     grid = list(figure.subplots(down, across, squeeze=False).flat)
     panels = grid[: len(settings)]
@@ -142,7 +144,7 @@ def _draw(
     _y_axis(axes, metric, np.concatenate([_values(curve, metric) for curve in curves]))
     axes.grid(True, which="major", color="0.8", linewidth=0.4)
     axes.set_axisbelow(True)
-    nest_markers(axes, lines)
+    separate(axes, lines)
     return lines, curves[0].method if one_method else None
 
 
@@ -179,7 +181,8 @@ def _x_axis(axes: Axes, x: str, names: list[str], places: list[float]) -> None:
     axes.set_xlabel(metric_title(x))
     if names:
         slanted: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
-        axes.set_xticks(range(len(names)), names, **(slanted if len(names) * max(map(len, names)) > 30 else {}))
+        wrapped = [textwrap.fill(name, 20, break_long_words=False) for name in names]
+        axes.set_xticks(range(len(names)), wrapped, **(slanted if len(names) * max(map(len, names)) > 30 else {}))
         axes.set_xlim(-0.5, len(names) - 0.5)
         return
     low, high = places[0], places[-1]
@@ -204,11 +207,14 @@ def _y_axis(axes: Axes, metric: str, values: np.ndarray) -> None:
     if not (wide or is_error_rate(metric)):
         axes.yaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
         axes.autoscale_view(scalex=False)
-        if metric in WIDE_RANGING:
+        if metric in (*WIDE_RANGING, "fewest_blocks"):
             axes.set_ylim(bottom=0)
         return
     low, high = np.log10([values.min(), values.max()]) if values.size else (-4, 0)
-    axes.set_ylim(10.0 ** math.floor(low - 0.01), 10.0 ** math.ceil(high))
+    if is_error_rate(metric) or math.floor(high) <= math.ceil(low):  # whole decades, so that two powers are labelled
+        axes.set_ylim(10.0 ** math.floor(low - 0.01), 10.0 ** math.ceil(high))
+    else:
+        axes.set_ylim(10 ** (low - 0.2), 10 ** (high + 0.2))
     axes.set_yscale("log")
     axes.yaxis.set_major_locator(LogLocator(numticks=12))
     axes.yaxis.set_minor_locator(LogLocator(subs=range(2, 10), numticks=12))

@@ -27,6 +27,7 @@ STYLE: Any = {
     "axes.linewidth": 0.6,
     **{f"{axis}tick.direction": "in" for axis in "xy"},
     **{f"{axis}tick.{kind}.width": 0.5 for axis in "xy" for kind in ("major", "minor")},
+    "ytick.major.pad": 4.5,
     "xtick.top": True,
     "ytick.right": True,
     "pdf.fonttype": 42,  # TrueType: IEEE's checks refuse the default, Type 3
@@ -76,27 +77,37 @@ def line_styles(curves: list[Curve]) -> list[dict[str, Any]]:
         style: dict[str, Any] = {
             "color": COLOURS[line % len(COLOURS)],
             "linestyle": DASHES[line % len(DASHES)],
+            "zorder": 2.6 if line % len(DASHES) == 0 else 2.7,  # a solid line would hide a dashed one beneath it
             "marker": MARKERS[marker % len(MARKERS)],
             "markerfacecolor": COLOURS[line % len(COLOURS)] if settings and line // len(DASHES) % 2 else "none",
         }
         if curve.label in BOUNDS and len(labels) > 1:
-            style |= {"color": "black", "linestyle": (0, (2.5, 1.5)), "linewidth": 0.8, "zorder": 2.5}
+            style |= {"color": "black", "linestyle": (0, (2.5, 1.5)), "linewidth": 0.8, "zorder": 2.8}
             style |= {} if curve.setting else {"marker": "+"}
         styles.append({"linewidth": 1.0, "markersize": 4.0, "markeredgewidth": 0.8} | style)
     return styles
 
 
-def nest_markers(axes: Axes, lines: list[Line2D]) -> None:
-    """Where curves coincide, give their hollow markers growing sizes, so that each shows around the last."""
+def separate(axes: Axes, lines: list[Line2D]) -> None:
+    """Keep curves that coincide visible. They take turns to show a marker, or else nest markers of growing size."""
     to_axes = axes.transScale + axes.transLimits
-    shown = [line for line in lines if line.get_marker() != "+"]
-    points = [to_axes.transform(np.asarray(line.get_xydata())) for line in shown]
-    points = [own[np.isfinite(own).all(1)] for own in points]
-    levels: list[int] = []
-    for line, own in zip(shown, points, strict=True):
-        hidden = {level for level, other in zip(levels, points, strict=False) if _coincide(own, other)}
-        levels.append(next(level for level in count() if level not in hidden))
-        line.set_markersize(line.get_markersize() + 2.4 * min(levels[-1], 4))
+    points = {line: to_axes.transform(np.asarray(line.get_xydata())) for line in lines if line.get_marker() != "+"}
+    groups: list[list[Line2D]] = []
+    for line, own in points.items():
+        alike = (group for group in groups if 2 * _on(own, points[group[0]]).sum() > np.isfinite(own[:, 1]).sum())
+        if group := next(alike, None):
+            group.append(line)
+        else:
+            groups.append([line])
+    for group in (group for group in groups if len(group) > 1):
+        first = points[group[0]]
+        shared = first[np.all([_on(first, points[line]) for line in group], axis=0), 0]
+        for turn, line in enumerate(group):
+            if line.get_linestyle() != "None" and len(shared) >= len(group):
+                others = np.delete(shared, slice(turn, None, len(group)))
+                line.set_markevery(np.isin(points[line][:, 0], others, invert=True).tolist())
+            else:
+                line.set_markersize(line.get_markersize() + 2.4 * min(turn, 4))
 
 
 def legend_inside(axes: Axes, lines: list[Line2D], title: str | None = None) -> None:
@@ -106,6 +117,7 @@ def legend_inside(axes: Axes, lines: list[Line2D], title: str | None = None) -> 
     options |= {"labelspacing": 0.3, "columnspacing": 1.0, "handletextpad": 0.5}
     axes.figure.figure.draw_without_rendering()
     x, y = _along(axes, lines).T
+    capped = axes.get_yscale() == "log" and axes.get_ylim()[1] == 1  # no error rate is above one
     choices: list[tuple[Any, ...]] = []
     for columns in (1, 2) if len(lines) > 3 else (1,):
         box = axes.legend(ncols=columns, loc="center", **options).get_window_extent()
@@ -114,7 +126,8 @@ def legend_inside(axes: Axes, lines: list[Line2D], title: str | None = None) -> 
             beneath = y[(x >= left) & (x <= left + width)]
             for end, reach in (("upper", beneath), ("lower", 1 - beneath)):
                 stretch = max(1, reach.max(initial=0) / (1 - height))
-                choices.append((width > 1.03, stretch + 0.08 * columns, len(choices), stretch, columns, end, side))
+                unfit = width > 1.03 or (capped and end == "upper" and stretch > 1)
+                choices.append((unfit, stretch + 0.08 * columns, len(choices), stretch, columns, end, side))
     *_, stretch, columns, end, side = min(choices)
     limits = [[0, 0], [0, stretch]] if end == "upper" else [[0, 1 - stretch], [0, 1]]
     axes.set_ylim(*(axes.transScale + axes.transLimits).inverted().transform(limits)[:, 1])
@@ -124,10 +137,9 @@ def legend_inside(axes: Axes, lines: list[Line2D], title: str | None = None) -> 
     legend.set_in_layout(False)
 
 
-def _coincide(a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether half the points of one curve lie on points of the other, as fractions of the axes."""
-    close = np.linalg.norm(a[:, None] - b[None], axis=-1) < 0.012
-    return bool(close.any() and 2 * close.any(1).sum() >= min(len(a), len(b)))
+def _on(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Which of the points `a` lie on one of `b`. Both are fractions of the axes."""
+    return (np.linalg.norm(a[:, None] - b[None], axis=-1) < 0.012).any(1)
 
 
 def _along(axes: Axes, lines: list[Line2D]) -> np.ndarray:

@@ -69,9 +69,11 @@ def test_awkward_results_are_drawn_and_explained(rows, metric, names):
     assert legend(plot(rows, metric, bands=True).axes[0]) == names
 
 
-def test_curves_that_coincide_get_hollow_markers_of_different_sizes():
-    axes = Figure().subplots()
-    assert plot(curve("ls_krf") + curve("btkf") + curve("btals", 0.01) + curve("ls", 8), ax=axes) is axes.figure
+def test_curves_that_coincide_take_turns_to_show_a_marker_or_nest_their_markers():
+    axes, rows = Figure().subplots(), curve("ls_krf") + curve("btkf") + curve("btals", 0.01) + curve("ls", 8)
+    assert plot(rows, ax=axes) is axes.figure
+    assert [line.get_markevery() for line in axes.lines] == [*np.eye(3, dtype=bool).tolist(), None]
+    axes = plot([point for point in rows if point["snr_db"]], ax=Figure().subplots()).axes[0]
     first, second, third, apart = (line.get_markersize() for line in axes.lines)
     assert apart == first < second - 2 < third - 4
     assert {line.get_markerfacecolor() for line in axes.lines} == {"none"}
@@ -112,10 +114,7 @@ def test_names_say_what_differs_between_curves():
 
     assert names(ablation([1, 2]))[1::3] == ["Learned, layers = 2", "Classical, converged"]
     assert names(curve("tucker", K=16) + curve("tucker", 3, K=32)) == ["TUCKER, $K$ = 16", "TUCKER, $K$ = 32"]
-    assert names(curve("tucker") + curve("mine", design="dft+4")) == [
-        "TUCKER (random design)",
-        "Mine (DFT design + 4 blocks)",
-    ]
+    assert names(curve("tucker") + curve("mine", design="dft+4")) == ["TUCKER", "Mine (DFT design, calibrated)"]
     assert names(curve("tucker") + curve("ls", design="pilots", slots=512)) == ["TUCKER (256 slots)", "LS (512 slots)"]
 
 
