@@ -84,6 +84,12 @@ def setting_name(column: str, value: Any) -> str:
     return f"{f'${key}$' if key in SIZES else words(name)} = {value_name(value)} {unit}".rstrip()
 
 
+def common_snr(rows: list[Row], x: str) -> str:
+    """The SNR of all these rows, for a legend or a caption; empty if they have several, or the x axis shows it."""
+    snrs = {row.get("snr_db") for row in rows}
+    return setting_name("snr_db", *snrs) if x != "snr_db" and len(snrs) == 1 and None not in snrs else ""
+
+
 def value_name(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:g}".replace("inf", r"$\infty$")

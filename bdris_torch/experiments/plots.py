@@ -17,7 +17,15 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from bdris_torch.errors import BdrisWarning
 from bdris_torch.experiments.curves import Curve, curves_of, is_numeric
-from bdris_torch.experiments.labels import Row, is_error_rate, metric_title, value_name, varied_columns, x_column
+from bdris_torch.experiments.labels import (
+    Row,
+    common_snr,
+    is_error_rate,
+    metric_title,
+    value_name,
+    varied_columns,
+    x_column,
+)
 from bdris_torch.experiments.style import (
     COLUMN_INCHES,
     PAGE_INCHES,
@@ -123,7 +131,7 @@ def _panels(curves: list[Curve], metric: str, x: str, bands: bool) -> Figure:
 def _draw(
     axes: Axes, curves: list[Curve], styles: list[dict[str, Any]], metric: str, x: str, bands: bool
 ) -> tuple[list[Line2D], str | None]:
-    """The curves and both axes. Returns the lines, and a title for their legend if all are of one method."""
+    """The curves and both axes. Returns the lines, and what all of them share, as a title for their legend."""
     points = [point for curve in curves for point in curve.points]
     names = [] if is_numeric(points, x) else list(dict.fromkeys(value_name(point.get(x)) for point in points))
     one_method = len(curves) > 1 and len({curve.label for curve in curves}) == 1
@@ -145,7 +153,7 @@ def _draw(
     axes.grid(True, which="major", color="0.8", linewidth=0.4)
     axes.set_axisbelow(True)
     separate(axes, lines)
-    return lines, curves[0].method if one_method else None
+    return lines, ", ".join(filter(None, [curves[0].method * one_method, common_snr(points, x)])) or None
 
 
 def _values(curve: Curve, metric: str) -> np.ndarray:

@@ -8,10 +8,11 @@ import re
 from typing import Any
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.experiments.curves import curves_of, is_numeric
+from bdris_torch.experiments.curves import Curve, curves_of, is_numeric
 from bdris_torch.experiments.labels import (
     METRICS,
     Row,
+    common_snr,
     is_error_rate,
     metric_title,
     value_name,
@@ -46,8 +47,8 @@ SHOWN = {
 }
 AXIS_TITLES = METRICS
 COSTS = ("slots", "energy", "data_symbols")
-COLUMN_CHARACTERS = 68
-"""About what one column of a two-column page holds. A wider table takes both."""
+COLUMN_CHARACTERS, PAGE_CHARACTERS = 68, 140
+"""About how many fit across one column of a two-column page, and across both."""
 LATEX = {
     **{character: f"\\{character}" for character in "&%#_{}$"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
@@ -104,37 +105,29 @@ def latex_table(rows: list[Row], metric: str = "nmse_cascade_db", x: str | None 
     x = x_column(rows, x)
     curves = curves_of(rows, metric, x)
     points = [point for curve in curves for point in curve.points]
-    places = list(dict.fromkeys(point.get(x) for point in points))
-    places = sorted(places, key=float) if is_numeric(points, x) else places  # type: ignore[arg-type]
-    lines = []
-    for curve in curves:
-        cells = {point.get(x): _latex_cell(point, metric) for point in curve.points}
-        if len(cells) < len(curve.points):
-            raise BdrisError(f"Two rows are '{curve.label}' at the same point. Give each method its own label.")
-        lines.append(" & ".join([_latex(curve.name), *(cells.get(place, "--") for place in places)]) + r" \\")
+    places: list[Any] = list(dict.fromkeys(point.get(x) for point in points))
+    places = sorted(places) if is_numeric(points, x) else places
     seeds = any(point.get(f"{metric}_std") is not None for point in points)
-    caption = _latex(metric_title(metric)) + r", mean $\pm$ standard deviation across seeds" * seeds
-    characters = max(len(curve.name) for curve in curves) + len(places) * 8 * (1 + seeds + is_error_rate(metric))
-    kind = "table" if characters <= COLUMN_CHARACTERS else "table*"
-    return "\n".join(
-        [
-            r"% Needs \usepackage{booktabs}.",
-            rf"\begin{{{kind}}}",
-            r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
-            rf"\caption{{{caption}}}",
-            rf"\begin{{tabular}}{{l{'r' * len(places)}}}",
-            r"\toprule",
-            rf" & \multicolumn{{{len(places)}}}{{c}}{{{_latex(metric_title(x))}}} \\",
-            rf"\cmidrule(l){{2-{len(places) + 1}}}",
-            " & ".join(["Method", *(re.sub("^-", "$-$", _latex(value_name(place))) for place in places)]) + r" \\",
-            r"\midrule",
-            *lines,
-            r"\bottomrule",
-            r"\end{tabular}",
-            rf"\end{{{kind}}}",
-            "",
+    caption = ", ".join(filter(None, [metric_title(metric), common_snr(points, x)]))
+    caption += r", mean $\pm$ standard deviation across seeds" * seeds
+
+    names, cell = max(len(curve.name) for curve in curves), 9 + 7 * seeds + 4 * is_error_rate(metric)
+    kind = "table" if names + cell * len(places) <= COLUMN_CHARACTERS else "table*"
+    parts = math.ceil(len(places) / max(1, (PAGE_CHARACTERS - names) // cell))
+    across = math.ceil(len(places) / parts)
+    lines = [
+        r"% Needs \usepackage{booktabs}.",
+        rf"\begin{{{kind}}}",
+        r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+        rf"\caption{{{_latex(caption)}}}",
+        rf"\begin{{tabular}}{{l{'r' * across}}}",
+    ]
+    for first in range(0, len(places), across):
+        lines += [
+            r"\midrule" if first else r"\toprule",
+            *_latex_part(curves, metric, x, places[first : first + across]),
         ]
-    )
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", rf"\end{{{kind}}}", ""])
 
 
 def aligned(lines: list[list[Any]], left: int) -> str:
@@ -189,6 +182,22 @@ def _no_errors(row: Row, metric: str) -> str:
     if metric not in ("ser", "ber"):
         return "no errors"
     return f"0 in {round(row['trials'] * row['data_symbols'] * (row['bits_per_symbol'] if metric == 'ber' else 1)):,}"
+
+
+def _latex_part(curves: list[Curve], metric: str, x: str, places: list[Any]) -> list[str]:
+    """The heading and the lines for some of the columns. A table too wide for the page has several such parts."""
+    lines = [
+        rf" & \multicolumn{{{len(places)}}}{{c}}{{{_latex(metric_title(x))}}} \\",
+        rf"\cmidrule(l){{2-{len(places) + 1}}}",
+        " & ".join(["Method", *(re.sub("^-", "$-$", _latex(value_name(place))) for place in places)]) + r" \\",
+        r"\midrule",
+    ]
+    for curve in curves:
+        cells = {point.get(x): _latex_cell(point, metric) for point in curve.points}
+        if len(cells) < len(curve.points):
+            raise BdrisError(f"Two rows are '{curve.label}' at the same point. Give each method its own label.")
+        lines.append(" & ".join([_latex(curve.name), *(cells.get(place, "--") for place in places)]) + r" \\")
+    return lines
 
 
 def _latex_cell(row: Row, metric: str) -> str:

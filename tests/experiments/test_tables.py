@@ -35,7 +35,7 @@ def test_an_ablation_is_tabulated_against_its_setting_with_the_spread_across_see
     rows = [point | {"nmse_cascade_db_std": 0.25} for point in ablation([2, 1]) if point["snr_db"] == 10]
     table = latex_table(rows)
     assert r"Method & 1 & 2 \\" in table
-    assert "across seeds" in table
+    assert r"SNR = 10 dB, mean $\pm$ standard deviation across seeds" in table
     assert body(table)[::2] == [
         ["Learned", r"$-4.00 \pm 0.25$", r"$-7.00 \pm 0.25$"],
         ["Classical, converged", r"$-9.00 \pm 0.25$", r"$-9.00 \pm 0.25$"],
@@ -48,6 +48,12 @@ def test_latex_takes_a_label_as_text_and_marks_what_is_missing():
         [r"{[}A] 5\% \& \$\textbackslash{}input\{x\}\$", r"$\infty$", "--"],
         ["TUCKER", "--", "$-1.00$"],
     ]
+
+
+def test_a_table_too_wide_for_the_page_continues_beneath_itself():
+    table = latex_table([row("tucker", float(snr), snr + 0.5) for snr in range(21)])
+    assert table.count("TUCKER") == 2
+    assert all(table.count(f"${snr}.50$") == 1 for snr in range(21))
 
 
 def test_latex_refuses_two_values_for_one_cell():
