@@ -2,12 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: run test lint paper benchmark
+.PHONY: run test lint docs floors paper benchmark
 
 run: $(READY)  ## The paper's TUCKER and PAKRON curves, in a new folder under outputs/
 	$(BIN)/bdris evaluate
 
-test: lint  ## Every check that CI runs
+test: lint docs  ## Every check that CI runs
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(READY)
@@ -15,6 +15,12 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+docs: $(READY)  ## The manual, in site/. A broken link, equation or docstring stops the build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+floors: .venv-floors/.installed  ## The tests, with the oldest dependencies allowed. Not in CI: it downloads 5 GB
+	.venv-floors/bin/pytest -q -n 2 --dist worksteal
 
 paper: $(READY)  ## Every figure of the paper
 	$(BIN)/bdris paper
@@ -26,4 +32,9 @@ $(READY): requirements.lock pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -r requirements.lock
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
+
+.venv-floors/.installed: requirements.floors pyproject.toml
+	$(PYTHON) -m venv .venv-floors
+	.venv-floors/bin/pip install --quiet --constraint requirements.floors --editable ".[dev]"
 	touch $@

@@ -55,7 +55,7 @@ def test_an_error_rate_curve_ends_where_no_errors_were_seen():
     assert axes.get_ylim()[0] <= 1e-4
 
 
-@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize(
     ("rows", "metric", "names"),
     [

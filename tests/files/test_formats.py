@@ -52,7 +52,7 @@ def test_files_from_matlab_read_as_scipy_reads_them():
     others = [FROM_MATLAB / f"{name}.mat" for name in ("big_endian", "logical_sparse", "some_functions", "parabola")]
     for path in [*FROM_MATLAB.glob("test*_[5-8][._]*.mat"), *others]:
         if "hdf5" not in path.name:
-            reference = scipy.io.loadmat(path, spmatrix=False)
+            reference = scipy.io.loadmat(path)
             for name, values in read_arrays(path).items():
                 variable, *fields = name.split(".")
                 meant = reference[variable]
