@@ -20,7 +20,7 @@ from bdris_torch.experiments.training import rivals
 from tests.literal import draw
 from tests.running import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SMALL = {
     "evaluate": "trials=2 snr_db=[20] plot.metrics=[]",
     "train": "trials=2 snr_db=[20] plot.metrics=[] seed=0 train.steps=2 train.batch_size=2 train.validation_trials=2",
@@ -28,6 +28,8 @@ SMALL = {
     "paper": "trials=2 figures=[ser]",
 }
 NOT_OURS = ("make ", "pip ", "python3 -m venv", "source ", "tensorboard ", "python -m benchmarks", "srun ")
+AMOUNTS = re.compile(r"\b(steps|trials|batch_size)=[\d_]{2,}")
+"""Keywords in Python whose values are cut down."""
 
 
 def run_command(bdris, line):
@@ -54,14 +56,14 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, bdris, monkeypa
             Path(saved[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(saved[1]).write_text(block, encoding="utf-8")
         elif language == "python":
-            exec(compile(block, str(page), "exec"), names)
+            exec(compile(AMOUNTS.sub(r"\1=4", block), str(page), "exec"), names)
         elif language == "bash":
             for line in block.replace("\\\n", " ").splitlines():
                 if line.startswith(("bdris ", "python train.py")):
                     run_command(bdris, line)
                 else:
                     assert line.startswith(NOT_OURS), line
-    for target in re.findall(r"\]\(([^)#]+)", text):
+    for target in re.findall(r"\]\((?!https:)([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.DOTALL)):
         assert (page.parent / target).exists(), target
 
 

@@ -115,8 +115,8 @@ def channel_from_paths(
 
     Args:
         gains: complex gain of each path, (..., paths).
-        arrival, departure: azimuth and elevation of each path in degrees, (..., paths, 2), each pointing away
-            from its array.
+        arrival: azimuth and elevation of each path in degrees, (..., paths, 2), pointing away from the receiving array.
+        departure: the same, pointing away from the sending array.
         shape: elements along x and along z of the receiving array, then of the sending one. For G between two
             antennas and a 4×4 surface it is ((4, 4), (2, 1)).
     """
