@@ -1,7 +1,7 @@
 """Tensor types that state their shapes, in the paper's symbols. The tests check them at run time.
 
 Inside the receivers the trials are always the first axis. `#trials` may also have length one and broadcast, and
-`L` is M_T·N, the number of columns of Ψ.
+`L` is M_T·N, the number of columns of Ψ. `streams` is M_T, or I·M_T if each frame carries fresh symbols.
 """
 
 from jaxtyping import Bool, Complex, Float, Int
@@ -14,9 +14,9 @@ Weights = Float[Tensor, "#trials 1 1"]
 
 Signal = Complex[Tensor, "trials I K M_R T"]
 FactorA = Complex[Tensor, "trials M_R N"]
-FactorX = Complex[Tensor, "trials T M_T"]
+FactorX = Complex[Tensor, "trials T streams"]
 FactorG = Complex[Tensor, "trials I L"]
-Pilots = Complex[Tensor, "trials known M_T"]
+Pilots = Complex[Tensor, "trials known streams"]
 
 Rows = Complex[Tensor, "trials rows n"]
 """Any one factor. Its rows share one normal matrix."""

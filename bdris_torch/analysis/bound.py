@@ -5,39 +5,97 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex, conj, inverse_factor, power, regular
 from bdris_torch.analysis.points import Point, point_at
+from bdris_torch.errors import BdrisError, require_count
+from bdris_torch.fits.curvature import divided
 from bdris_torch.fits.inputs import as_variance, per_trial
-from bdris_torch.system.design import Design
+from bdris_torch.modes import readable
+from bdris_torch.system.design import Design, release
+from bdris_torch.system.structure import has_groups
 
 
-def crb(H: Tensor, G: Tensor, X: Tensor, design: Design, noise_var: Tensor | float, *, pilot_rows: int = 1) -> Tensor:
-    """The least cascade NMSE of an unbiased receiver that knows the first `pilot_rows` rows of X.
+def crb(
+    H: Tensor,
+    G: Tensor,
+    X: Tensor,
+    design: Design,
+    noise_var: Tensor | float,
+    *,
+    pilot_rows: int = 1,
+    groups: int | None = None,
+) -> Tensor:
+    """The least NMSE of an unbiased receiver: that of the cascade or, given `groups`, of the composite channel.
 
-    H is (..., M_R, N), G (..., I, N, M_T) and X (..., T, M_T). The result is a ratio, not dB, one for each
-    trial, and infinite where the data do not determine the cascade. It is differentiable, and is computed in
-    double precision. A receiver that uses a prior, a ridge or the alphabet is biased and can do better.
+    It is differentiable, and is computed in double precision. A receiver that uses a prior, a ridge or the alphabet
+    is biased and can do better.
+
+    Args:
+        H: the true channel, (..., M_R, N).
+        G: the true channel, (..., I, N, M_T).
+        X: the true symbols, (..., T, M_T), or (..., I, T, M_T) if they are fresh in each frame.
+        design: as a receiver is given it.
+        noise_var: one number, or one for each trial.
+        pilot_rows: how many rows of X the receiver knows.
+        groups: as in `composite_nmse`.
+
+    Returns:
+        A ratio, not dB, for each trial. It is infinite where the data do not determine the channel.
     """
     point = point_at(H, G, X, design, pilot_rows)
-    bound = torch.cat([_unit_noise_bound(part) for part in point.chunks("The bound")])
+    if groups is not None:
+        _require_composite(design, groups)
+    bound = torch.cat([_unit_noise_bound(part, groups) for part in point.chunks("The bound")])
     noise = per_trial(as_variance(noise_var).to(bound), "noise_var", point.leading, 0)
     scaled = torch.where(bound.isinf(), 0, bound) * noise / point.amplitude.square()
     return torch.where(bound.isinf(), torch.inf, scaled).reshape(point.leading).to(as_complex(H, "H").real.dtype)
 
 
-def _unit_noise_bound(point: Point) -> Tensor:
-    """Trace of C·(JᴴJ)⁻¹·Cᴴ over ‖cascade‖², where C is the Jacobian of the cascade."""
+def determines_composite(design: Design, groups: int) -> bool:
+    """Whether the scales that the design leaves free all cancel in the composite channel of so many groups."""
+    S = design.S
+    return groups % design.scales == 0 and (not readable(S) or has_groups(S, design.scales))
+
+
+def _require_composite(design: Design, groups: int) -> None:
+    require_count("groups", groups)
+    if design.N % groups:
+        raise BdrisError(f"N={design.N} elements do not split into {groups} groups; give the surface's own number.")
+    if not design.scales or not determines_composite(design, groups):
+        raise BdrisError(
+            f"This design leaves {design.scales} scales of H and G open, so it does not determine the composite "
+            f"channel of {groups} group(s). Leave out groups to bound the cascade, or use a calibrated design."
+        )
+
+
+def _unit_noise_bound(point: Point, groups: int | None) -> Tensor:
+    """Trace of C·(JᴴJ)⁻¹·Cᴴ over the channel's energy, where C is the Jacobian of the cascade or the composite."""
     A, G, curvature = point.factors.A, point.factors.streams, point.curvature()
     (trials, M_R, N), (I, M_T) = A.shape, G.shape[1:3]
     g_factor, whitened, u_factor, ok = curvature.eliminate()
-    g_inverse, u_inverse = inverse_factor(g_factor), inverse_factor(u_factor)
-    A_energy, G_energy = power(A).sum(1), power(G).sum((1, 2))
+    u_inverse = inverse_factor(u_factor)
 
-    # The error of G if A and X were known.
-    own = I * (power(g_inverse).sum(1).view(trials, M_T, N) * A_energy.unsqueeze(1)).sum((1, 2))
-    # Independent errors of A and X, one to a row, each with the error of G that it drags along.
+    # Independent errors, one to a row: of G if A and X were known, and of A and X with what they drag along in G.
+    own = inverse_factor(g_factor).reshape(trials, -1, N)
     dA = u_inverse[..., : M_R * N].unflatten(-1, (M_R, N))
-    dG = -((u_inverse @ whitened).view(trials, -1, M_T * N) @ g_inverse).view(trials, -1, I * M_T, N)
-    mixed = (dA * conj(A).unsqueeze(1)).sum(2) * (conj(dG) * G.flatten(1, 2).unsqueeze(1)).sum(2)
-    dragged = power(dA).sum((1, 2)) * G_energy + power(dG).sum((1, 2)) * A_energy + 2 * mixed.real.sum(1)
+    dG = -divided((u_inverse @ whitened).view(trials, -1, M_T * N), g_factor, upper=False).reshape(
+        trials, -1, I * M_T, N
+    )
+    G = G.flatten(1, 2)
+    if groups:
+        (A, G), (dA, dG), (_, own) = (_released(point.design, *pair) for pair in ((A, G), (dA, dG), (own, own)))
 
-    ok = ok & regular(g_factor, curvature.gg) & regular(u_factor, curvature.uu)
-    return torch.where(ok, (own + dragged.sum(-1)) / (A_energy * G_energy).sum(-1), torch.inf)
+    def by_group(x: Tensor) -> Tensor:
+        return x.sum(-2).unflatten(-1, (groups or N, -1)).sum(-1)
+
+    A_energy, G_energy = by_group(power(A)), by_group(power(G))
+    mixed = (by_group(dA * conj(A).unsqueeze(1)) * by_group(conj(dG) * G.unsqueeze(1))).real.sum(1)
+    in_G = by_group(power(dG)).sum(1) + by_group(power(own)) * (I if g_factor.ndim == 3 else 1)
+    error = by_group(power(dA)).sum(1) * G_energy + in_G * A_energy + 2 * mixed
+
+    ok = ok & regular(g_factor, curvature.gg).view(trials, -1).all(1) & regular(u_factor, curvature.uu)
+    return torch.where(ok, error.sum(-1) / (A_energy * G_energy).sum(-1), torch.inf)
+
+
+def _released(design: Design, A: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
+    """H and G, both with the elements last, from what the receivers fit."""
+    H, G = release(design, A, G.mT)
+    return H, G.mT

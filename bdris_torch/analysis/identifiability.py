@@ -16,10 +16,11 @@ from bdris_torch.fits.calibration import Calibrated
 from bdris_torch.fits.correlation import Correlation
 from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.fits.factors import Factors
+from bdris_torch.fits.inputs import sizes_for
 from bdris_torch.fits.interface import Fit
 from bdris_torch.receivers.pilot_assisted import pilot_training
 from bdris_torch.system.channels import Channel, Rayleigh
-from bdris_torch.system.design import Design, amended
+from bdris_torch.system.design import Design, Scattering, absorb, map_stacks
 from bdris_torch.system.designs import known_symbols
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.randomness import Random
@@ -95,24 +96,29 @@ def identify(
 
 def _one_of(design: Design) -> Design:
     """The first usable trial's design, at unit power in double precision on the CPU."""
-    design, chosen = design.to("cpu", torch.complex128), {}
-    for name, matrices in {"P": design.P, "W": design.W}.items():
-        scaled, _, usable = normalise(matrices.detach().reshape(-1, *matrices.shape[-2:]))
-        chosen[name] = scaled[usable.long().argmax()]
-    return amended(design, **chosen)
+
+    def first(stack: Tensor, name: str, axes: int) -> Tensor:
+        scaled, _, usable = normalise(stack.detach().reshape(-1, *stack.shape[-axes:]))
+        return scaled[usable.long().argmax()]
+
+    return map_stacks(design.to("cpu", torch.complex128), first)
 
 
 def _identify_fit(model: str, system: System, design: Design, channel: Channel | None, pilots: Tensor) -> Verdict:
-    P, W = design.P[None, : system.K], design.W[None, : system.K]
-    columns = system.M_T * system.N
-    if system.K >= columns and _independent(P, W):
+    columns, general = system.M_T * system.N, isinstance(design, Scattering)
+    if (general or design.fresh_symbols) and model != "tucker":
+        return Verdict(False, None, "it needs the paper's form S·diag(p), and the same symbols in every frame")
+    if general or design.fresh_symbols:
+        sizes = sizes_for(design, M_R=system.M_R, I=system.I, T=system.T, pilot_rows=system.pilot_rows)
+        system = replace(sizes, K=system.K)
+    if not general and system.K >= columns and _independent(design.P[None, : system.K], design.W[None, : system.K]):
         return Verdict(True, 0, "Ψ has full column rank")
     if model == "closed_form":
         return Verdict(False, None, f"Ψ does not have M_T·N = {columns} independent columns")
 
     # Rows of X beyond a basis of known ones and a basis of unknown ones change nothing.
     known = min(system.pilot_rows, system.M_T)
-    basis = torch.linalg.qr(normalise(pilots.to(P).reshape(-1, *pilots.shape[-2:])[:1])[0]).R
+    basis = torch.linalg.qr(normalise(pilots.to(design.W).reshape(-1, *pilots.shape[-2:])[:1])[0]).R
     small = replace(system, pilot_rows=known, T=known + min(system.T - system.pilot_rows, system.M_T))
     if model == "pakron":
         side, fewest, count = system.I * columns, parafac.fewest_blocks(system), _free_in_stage_one
@@ -126,8 +132,8 @@ def _identify_fit(model: str, system: System, design: Design, channel: Channel |
     counts: list[int] = []
     while len(counts) < 3 and 0 not in counts:  # one unlucky draw must not condemn the setup
         H, G = (x.to("cpu", torch.complex128) for x in (channel or Rayleigh())(system, 1, random))
-        X = torch.cat([basis, random.normal(1, small.T - known, system.M_T)], dim=1)
-        at = Factors.of(H, G, X, design.S.detach().to(H))
+        X = torch.cat([basis.tile(small.streams // small.M_T), random.normal(1, small.T - known, small.streams)], dim=1)
+        at = _factors(H, G, X, design)
         fit = silent_fit(design, at)
         counts.append(count(at, fit.ordinary if isinstance(fit, Calibrated) else fit, known))
     free = min(counts)
@@ -140,7 +146,7 @@ def identify_scales(system: System, design: Design, channel: Channel | None = No
     """Whether a design's calibration blocks determine the ratio of scales between all neighbouring elements."""
     random, design = Random("identify", dtype=torch.complex128), _one_of(design)
     H, G = (x.to(design.S) for x in (channel or Rayleigh())(system, 1, random))
-    at = Factors.of(H, G, random.normal(1, system.T, system.M_T), design.S)
+    at = _factors(H, G, random.normal(1, system.T, system.M_T * (system.I if design.fresh_symbols else 1)), design)
     fit = silent_fit(design, at)
     assert isinstance(fit, Calibrated)
     matrix = fit.for_ratios(at)[0].full
@@ -188,6 +194,11 @@ def smallest_blocks(works: Callable[[int], bool], highest: int) -> int | None:
     return high
 
 
+def _factors(H: Tensor, G: Tensor, X: Tensor, design: Design) -> Factors:
+    A, G = (x.detach() for x in absorb(design, H, G))
+    return Factors(A, X, G.mT.flatten(-2))
+
+
 def _independent(P: Tensor, W: Tensor) -> bool:
     products = gram((W.unsqueeze(-1) * P.unsqueeze(-2)).flatten(-2))
     factor, ok = cholesky(products)
@@ -196,8 +207,9 @@ def _independent(P: Tensor, W: Tensor) -> bool:
 
 def _free_in_model(at: Factors, fit: Fit, known_rows: int) -> int:
     uu, ug, gg = (block[0] for block in fit.curvature(at, known_rows))
-    explained = gram((ug @ _whitener(gg)).flatten(1).mT)
-    return ug.shape[1] * _nullity(gg, gg) + _nullity(uu - explained, uu) - fit.groups
+    frames = gg.view(-1, *gg.shape[-2:])
+    explained = gram((ug.transpose(0, 1) @ _whitener(frames)).mT.flatten(0, 1))
+    return ug.shape[1] // len(frames) * _nullity(frames, frames) + _nullity(uu - explained, uu) - fit.groups
 
 
 def _free_in_stage_one(at: Factors, fit: Fit, known_rows: int) -> int:
@@ -218,7 +230,7 @@ def _equilibration(matrix: Tensor) -> Tensor:
 def _whitener(matrix: Tensor) -> Tensor:
     """V with V·Vᴴ a generalised inverse. Forming that inverse would magnify rounding until it looks like rank."""
     values, vectors = torch.linalg.eigh(matrix * _equilibration(matrix))
-    return positive(diagonal(matrix)).rsqrt().mT * vectors * values.rsqrt().where(values >= NULL, 0)
+    return positive(diagonal(matrix)).rsqrt().mT * vectors * values.rsqrt().where(values >= NULL, 0).unsqueeze(-2)
 
 
 def _nullity(matrix: Tensor, like: Tensor) -> int:

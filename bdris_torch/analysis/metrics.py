@@ -7,6 +7,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex, conj, energy, positive, power
 from bdris_torch.errors import BdrisError
+from bdris_torch.system.design import Design, absorb, release
 from bdris_torch.system.symbols import Constellation
 
 
@@ -29,15 +30,17 @@ def nmse(estimate: Tensor, truth: Tensor, axes: int) -> Tensor:
     return energy(estimate - truth, axes) / energy(truth, axes)
 
 
-def cascade_nmse(estimate: HasChannels, truth: HasChannels, S: Tensor) -> Tensor:
-    """The headline metric: NMSE of (H·S)[r,n]·G[i,n,m]. The data determine it, so it needs no alignment."""
+def cascade_nmse(estimate: HasChannels, truth: HasChannels, S: Tensor | Design) -> Tensor:
+    """The headline metric: NMSE of (H·S)[r,n]·G[i,n,m]. The data determine it, so it needs no alignment.
+
+    S is the design's static matrix, or the design. Give a symmetric design whole: it has Sᵀ·G for G.
+    """
     estimate, truth = _comparable(estimate, truth)
-    S = as_complex(S, "S").to(estimate.H)
-    return composite_nmse(Channels(estimate.H @ S, estimate.G), Channels(truth.H.to(S) @ S, truth.G), len(S))
+    return composite_nmse(_absorbed(estimate, S, estimate.H), _absorbed(truth, S, estimate.H), truth.H.shape[-1])
 
 
 def composite_nmse(estimate: HasChannels, truth: HasChannels, groups: int) -> Tensor:
-    """NMSE of G_qᵀ ⊗ H_q over all groups and frames, with no alignment. Poor unless the design is calibrated."""
+    """NMSE of G_qᵀ ⊗ H_q over all groups and frames, with no alignment. Under S·diag(p) it needs calibration."""
     (h, g), (true_h, true_g) = (_by_group(channels, groups) for channels in _comparable(estimate, truth))
     # At the truth's scale, so that physical units cannot underflow.
     h_size, g_size = (x.detach().abs().amax((-2, -1), keepdim=True) for x in (true_h, true_g))
@@ -48,16 +51,15 @@ def composite_nmse(estimate: HasChannels, truth: HasChannels, groups: int) -> Te
     return error.sum(-1) / (energy(true_h) * energy(true_g)).sum(-1)
 
 
-def align(estimate: HasChannels, truth: HasChannels, S: Tensor) -> Channels:
+def align(estimate: HasChannels, truth: HasChannels, S: Tensor | Design) -> Channels:
     """USES THE TRUTH to fix the scale of each element: the least-squares scale of each column of H·S."""
     estimate, truth = _comparable(estimate, truth)
-    S = as_complex(S, "S").to(estimate.H)
-    A = estimate.H @ S
+    (A, G), true_A = _absorbed(estimate, S, estimate.H), _absorbed(truth, S, estimate.H).H
     size = positive(A.abs().amax((-2, -1), keepdim=True))
     A = A * (1 / size)
-    scale = (conj(A) * (truth.H.to(S) @ S)).sum(-2, keepdim=True) / positive(power(A).sum(-2, keepdim=True))
+    scale = (conj(A) * true_A).sum(-2, keepdim=True) / positive(power(A).sum(-2, keepdim=True))
     scale = torch.where(scale == 0, 1, scale)
-    return Channels(A * scale @ torch.linalg.inv_ex(S).inverse, estimate.G * (size / scale).unsqueeze(-1))
+    return Channels(*release(_static(S, A), A * scale, G * (size / scale).unsqueeze(-1)))
 
 
 def symbol_errors(X: Tensor, truth: Tensor, modulation: str, pilot_rows: int = 1) -> tuple[Tensor, Tensor]:
@@ -75,6 +77,16 @@ def _comparable(estimate: HasChannels, truth: HasChannels) -> tuple[Channels, Ch
             f"{tuple(true.H.shape)} and {tuple(true.G.shape)}. Give both as (..., M_R, N) and (..., I, N, M_T)."
         )
     return ours, true
+
+
+def _static(S: Tensor | Design, like: Tensor) -> Design:
+    """A design that stands for its static matrix alone."""
+    ones = like.new_ones(1, like.shape[-1])
+    return Design(ones, ones, S.S, symmetric=S.symmetric) if isinstance(S, Design) else Design(ones, ones, S)
+
+
+def _absorbed(channels: Channels, S: Tensor | Design, like: Tensor) -> Channels:
+    return Channels(*absorb(_static(S, like), channels.H.to(like), channels.G.to(like)))
 
 
 def _by_group(channels: HasChannels, groups: int) -> tuple[Tensor, Tensor]:

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, cholesky, gram, normalise, widest
+from bdris_torch.algebra import as_complex, cholesky, diagonal, gram, normalise, widest
 from bdris_torch.errors import BdrisError
 from bdris_torch.fits.curvature import Curvature, curvature_entries
-from bdris_torch.fits.factors import Factors
-from bdris_torch.fits.inputs import chunks, flat, flat_factors, trials_of
+from bdris_torch.fits.factors import Factors, by_frame, side_by_side
+from bdris_torch.fits.inputs import chunks, flat, flat_factors, leading_axes, sizes_for, trials_of
 from bdris_torch.fits.interface import Fit
 from bdris_torch.fits.kinds import amplitude_of, code_of
 from bdris_torch.shapes import Numbers
@@ -41,7 +41,8 @@ class Point(NamedTuple):
     def chunks(self, user: str) -> Iterator["Point"]:
         """Runs of trials whose curvature fits in memory. Names the `user` if one trial's does not."""
         A, X, _ = self.factors
-        for run in chunks(len(A), 128 * curvature_entries(replace(self.system, T=X.shape[1]), user), A.device):
+        s = replace(self.system, T=X.shape[1])
+        for run in chunks(len(A), 128 * max(curvature_entries(s, user), s.entries), A.device):
             factors, amplitude = select((self.factors, self.amplitude), run)
             yield self._replace(factors=factors, design=trials_of(self.design, run), amplitude=amplitude)
 
@@ -57,19 +58,25 @@ class Point(NamedTuple):
 def point_at(H: Tensor, G: Tensor, X: Tensor, design: Design, pilot_rows: int) -> Point:
     """From the manual's shapes."""
     H, G, X, N, M_T = as_complex(H, "H"), as_complex(G, "G"), as_complex(X, "X"), design.N, design.M_T
-    if min(H.ndim, G.ndim - 1, X.ndim) < 2 or (H.shape[-1], *G.shape[-2:], X.shape[-1]) != (N, N, M_T, M_T):
+    X_axes = 3 if design.fresh_symbols else 2
+    if min(H.ndim - 2, G.ndim - 3, X.ndim - X_axes) < 0 or (H.shape[-1], *G.shape[-2:], X.shape[-1]) != (
+        N,
+        N,
+        M_T,
+        M_T,
+    ):
         raise BdrisError(
             f"H, G and X are {tuple(H.shape)}, {tuple(G.shape)} and {tuple(X.shape)}; for this design they "
-            f"must be (..., M_R, {N}), (..., I, {N}, {M_T}) and (..., T, {M_T})."
+            f"must be (..., M_R, {N}), (..., I, {N}, {M_T}) and (..., {'I, ' * design.fresh_symbols}T, {M_T})."
         )
-    system = System(N=N, M_R=H.shape[-2], M_T=M_T, I=G.shape[-3], K=design.K, T=X.shape[-2], Q=1, pilot_rows=pilot_rows)
-    shapes = [H.shape[:-2], G.shape[:-3], X.shape[:-2], design.P.shape[:-2], design.W.shape[:-2]]
+    system = sizes_for(design, M_R=H.shape[-2], I=G.shape[-3], T=X.shape[-2], pilot_rows=pilot_rows)
+    shapes = [H.shape[:-2], G.shape[:-3], X.shape[:-X_axes], *leading_axes(design)]
     leading = sorted(shapes, key=lambda shape: (math.prod(shape), len(shape)))[-1]
     design = flat(design.to(H.device, widest(H)), leading)
-    A, X, G = flat_factors((H, G, X), design.S, system, leading, "")
+    A, X, G = flat_factors((H, G, X), design, system, leading, "")
     (A, A_amplitude, _), (G, G_amplitude, _) = normalise(A), normalise(G)
     if system.T - pilot_rows > M_T:
-        X = torch.cat([X[:, :pilot_rows], _same_gram(X[:, pilot_rows:])], dim=1)
+        X = torch.cat([X[:, :pilot_rows], side_by_side(_same_gram(by_frame(X[:, pilot_rows:], M_T)))], dim=1)
     return Point(Factors(A, X, G), design, A_amplitude * G_amplitude * amplitude_of(design), leading, system)
 
 
@@ -82,5 +89,5 @@ def silent_fit(design: Design, at: Factors) -> Fit:
 def _same_gram(rows: Tensor) -> Tensor:
     """A square matrix with the Gram matrix of these rows, raised by a rounding error so that it has a root."""
     products = gram(rows)
-    rounding = 1e-14 * products.diagonal(0, 1, 2).real.unsqueeze(1) + 1e-100
+    rounding = 1e-14 * diagonal(products) + 1e-100
     return cholesky(products, rounding)[0].mT

@@ -6,6 +6,7 @@ from torch import Tensor
 from bdris_torch.algebra import cholesky, inner, inverse_factor, positive, power
 from bdris_torch.analysis.points import Point, point_at
 from bdris_torch.errors import require_count
+from bdris_torch.fits.factors import by_frame
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.system.design import Design
 from bdris_torch.system.symbols import Constellation
@@ -13,6 +14,8 @@ from bdris_torch.system.symbols import Constellation
 
 def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int = 1) -> Tensor:
     """ln P(bit = 0) − ln P(bit = 1) for each data bit, (..., T − pilot_rows, M_T, bits).
+
+    With fresh symbols the axis of the I frames comes before that of the slots, as in `estimate.X`.
 
     Positive means zero, and the most significant bit of a `Constellation` label comes first. Each symbol's
     error variance is read from the curvature of the fit, so it includes the error of the reference phase that
@@ -34,10 +37,12 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
 def symbol_variance(estimate: Estimate, design: Design, pilot_rows: int) -> Tensor:
     """The error variance of each data symbol, (..., T − pilot_rows, M_T); infinite where it is undetermined."""
     point = point_at(estimate.H, estimate.G, estimate.X, design, pilot_rows)
-    system, leading, core = point.system, point.leading, point.factors.X[:, pilot_rows:]
+    system, shape, core = point.system, estimate.X[..., pilot_rows:, :].shape, point.factors.X[:, pilot_rows:]
     parts = [_unit_noise_errors(part) for part in point.chunks("Soft output")]
     errors, alone, fitted = (torch.cat(part) for part in zip(*parts, strict=True))
-    data = estimate.X[..., pilot_rows:, :].reshape(len(core), -1, system.M_T).to(core)
+    data = estimate.X[..., pilot_rows:, :]
+    core, errors, alone = (by_frame(x, system.M_T) for x in (core, errors, alone))
+    data = data.reshape(*core.shape[:2], -1, system.M_T).to(core)
     if data.shape == core.shape:
         variance = power(errors).sum(1)
     else:  # data = span·core. Errors outside that span do not interact with the channels.
@@ -48,17 +53,18 @@ def symbol_variance(estimate: Estimate, design: Design, pilot_rows: int) -> Tens
     noise = estimate.noise_var.flatten() / point.amplitude.square()
     # The fit has absorbed one noise variance for each unknown, which makes it look stronger than it is.
     signal_share = (1 - system.unknowns * noise / positive(fitted)).clamp_min(0.05)
-    variance = variance * (noise / signal_share.square())[:, None, None]
-    variance = torch.where(estimate.failed.view(-1, 1, 1), torch.inf, variance)
-    return variance.nan_to_num(torch.inf, torch.inf).reshape(*leading, *variance.shape[1:]).to(estimate.X.real)
+    variance = variance * (noise / signal_share.square()).view(-1, 1, 1, 1)
+    variance = torch.where(estimate.failed.view(-1, 1, 1, 1), torch.inf, variance)
+    return variance.nan_to_num(torch.inf, torch.inf).reshape(shape).to(estimate.X.real)
 
 
 def _unit_noise_errors(point: Point) -> tuple[Tensor, Tensor, Tensor]:
     """Independent errors of the data rows, a row's variances if the channels were known, and the fitted energy."""
-    (_, X, G), curvature, M_T = point.factors, point.curvature(), point.system.M_T
-    system, symbols = curvature.eliminate(), (X.shape[1] - point.system.pilot_rows) * M_T
+    (_, X, G), curvature, streams = point.factors, point.curvature(), point.system.streams
+    system, symbols = curvature.eliminate(), (X.shape[1] - point.system.pilot_rows) * streams
     # X comes last, so the trailing block of the Cholesky factor belongs to its marginal.
-    errors = inverse_factor(system.u_factor[:, -symbols:, -symbols:]).unflatten(-1, (-1, M_T))
-    alone, ok = cholesky(curvature.uu[:, -M_T:, -M_T:])
+    errors = inverse_factor(system.u_factor[:, -symbols:, -symbols:]).unflatten(-1, (-1, streams))
+    alone, ok = cholesky(curvature.uu[:, -streams:, -streams:])
     errors = errors.where((system.ok & ok).view(-1, 1, 1, 1), torch.nan)
-    return errors, power(inverse_factor(alone)).sum(1, keepdim=True), inner(G @ curvature.gg, G)
+    fitted = G @ curvature.gg if curvature.gg.ndim == 3 else (G.unsqueeze(2) @ curvature.gg).squeeze(2)
+    return errors, power(inverse_factor(alone)).sum(1, keepdim=True), inner(fitted, G)

@@ -1,15 +1,15 @@
 """The data term of a `calibrated` design: ordinary blocks, and blocks that see A shifted within each group."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from bdris_torch.algebra import conj, gram, positive, power
-from bdris_torch.fits.correlation import Correlation, Coupled, Psi
 from bdris_torch.fits.curvature import Curvature
 from bdris_torch.fits.factors import Factors, balance
-from bdris_torch.fits.normal import Dense, Normal
+from bdris_torch.fits.interface import Code, Fit
+from bdris_torch.fits.normal import Blocks, Dense, Normal
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal
 from bdris_torch.system.design import shift
 
@@ -17,8 +17,8 @@ from bdris_torch.system.design import shift
 class Calibrated(NamedTuple):
     """The `Fit` that is the sum of the two kinds of blocks."""
 
-    ordinary: Correlation
-    shifted: Correlation
+    ordinary: Fit
+    shifted: Fit
     groups: int
 
     @property
@@ -36,17 +36,17 @@ class Calibrated(NamedTuple):
     def start(self, pilots: Pilots, whitening: Tensor | None = None) -> Factors:
         return self.rescaled(self.ordinary.start(pilots, whitening))
 
-    def couple(self, G: FactorG) -> tuple[Coupled, Coupled]:
+    def couple(self, G: FactorG) -> tuple[Any, Any]:
         return self.ordinary.couple(G), self.shifted.couple(G)
 
-    def for_A(self, coupled: tuple[Coupled, Coupled], A: FactorA, X: FactorX) -> Normal:
+    def for_A(self, coupled: tuple[Any, Any], A: FactorA, X: FactorX) -> Normal:
         seen = self.shifted.for_A(coupled[1], self._seen(A), X)
         matrix = Dense(self._back(self._back(seen.matrix.full).mT).mT)
         return _sum(
             self.ordinary.for_A(coupled[0], A, X), Normal(matrix, self._back(seen.rhs), A, self._back(seen.gradient))
         )
 
-    def for_X(self, coupled: tuple[Coupled, Coupled], A: FactorA, X: FactorX) -> Normal:
+    def for_X(self, coupled: tuple[Any, Any], A: FactorA, X: FactorX) -> Normal:
         return _sum(self.ordinary.for_X(coupled[0], A, X), self.shifted.for_X(coupled[1], self._seen(A), X))
 
     def for_G(self, at: Factors) -> Normal:
@@ -80,14 +80,15 @@ class Calibrated(NamedTuple):
 
 
 class CalibratedCode(NamedTuple):
-    """The `Code` of a calibrated design."""
+    """The `Code` of a calibrated design, whose `first` blocks are the ordinary ones."""
 
-    ordinary: Psi
-    shifted: Psi
+    ordinary: Code
+    shifted: Code
     groups: int
+    first: int
 
     def fit(self, Y: Signal) -> Calibrated:
-        first, last = Y.tensor_split([self.ordinary.matched.shape[1]], dim=2)
+        first, last = Y.tensor_split([self.first], dim=2)
         return Calibrated(self.ordinary.fit(first), self.shifted.fit(last), self.groups)
 
     def signal(self, at: Factors) -> Signal:
@@ -95,7 +96,11 @@ class CalibratedCode(NamedTuple):
 
 
 def _sum(a: Normal, b: Normal) -> Normal:
-    return Normal(Dense(a.matrix.full + b.matrix.full), a.rhs + b.rhs, a.x, a.gradient + b.gradient)
+    if isinstance(a.matrix, Blocks):
+        matrix: Dense | Blocks = Blocks(a.matrix.entries + b.matrix.entries, a.matrix.by_row)
+    else:
+        matrix = Dense(a.matrix.full + b.matrix.full)
+    return Normal(matrix, a.rhs + b.rhs, a.x, a.gradient + b.gradient)
 
 
 def _chain(ratios: Tensor, precision: Tensor) -> Tensor:

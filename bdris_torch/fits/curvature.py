@@ -16,12 +16,12 @@ from bdris_torch.system.dimensions import MAX_ENTRIES, System
 class Curvature(NamedTuple):
     """The blocks of JᴴJ, transposed to suit unknowns in rows. `u` is A and the unknown rows of X, flattened.
 
-    `gg` is the same for every frame.
+    `gg` is the same for every frame, unless they carry fresh symbols. It then has an axis for them.
     """
 
     uu: Complex[Tensor, "trials u u"]
     ug: Complex[Tensor, "trials u I L"]
-    gg: Complex[Tensor, "trials L L"]
+    gg: Complex[Tensor, "trials *frames L L"]
 
     @staticmethod
     def of(gamma: Complex[Tensor, "#trials M_T M_T N N"], at: Factors, known_rows: int) -> "Curvature":
@@ -31,7 +31,7 @@ class Curvature(NamedTuple):
         # Indices: frame i, antenna r, slot t, and the columns (m, n) and (p, q) of Ψ.
         AA, XX = gram(A)[:, None, None], gram(X)[..., None, None]
         coupled = gamma * gram(at.G).view(trials, M_T, N, M_T, N).transpose(2, 3)
-        aa, xx = _repeated((coupled * XX).sum((1, 2)), M_R), _repeated((coupled * AA).sum((3, 4)), free.shape[1])
+        aa, xx = repeated((coupled * XX).sum((1, 2)), M_R), repeated((coupled * AA).sum((3, 4)), free.shape[1])
         ax = torch.einsum("btm,bmpnr->brntp", free, coupled @ conj(A).mT[:, None, None]).flatten(3).flatten(1, 2)
         ag = torch.einsum("bmpnq,bimn->bnipq", gamma * XX, G).unsqueeze(1) * conj(A)[:, :, None, None, None]
         xg = torch.einsum("bmpnq,bimn->bmipq", gamma * AA, G).unsqueeze(1) * conj(free)[:, :, None, None, :, None]
@@ -54,33 +54,41 @@ class Curvature(NamedTuple):
 
     def eliminate(self, shift_u: Tensor | None = None, shift_g: Tensor | None = None) -> "Elimination":
         """Factorise by eliminating G, after adding the shifts to the diagonal."""
-        g_factor, g_ok = cholesky(self.gg, shift_g)
-        whitened = torch.linalg.solve_triangular(g_factor.mH, self.ug.flatten(1, 2), upper=True, left=False)
+        g_factor, g_ok = cholesky(self.gg, shift_g if shift_g is None or self.gg.ndim == 3 else shift_g.unsqueeze(1))
+        whitened = divided(self.ug.flatten(1, 2), g_factor.mH, upper=True)
         whitened = whitened.reshape(len(self.ug), self.ug.shape[1], -1)
         u_factor, u_ok = cholesky(self.uu - whitened @ conj(whitened).mT, shift_u)
-        return Elimination(g_factor, whitened, u_factor, g_ok & u_ok)
+        return Elimination(g_factor, whitened, u_factor, g_ok.view(len(u_ok), -1).all(1) & u_ok)
 
 
 class Elimination(NamedTuple):
     """Cholesky factors of `gg` and of the Schur complement, `ug` whitened by the first, and whether both exist."""
 
-    g_factor: Complex[Tensor, "trials L L"]
+    g_factor: Complex[Tensor, "trials *frames L L"]
     whitened: Complex[Tensor, "trials u g"]
     u_factor: Complex[Tensor, "trials u u"]
     ok: Flags
 
     def solve(self, rhs_u: Tensor, rhs_G: Tensor) -> tuple[Tensor, Tensor]:
         """(u, G) with (u, G)·JᴴJ = (rhs_u, rhs_G); u is a row (trials, 1, u)."""
-        white = torch.linalg.solve_triangular(self.g_factor.mH, rhs_G, upper=True, left=False)
+        white = divided(rhs_G, self.g_factor.mH, upper=True)
         reduced = rhs_u - conj(conj(white).reshape(len(white), 1, -1) @ self.whitened.mT)
         u = torch.cholesky_solve(conj(reduced).mT, self.u_factor).mH.resolve_conj()
         white = white - (u @ self.whitened).view(white.shape)
-        return u, torch.linalg.solve_triangular(self.g_factor, white, upper=False, left=False)
+        return u, divided(white, self.g_factor, upper=False)
+
+
+def divided(rows: Tensor, factor: Tensor, *, upper: bool) -> Tensor:
+    """rows·factor⁻¹ for rows of G, the frames running fastest, and one triangular factor or one for each frame."""
+    if factor.ndim == 3:
+        return torch.linalg.solve_triangular(factor, rows, upper=upper, left=False)
+    by_frame = rows.unflatten(1, (-1, factor.shape[1])).transpose(1, 2)
+    return torch.linalg.solve_triangular(factor, by_frame, upper=upper, left=False).transpose(1, 2).flatten(1, 2)
 
 
 def curvature_entries(s: System, user: str | None = None) -> int:
     """Complex numbers in one trial's largest block. Names `user` in the error if they are too many."""
-    u, columns = s.M_R * s.N + s.T * s.M_T, s.M_T * s.N
+    u, columns = s.M_R * s.N + s.T * s.streams, s.M_T * s.N
     entries = max(u * max(u, s.I * columns), columns**2)
     if user and entries > MAX_ENTRIES // 4:
         raise BdrisError(
@@ -90,7 +98,7 @@ def curvature_entries(s: System, user: str | None = None) -> int:
     return entries
 
 
-def _repeated(matrix: Tensor, count: int) -> Tensor:
+def repeated(matrix: Tensor, count: int) -> Tensor:
     """I ⊗ matrix."""
     blocks = torch.eye(count, device=matrix.device)[:, None, :, None] * matrix[:, None, :, None, :]
     return blocks.flatten(3).flatten(1, 2)

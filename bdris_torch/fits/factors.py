@@ -25,7 +25,17 @@ class Factors(NamedTuple):
     @property
     def streams(self) -> Complex[Tensor, "trials I M_T N"]:
         """G with an axis for the streams."""
-        return self.G.unflatten(-1, (self.X.shape[-1], -1))
+        return self.G.unflatten(-1, (-1, self.A.shape[-1]))
+
+
+def side_by_side(X: Tensor) -> Tensor:
+    """The frames' own symbols (..., I, T, M_T) as a solver holds them: as I·M_T streams, (..., T, I·M_T)."""
+    return X.transpose(-3, -2).flatten(-2)
+
+
+def by_frame(X: Tensor, M_T: int) -> Tensor:
+    """The inverse of `side_by_side`. Symbols that all frames share get an axis of length one."""
+    return X.unflatten(-1, (-1, M_T)).transpose(-3, -2)
 
 
 def reference(X: FactorX, pilots: Pilots) -> Complex[Tensor, "trials 1 M_T"]:
@@ -39,10 +49,10 @@ def reference(X: FactorX, pilots: Pilots) -> Complex[Tensor, "trials 1 M_T"]:
 
 def pin(factors: Factors, pilots: Pilots) -> Factors:
     """Move each stream's scale from X into G, so that the known rows of X are the pilots."""
-    (A, X, G), (trials, known, M_T) = factors, pilots.shape
+    (A, X, G), (trials, known, streams) = factors, pilots.shape
     scale = reference(X, pilots)
     X = torch.cat([pilots, X.narrow(1, known, X.shape[1] - known) / scale], dim=1)
-    return Factors(A, X, (G.reshape(trials, G.shape[1], M_T, -1) * scale.unsqueeze(-1)).flatten(2))
+    return Factors(A, X, (G.reshape(trials, -1, streams, A.shape[-1]) * scale.unsqueeze(-1)).view(G.shape))
 
 
 def balance(factors: Factors, groups: int) -> Factors:

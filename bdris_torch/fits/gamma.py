@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import gram, power
-from bdris_torch.fits.normal import Dense, Diagonal
+from bdris_torch.fits.normal import Dense, Diagonal, Matrix
 from bdris_torch.shapes import FactorA, FactorX, Numbers, Rows
 
 Streams = Complex[Tensor, "trials M_T I 1 N"]
@@ -89,11 +89,11 @@ class DiagonalGamma(NamedTuple):
         return Diagonal((_column_energy(A) * self.norms * _column_energy(X).mT).view(len(A), 1, -1))
 
 
-def weighted(gamma: Dense | Diagonal, other: Rows) -> Dense | Diagonal:
+def weighted(gamma: Matrix, other: Rows) -> Dense | Diagonal:
     """Γ ∘ gram(other): the normal matrix of one factor of a PARAFAC model whose others are Ψ and `other`."""
     if isinstance(gamma, Diagonal):
         return Diagonal(_column_energy(other) * gamma.entries)
-    return Dense(gram(other) * gamma.entries)
+    return Dense(gram(other) * gamma.full)
 
 
 def to_blocks(matrix: Complex[Tensor, "trials L L"], M_T: int) -> Complex[Tensor, "trials M_T M_T N N"]:

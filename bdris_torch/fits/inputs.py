@@ -1,15 +1,17 @@
 """Arguments checked against each other, and brought to a single axis of trials."""
 
 import math
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.factors import Factors
+from bdris_torch.fits.factors import Factors, side_by_side
 from bdris_torch.modes import readable
-from bdris_torch.system.design import Design, amended
+from bdris_torch.system.design import Design, Scattering, map_stacks
 from bdris_torch.system.dimensions import System
 
 CPU_MEMORY_MB, GPU_MEMORY_MB = 32, 2048
@@ -33,7 +35,43 @@ def sizes_of(Y: Tensor, design: Design, pilots: object) -> System:
         raise BdrisError(
             f"pilots is {(rows, streams)}; give the first rows of X as (rows, {M_T}), with 1 to T={T} rows."
         )
-    return System(N=design.N, M_R=M_R, M_T=M_T, I=I, K=K, T=T, Q=1, pilot_rows=rows)
+    return sizes_for(design, M_R=M_R, I=I, T=T, pilot_rows=rows)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockwiseSizes(System):
+    """The sizes of a link that is fitted block by block.
+
+    Attributes:
+        Q: the number of scales that the data leave free.
+        run: the elements that a start takes together.
+        own_entries: those of the design that each trial has for itself.
+    """
+
+    run: int
+    own_entries: int
+
+    @property
+    def scales(self) -> int:
+        return self.Q
+
+    @property
+    def entries(self) -> int:
+        """About a quarter of what a start or a sweep holds at once, as for the paper's model."""
+        columns, frames = self.M_T * self.N, self.I if self.fresh_symbols else 1
+        sweep = self.K * max(columns * max(self.I, self.M_R), self.I * self.M_R * self.T)
+        return max(sweep, frames * columns**2, columns * self.run * self.I * self.M_R * self.M_T // 2, self.own_entries)
+
+
+def sizes_for(design: Design, **sizes: int) -> System:
+    """The sizes of a link with this design, given M_R, I, T and the pilot rows."""
+    known: dict[str, Any] = {"N": design.N, "M_T": design.M_T, "K": design.K, "fresh_symbols": design.fresh_symbols}
+    if isinstance(design, Scattering):
+        own = design.K * design.N**2 * (design.core.ndim > 3)
+        return BlockwiseSizes(Q=design.scales, run=design.N // design.parts, own_entries=own, **known | sizes)
+    if design.fresh_symbols:
+        return BlockwiseSizes(Q=design.N, run=1, own_entries=0, **known | sizes)
+    return System(Q=1, **known | sizes)
 
 
 def per_trial(value: Tensor, name: str, leading: torch.Size, axes: int) -> Tensor:
@@ -51,31 +89,37 @@ def per_trial(value: Tensor, name: str, leading: torch.Size, axes: int) -> Tenso
 
 def flat(design: Design, leading: torch.Size) -> Design:
     """The design with no leading axes if all trials share it, and otherwise with one for the trials."""
-    parts = {"P": design.P, "W": design.W}
-    if all(math.prod(x.shape[:-2]) == 1 for x in parts.values()):
-        return amended(design, **{name: x.reshape(x.shape[-2:]) for name, x in parts.items()})
-    return amended(design, **{name: per_trial(x, name, leading, 2) for name, x in parts.items()})
+    if all(math.prod(shape) == 1 for shape in leading_axes(design)):
+        return map_stacks(design, lambda x, _, axes: x.reshape(x.shape[-axes:]))
+    return map_stacks(design, lambda x, name, axes: per_trial(x, name.replace("core", "Theta"), leading, axes))
+
+
+def leading_axes(design: Design) -> list[torch.Size]:
+    """Of each part of a design that may differ from trial to trial."""
+    return [vars(design)[name].shape[:-axes] for name, axes in design.STACKS.items()]
 
 
 def is_shared(design: Design) -> bool:
     """Whether a `flat` design is the same for all trials."""
-    return design.P.ndim == 2
+    return design.W.ndim == 2
 
 
 def trials_of(design: Design, trials: Tensor | slice) -> Design:
     """Some trials of a `flat` design."""
-    return design if is_shared(design) else amended(design, P=design.P[trials], W=design.W[trials])
+    return design if is_shared(design) else map_stacks(design, lambda x, *_: x[trials])
 
 
-def flat_factors(HGX: tuple[Tensor, Tensor, Tensor], S: Tensor, s: System, leading: torch.Size, role: str) -> Factors:
-    """H, G and X from the manual's shapes, in the precision and on the device of S."""
-    shapes, parts = {"H": (s.M_R, s.N), "G": (s.I, s.N, s.M_T), "X": (s.T, s.M_T)}, []
+def flat_factors(HGX: tuple[Tensor, ...], design: Design, s: System, leading: torch.Size, role: str) -> Factors:
+    """H, G and X from the manual's shapes, in the precision and on the device of the design."""
+    S, parts = design.S, []
+    shapes = {"H": (s.M_R, s.N), "G": (s.I, s.N, s.M_T), "X": (*[s.I] * s.fresh_symbols, s.T, s.M_T)}
     for (name, shape), value in zip(shapes.items(), HGX, strict=True):
         value = as_complex(value, name).to(S)
         if value.shape[-len(shape) :] != shape:
             raise BdrisError(f"{role}{name} is {tuple(value.shape)}; it must end in {shape}.")
         parts.append(per_trial(value, role + name, leading, len(shape)))
-    return Factors.of(parts[0], parts[1], parts[2], S)
+    H, G, X = parts
+    return Factors.of(H, S.mT @ G if design.symmetric else G, side_by_side(X) if s.fresh_symbols else X, S)
 
 
 def as_variance(noise_var: Tensor | float, *, read: bool = True) -> Tensor:

@@ -6,12 +6,14 @@ from jaxtyping import Bool
 from torch import Tensor
 
 from bdris_torch.algebra import normalise
+from bdris_torch.fits.blockwise import BlockCode
 from bdris_torch.fits.calibration import CalibratedCode
 from bdris_torch.fits.correlation import Psi
 from bdris_torch.fits.inputs import is_shared
 from bdris_torch.fits.interface import Code
+from bdris_torch.fits.reflection import Matrices, Rotations
 from bdris_torch.shapes import Numbers
-from bdris_torch.system.design import Design, segments
+from bdris_torch.system.design import Design, Scattering, segments
 
 
 class UnitCode(NamedTuple):
@@ -23,18 +25,35 @@ class UnitCode(NamedTuple):
 
 
 def code_of(design: Design) -> UnitCode:
-    P, P_amplitude, P_usable = normalise(design.P.reshape(-1, design.K, design.N))
-    W, W_amplitude, W_usable = normalise(design.W.reshape(-1, design.K, design.M_T))
+    (surface, amplitude, usable), (W, W_amplitude, W_usable) = _at_unit_power(design)
     code: Code
-    if design.cal_blocks:
-        ordinary, shifted = (Psi.of(P[:, k], W[:, k], shared=is_shared(design)) for k, _ in segments(design))
-        code = CalibratedCode(ordinary, shifted, design.cal_groups)
+    if isinstance(design, Scattering):
+        matrices = Matrices.of(surface, W, design.parts, shared=is_shared(design))
+        code = BlockCode(matrices, design.scales, design.parts, design.fresh_symbols)
+    elif design.cal_blocks:
+        ordinary, shifted = (_rotating(design, surface[:, k], W[:, k]) for k, _ in segments(design))
+        code = CalibratedCode(ordinary, shifted, design.cal_groups, design.K - design.cal_blocks)
     else:
-        code = Psi.of(P, W, shared=is_shared(design))
-    return UnitCode(code, P_amplitude * W_amplitude, P_usable & W_usable)
+        code = _rotating(design, surface, W)
+    return UnitCode(code, amplitude * W_amplitude, usable & W_usable)
 
 
 def amplitude_of(design: Design) -> Numbers:
     """That of `code_of`, without the work of making the code."""
-    P, W = design.P.reshape(-1, design.K, design.N), design.W.reshape(-1, design.K, design.M_T)
-    return normalise(P)[1] * normalise(W)[1]
+    surface, W = _at_unit_power(design)
+    return surface[1] * W[1]
+
+
+def _at_unit_power(design: Design) -> tuple[tuple[Tensor, Tensor, Tensor], ...]:
+    """P, or matrices whose rows have unit energy, and W, as `normalise` gives them."""
+    K, N = design.K, design.N
+    W = normalise(design.W.reshape(-1, K, design.M_T))
+    if isinstance(design, Scattering):
+        return normalise(design.core.reshape(-1, K, N, N), 1 / N), W
+    return normalise(design.P.reshape(-1, K, N)), W
+
+
+def _rotating(design: Design, P: Tensor, W: Tensor) -> Psi | BlockCode:
+    if design.fresh_symbols:
+        return BlockCode(Rotations(P, W, is_shared(design)), design.N, design.N, fresh=True)
+    return Psi.of(P, W, shared=is_shared(design))

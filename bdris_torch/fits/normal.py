@@ -7,7 +7,9 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import conjugate_gradients, diagonal, identity_like, inner, pairs, positive, solve_hermitian
+from bdris_torch.fits.factors import by_frame, side_by_side
 from bdris_torch.shapes import Flags, Numbers, Rows, Weights
+from bdris_torch.system.structure import block_diagonal
 
 
 class Dense(NamedTuple):
@@ -58,7 +60,40 @@ class Diagonal(NamedTuple):
         return Diagonal(positive(self.entries if ridge is None else self.entries + ridge).reciprocal())
 
 
-Matrix = Dense | Diagonal
+class Blocks(NamedTuple):
+    """As `Dense`, with a matrix of its own for each frame: for a row of G (`by_row`), or for some columns of X."""
+
+    entries: Complex[Tensor, "trials I n n"]
+    by_row: bool
+
+    @property
+    def diagonal(self) -> Float[Tensor, "trials rows columns"]:
+        return self._joined(diagonal(self.entries))
+
+    @property
+    def full(self) -> Tensor:
+        """(trials, I, n, n) if `by_row`."""
+        return self.entries if self.by_row else block_diagonal(self.entries)
+
+    def less(self, rhs: Rows, x: Rows) -> Rows:
+        return rhs - self._joined(self._split(x) @ self.entries)
+
+    def solve(self, rhs: Rows, ridge: Weights | None = None) -> tuple[Rows, Flags]:
+        x, ok = solve_hermitian(self.entries, self._split(rhs), None if ridge is None else ridge.unsqueeze(1))
+        return self._joined(x), ok.all(1)
+
+    def inverse(self, ridge: Weights | None = None) -> "Blocks":
+        ridge = None if ridge is None else ridge.unsqueeze(1)
+        return Blocks(solve_hermitian(self.entries, identity_like(self.entries), ridge)[0], self.by_row)
+
+    def _split(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(2) if self.by_row else by_frame(x, self.entries.shape[-1])
+
+    def _joined(self, x: Tensor) -> Tensor:
+        return x.squeeze(2) if self.by_row else side_by_side(x)
+
+
+Matrix = Dense | Diagonal | Blocks
 
 
 class Move(NamedTuple):
@@ -99,7 +134,7 @@ class Normal(NamedTuple):
     def solve(self, ridge: Weights | None = None, inexact: Inexact | None = None) -> Move:
         """The move that minimises the residual energy plus ridge·‖x‖²."""
         slope = self.gradient if ridge is None else self.gradient - ridge * self.x
-        if inexact is None or isinstance(self.matrix, Diagonal):
+        if inexact is None or not isinstance(self.matrix, Dense):
             delta, ok = self.matrix.solve(slope, ridge)
             return Move(delta, inner(delta, slope), ok) if ridge is None else self.move(delta, ok)
         short = pairs(conjugate_gradients(self.matrix.entries, slope, ridge, inexact.steps))

@@ -16,10 +16,11 @@ Other = TypeVar("Other", bound=Term)
 
 
 class Static(NamedTuple):
-    """The static matrix and its inverse, which turn H into A = H·S and back."""
+    """The static matrix and its inverse, which turn H into A = H·S and back, and G into Sᵀ·G if `symmetric`."""
 
     S: Complex[Tensor, "N N"]
     inverse: Complex[Tensor, "N N"]
+    symmetric: bool = False
     shared: bool = True
 
 

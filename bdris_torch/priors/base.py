@@ -82,19 +82,21 @@ class ViewOfH(NamedTuple):
 
 
 class ViewOfG(NamedTuple):
-    """As `ViewOfH`. A solver holds each G[i] by columns, and a prior sees it by rows."""
+    """As `ViewOfH`. A solver holds each G[i] by columns, times Sᵀ in a symmetric design; a prior sees its rows."""
 
+    static: Static
     shape: tuple[int, int]
     name: str = "G"
 
     def show(self, rows: Tensor) -> Tensor:
-        return rows.unflatten(-1, self.shape[::-1]).mT.flatten(-2)
+        return self._by_rows(rows, self.static.inverse)
 
     def hide(self, rows: Tensor) -> Tensor:
-        return rows.unflatten(-1, self.shape).mT.flatten(-2)
+        columns = rows.unflatten(-1, self.shape).mT
+        return (columns @ self.static.S if self.static.symmetric else columns).flatten(-2)
 
     def adjoint(self, rows: Tensor) -> Tensor:
-        return self.show(rows)
+        return self._by_rows(rows, self.static.S.mH)
 
     def as_in_manual(self, rows: Tensor) -> Tensor:
         return rows.unflatten(-1, self.shape)
@@ -102,13 +104,17 @@ class ViewOfG(NamedTuple):
     def amplitude(self, problem: Problem, noise: Numbers) -> Numbers:
         return problem.signal_share(noise).sqrt()
 
+    def _by_rows(self, rows: Tensor, static: Tensor) -> Tensor:
+        columns = rows.unflatten(-1, self.shape[::-1])
+        return (columns @ static if self.static.symmetric else columns).mT.flatten(-2)
+
 
 View = ViewOfH | ViewOfG
 
 
 def view_of(name: str, problem: Problem) -> View:
     s = problem.system
-    return ViewOfH(problem.static, (s.M_R, s.N)) if name == "H" else ViewOfG((s.N, s.M_T))
+    return ViewOfH(problem.static, (s.M_R, s.N)) if name == "H" else ViewOfG(problem.static, (s.N, s.M_T))
 
 
 def posterior_move(prior: Prior, view: View, normal: Normal, problem: Problem, noise: Numbers) -> Move:
@@ -117,8 +123,12 @@ def posterior_move(prior: Prior, view: View, normal: Normal, problem: Problem, n
     matrix = conj(view.adjoint(conj(view.adjoint(normal.matrix.full)).mT)).mT
     down, up = amplitude.reciprocal()[:, None, None], amplitude[:, None, None]
     rhs, current = view.adjoint(normal.rhs) * down, view.show(normal.x) * down
-    rows, ok = prior.posterior(Evidence(matrix, rhs, noise / amplitude.square(), current, view.shape))
-    return normal.move(view.hide(rows * up) - normal.x, ok)
+    noise = noise / amplitude.square()
+    if matrix.ndim == 4:  # fresh symbols give each frame a matrix of its own, so each goes as a trial
+        matrix, noise = matrix.flatten(0, 1), noise.repeat_interleave(matrix.shape[1])
+        rhs, current = (x.reshape(len(matrix), 1, -1) for x in (rhs, current))
+    rows, ok = prior.posterior(Evidence(matrix, rhs, noise, current, view.shape))
+    return normal.move(view.hide(rows.reshape(normal.x.shape) * up) - normal.x, ok.view(len(up), -1).all(1))
 
 
 def prior_penalty(prior: Prior, view: View, x: Rows, problem: Problem, noise: Numbers) -> Numbers:

@@ -44,7 +44,8 @@ def change_by(net: nn.Module, name: str, estimate: Tensor, variance: Tensor) -> 
 
 def channel_change(net: nn.Module, view: View, rows: Rows, covariance: Matrix, noise: Numbers) -> Rows:
     """What the module adds to the rows of a channel, whose errors have `covariance` times the noise variance."""
-    variance = diagonal(view.show(conj(view.show(covariance.full)).mT)) * noise[:, None, None]
+    variance = diagonal(view.show(conj(view.show(covariance.full)).mT))
+    variance = variance.flatten(1, -2) * noise[:, None, None]
     estimate, variance = (view.as_in_manual(x) for x in (view.show(rows), variance.expand(rows.shape)))
     return view.hide(_at_unit_power(net, view.name, estimate, variance).reshape(rows.shape))
 

@@ -14,9 +14,10 @@ def white_ridge(problem: Problem, noise: Numbers) -> Weights:
 
 
 @torch.no_grad()
-def least_penalty(left: Tensor, right: Tensor) -> Numbers:
-    """‖left‖² + ‖right‖² at the best split of each column's scale between the two.
+def least_penalty(left: Tensor, right: Tensor, size: int) -> Numbers:
+    """‖left‖² + ‖right‖² at the best split of the scale of each run of `size` columns.
 
     Along a flat valley it is this that falls while the residual stands still.
     """
-    return 2 * (power(left).sum(1).sqrt() * power(right).sum(1).sqrt()).sum(-1)
+    in_left, in_right = (power(x).sum(1).view(len(x), -1, size).sum(-1) for x in (left, right))
+    return 2 * (in_left.sqrt() * in_right.sqrt()).sum(-1)

@@ -17,7 +17,7 @@ from bdris_torch.receivers.boundary import Call, Plan, receive
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.solvers.loop import Loop
 from bdris_torch.solvers.schedule import LEARNABLE, Schedule, learnable_values
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.symbols import Constellation
 
 
@@ -131,6 +131,17 @@ class Unfoldable(Iterative):
         return Schedule(
             call.Y, factors=self._factors, ridge=self.ridge, learned=learned, priors=priors, alphabet=alphabet
         )
+
+
+def require_papers_model(call: Call, name: str) -> None:
+    """Refuse a design that a receiver built on the paper's Ψ and on one X cannot use."""
+    if isinstance(call.design, Scattering):
+        raise BdrisError(
+            f"{name} needs the paper's form S·diag(P[k]), but this design has a matrix of its own in each block. Use "
+            "Tucker or GaussNewton, or a reciprocal design of that form: symmetric_dft or symmetric_chirp."
+        )
+    if call.design.fresh_symbols:
+        raise BdrisError(f"{name} needs the same symbols in every frame. With fresh symbols use Tucker or GaussNewton.")
 
 
 def too_few_blocks(call: Call, fewest: int | None = None) -> str:

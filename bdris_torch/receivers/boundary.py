@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex, energy, normalise, widest
-from bdris_torch.fits.factors import Factors
+from bdris_torch.fits.factors import Factors, by_frame
 from bdris_torch.fits.inputs import NEGATIVE_NOISE, as_variance, chunks, flat_factors, per_trial, trials_of
 from bdris_torch.fits.kinds import code_of
 from bdris_torch.fits.noise import spare_noise
@@ -20,11 +20,12 @@ from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.preparation import Demands, Prepared, prepare
 from bdris_torch.shapes import Numbers, Pilots, Signal
 from bdris_torch.solvers.loop import Solution
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.dimensions import System
 from bdris_torch.trees import select, traceable
 
 traceable(Design)
+traceable(Scattering)
 traceable(Estimate)
 
 
@@ -82,7 +83,7 @@ def receive(plan: Plan, call: Call, weights: Iterable[Tensor], memory_mb: float 
         trials, demands = _gather(call, Y, checks)
         prepared = prepare(call.design, Y, leading, demands if checks else None)
         if call.initial is not None:
-            initial = flat_factors(call.initial, prepared.static.S, call.system, leading, "The initial ")
+            initial = flat_factors(call.initial, prepared.design, call.system, leading, "The initial ")
             trials = trials._replace(hints=trials.hints._replace(initial=initial))
         if plain():
             _keep_freed_memory()
@@ -113,7 +114,7 @@ def _gather(call: Call, Y: Tensor, checks: bool) -> tuple[Trials, Demands]:
             demands[NEGATIVE_NOISE] = ~(variance < 0).any().to(Y.device)
     if call.omega_row is not None:
         omega_row = per_trial(call.omega_row.to(Y), "omega_row", leading, 1)
-    pilots = per_trial(pilots, "pilots", leading, 2)
+    pilots = per_trial(pilots.tile(call.system.I) if call.system.fresh_symbols else pilots, "pilots", leading, 2)
     return Trials(Y.reshape(-1, *Y.shape[-4:]), pilots, noise_std, Hints(None, omega_row)), demands
 
 
@@ -137,10 +138,11 @@ def _chunk(plan: Plan, s: System, trials: Trials, prepared: Prepared, run: slice
     A, X, G = at = Factors(*[factor.where(ok.view(-1, 1, 1), 0) for factor in (A, X, G)])
     residual = energy(Y - code.signal(at), 4)
     noise_var = problem.noise(residual, s.unknowns).implied if noise_var is None else noise_var
+    G = (G * scale).unflatten(-1, (s.M_T, -1))
     return (
         A * scale @ prepared.static.inverse,
-        (G * scale).unflatten(-1, (s.M_T, -1)).mT,
-        X,
+        (G @ prepared.static.inverse if prepared.static.symmetric else G).mT,
+        by_frame(X, s.M_T) if s.fresh_symbols else X,
         iterations * usable,
         converged & ok,
         ~ok,

@@ -2,7 +2,7 @@
 
 from bdris_torch.errors import BdrisError
 from bdris_torch.fits.problem import Problem
-from bdris_torch.receivers.base import Receiver
+from bdris_torch.receivers.base import Receiver, require_papers_model
 from bdris_torch.receivers.boundary import Call, Hints, Plan
 from bdris_torch.solvers.closed_form import closed_form
 from bdris_torch.solvers.loop import Solution
@@ -24,6 +24,7 @@ class ClosedForm(Receiver):
         super().__init__(memory_mb, checks)
 
     def _plan(self, call: Call) -> Plan:
+        require_papers_model(call, "The closed form")
         s, K = call.system, call.design.K - call.design.cal_blocks
         if K < s.M_T * s.N:
             raise BdrisError(f"The closed form needs K ≥ M_T·N = {s.M_T * s.N}, but K={K}. Raise K, or use Tucker.")

@@ -10,7 +10,7 @@ from bdris_torch.fits.parafac import fewest_blocks
 from bdris_torch.fits.problem import Problem
 from bdris_torch.priors.base import Prior
 from bdris_torch.priors.names import Priors
-from bdris_torch.receivers.base import Unfoldable, run, too_few_blocks
+from bdris_torch.receivers.base import Unfoldable, require_papers_model, run, too_few_blocks
 from bdris_torch.receivers.boundary import Call, Hints, Plan
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.solvers.loop import Loop, Solution
@@ -101,6 +101,7 @@ class Pakron(Unfoldable):
         return run(self, Y, design, pilots, noise_var, initial, omega_row)
 
     def _plan(self, call: Call) -> Plan:
+        require_papers_model(call, "PAKRON")
         schedule, shortcut = self._schedule(call), SHORTCUT if self.layers is None and not self.exact else Shortcut()
 
         def solve(problem: Problem, hints: Hints) -> Solution:

@@ -53,7 +53,7 @@ def prepare(design: Design, like: Tensor, leading: torch.Size, demands: Demands 
         question = psi.is_orthogonal() if isinstance(psi, Psi) and design.K >= design.M_T * design.N else None
         if _read(demands | {SINGULAR: regular}, question) and code and isinstance(psi, Psi):
             code = code._replace(code=psi.as_orthogonal())
-    prepared = Prepared(converted, Static(S, inverse), regular, code)
+    prepared = Prepared(converted, Static(S, inverse, design.symmetric), regular, code)
     if key and code:
         _REMEMBERED[design] = key, prepared
     return prepared

@@ -41,7 +41,7 @@ class GaussNewtonSolver(NamedTuple):
 
         # A and G are balanced, so one damping suits all their entries; X has a scale of its own.
         damping = state.damping[:, None, None]
-        on_channels = damping * for_G.matrix.diagonal.mean(-1, keepdim=True) + ridge
+        on_channels = damping * for_G.matrix.diagonal.mean((1, 2), keepdim=True) + ridge
         on_symbols = (damping * positive(for_X.matrix.diagonal)).repeat(1, 1, s.T - known)
         shift_u = torch.cat([on_channels.expand(-1, 1, s.M_R * s.N), on_symbols], dim=-1)
         slope_u = torch.cat([(for_A.gradient - ridge * A).flatten(1), for_X.gradient[:, known:].flatten(1)], 1)
@@ -49,7 +49,7 @@ class GaussNewtonSolver(NamedTuple):
         system = fit.curvature(at, known).with_scales_fixed(A, fit.groups).eliminate(shift_u, on_channels)
         move_u, move_G = system.solve(slope_u, slope_G)
         move_A, move_X = move_u[:, 0].tensor_split([s.M_R * s.N], dim=1)
-        move_X = torch.nn.functional.pad(move_X.view(len(X), -1, s.M_T), (0, 0, known, 0))
+        move_X = torch.nn.functional.pad(move_X.view(len(X), -1, s.streams), (0, 0, known, 0))
         moved = Factors(A + move_A.view(A.shape), X + move_X, G + move_G)
 
         again = fit.for_G(moved)

@@ -35,7 +35,7 @@ def first_guess(
 def random_start(problem: Problem[Any]) -> Factors:
     """The paper's start. It is one fixed draw, so that a result does not depend on its batch."""
     s, like = problem.system, problem.pilots
-    X, G = (x.to(like).expand(len(like), -1, -1) for x in _fixed_draw((s.T, s.M_T), (s.I, s.M_T * s.N)))
+    X, G = (x.to(like).expand(len(like), -1, -1) for x in _fixed_draw((s.T, s.streams), (s.I, s.M_T * s.N)))
     return pin(Factors(like.new_zeros(len(like), s.M_R, s.N), X, G), problem.pilots)
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 
+from bdris_torch.fits.blockwise import has_weak_scales
 from bdris_torch.fits.factors import Factors, pin
 from bdris_torch.fits.interface import Fit
 from bdris_torch.fits.problem import Problem
@@ -57,6 +58,10 @@ class TuckerSolver(NamedTuple):
         move_G = update.channel("G", for_G, layer.G, last_G)
         at = Factors(A, at.X, at.G + move_G.delta)
 
+        fall = move_A.fall + move_X.fall + move_G.fall
+        if has_weak_scales(fit):
+            at, promise = fit.with_better_scales(at, noise.variance, update.ridge(layer.G))
+            fall = fall + promise
         if layer.cascade is not None:
             at = with_better_cascade(
                 layer.cascade, at, update.variance(for_A, layer.A), update.variance(for_G, layer.G)
@@ -64,7 +69,6 @@ class TuckerSolver(NamedTuple):
         if self.schedule.has_prior:  # left free, the overall scale would drift to the prior with fewer dimensions
             A, amplitude = to_unit_power(at.A)
             at = Factors(A, at.X, at.G * amplitude)
-        fall = move_A.fall + move_X.fall + move_G.fall
         if self.schedule.ridge:
             before, after = ((x.A, x.streams.flatten(1, 2)) for x in (state.factors, at))
             fall = fall + update.penalty_fall(self.schedule.ridge, before, after)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from bdris_torch.fits.factors import by_frame, side_by_side
 from bdris_torch.fits.normal import Inexact, Move, Normal
 from bdris_torch.fits.problem import Noise, Problem
 from bdris_torch.priors.base import Prior, posterior_move, view_of
@@ -56,7 +57,11 @@ class Updates(NamedTuple):
         symbols = Symbols.of(X, self.problem.pilots, self.noise.larger, strength)
         change = 0 * X if layer.decisions is None else layer.decisions.change(symbols)
         if layer.X.prior is not None:
-            change = change + change_by(layer.X.prior, "X", symbols.X + change, symbols.variance)
+            s, shown = self.problem.system, (symbols.X + change, symbols.variance)
+            if s.fresh_symbols:
+                change = change + side_by_side(change_by(layer.X.prior, "X", *(by_frame(x, s.M_T) for x in shown)))
+            else:
+                change = change + change_by(layer.X.prior, "X", *shown)
         return symbols.as_move(change)
 
     def ridge(self, rule: Rule) -> Weights | None:
@@ -74,7 +79,8 @@ class Updates(NamedTuple):
     def penalty_fall(self, weight: float, before: tuple[Tensor, Tensor], after: tuple[Tensor, Tensor]) -> Numbers:
         """How far the penalty of a ridge on two channels fell."""
         ridge = weight * white_ridge(self.problem, self.noise.variance.detach()).flatten()
-        return ridge * (least_penalty(*before) - least_penalty(*after))
+        size = self.problem.system.N // self.problem.system.scales
+        return ridge * (least_penalty(*before, size) - least_penalty(*after, size))
 
 
 def paced(normal: Normal, move: Move, rule: Rule, previous: Rows | None) -> Move:

@@ -43,7 +43,9 @@ class Design:
     symmetric: bool = False
     fresh_symbols: bool = False
     groups: int = field(init=False)
-    """The data determine H·S and G up to one scale for each of this many groups of elements."""
+    """The estimate predicts the link for any matrix that is S times one with this many groups of elements."""
+    scales: int = field(init=False)
+    """The data leave one scale of H·S and G open for each of this many groups. Coupling makes it one."""
 
     STACKS: ClassVar[dict[str, int]] = {"P": 2, "W": 2}
     """The fields that may hold one value for each trial, and how many axes one value has."""
@@ -66,7 +68,8 @@ class Design:
         if symmetric and cal_blocks:
             raise BdrisError("S_cal would make a symmetric design non-reciprocal. Use bdris_torch.calibrated.")
         S, S_cal = _static(S, "S", P), None if S_cal is None else _static(S_cal, "S_cal", P)
-        vars(self).update(P=P, W=W, S=S, S_cal=S_cal, cal_blocks=cal_blocks, groups=_shifted(S, S_cal))
+        groups = _shifted(S, S_cal)
+        vars(self).update(P=P, W=W, S=S, S_cal=S_cal, cal_blocks=cal_blocks, groups=groups, scales=groups)
         vars(self).update(symmetric=bool(symmetric), fresh_symbols=bool(fresh_symbols))
 
     @staticmethod
@@ -101,11 +104,8 @@ class Design:
             core = inverse @ core @ inverse.mT if symmetric else inverse @ core
         elif not core.requires_grad and (factors := structure.papers_form(core)):
             return Design(factors[0], W, factors[1], fresh_symbols=fresh_symbols)
-        groups, isolated = structure.grouping(core, groups)
-        symmetric = symmetric and S is not None
-        return Scattering(
-            core, W, static, groups=groups, isolated=isolated, symmetric=symmetric, fresh_symbols=fresh_symbols
-        )
+        general = Scattering(core, W, static, *structure.grouping(core, groups))
+        return amended(general, symmetric=bool(symmetric) and S is not None, fresh_symbols=bool(fresh_symbols))
 
     @staticmethod
     def from_susceptance(B: Tensor, W: Tensor, groups: int | None = None, *, fresh_symbols: bool = False) -> "Design":
@@ -177,13 +177,14 @@ class Scattering(Design):
 
     Attributes:
         core: (..., K, N, N).
-        isolated: whether `core` is zero between groups. If not, the data determine the groups' scales, weakly.
+        parts: how many runs of elements `core` joins weakly or seldom. The data determine their scales as weakly.
         susceptance: the circuit behind `core`, if it was made from one.
     """
 
     core: Tensor
     groups: int
-    isolated: bool
+    scales: int
+    parts: int
     susceptance: Tensor | None = None
 
     P: ClassVar[Any] = property(_needs_papers_form)  # type: ignore[misc]
@@ -191,20 +192,9 @@ class Scattering(Design):
     cal_blocks: ClassVar[int] = 0  # type: ignore[misc]
     STACKS: ClassVar[dict[str, int]] = {"core": 3, "W": 2}
 
-    def __init__(
-        self,
-        core: Tensor,
-        W: Tensor,
-        S: Tensor,
-        *,
-        groups: int,
-        isolated: bool,
-        susceptance: Tensor | None = None,
-        symmetric: bool = False,
-        fresh_symbols: bool = False,
-    ) -> None:
-        vars(self).update(core=core, W=W, S=S, groups=groups, isolated=isolated, susceptance=susceptance)
-        vars(self).update(symmetric=bool(symmetric), fresh_symbols=bool(fresh_symbols))
+    def __init__(self, core: Tensor, W: Tensor, S: Tensor, groups: int, scales: int, parts: int, **rest: Any) -> None:
+        vars(self).update(core=core, W=W, S=S, groups=groups, scales=scales, parts=parts)
+        vars(self).update({"susceptance": None, "symmetric": False, "fresh_symbols": False} | rest)
 
     @property
     def scattering(self) -> Tensor:
@@ -220,7 +210,7 @@ def as_scattering(design: Design) -> Scattering:
     if design.cal_blocks:
         moved = shift(torch.eye(design.N, device=core.device), design.cal_groups) * design.P[..., first:, None, :]
         core = torch.cat([core[..., :first, :, :], moved], dim=-3)
-    general = Scattering(core, design.W, design.S, groups=design.groups, isolated=True)
+    general = Scattering(core, design.W, design.S, design.groups, design.groups, parts=design.N)
     return amended(general, symmetric=design.symmetric, fresh_symbols=design.fresh_symbols)
 
 

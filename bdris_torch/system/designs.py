@@ -88,8 +88,8 @@ def _circuit(name: str, system: System, random: Random) -> Design:
         draws = random.stream("circuit").normal(K, Q, size, size).real
         susceptance = block_diagonal((draws + draws.mT) * band(size, width))
         core = cayley(susceptance)
-    S, fresh = torch.eye(system.N, dtype=W.dtype), system.fresh_symbols
-    return Scattering(core, W, S, groups=Q, isolated=True, susceptance=susceptance, fresh_symbols=fresh)
+    design = Scattering(core, W, torch.eye(system.N, dtype=W.dtype), groups=Q, scales=Q, parts=Q)
+    return amended(design, susceptance=susceptance, fresh_symbols=system.fresh_symbols)
 
 
 def _symmetric_unitary(random: Random, blocks: int, groups: int, size: int) -> Tensor:
@@ -130,9 +130,9 @@ def calibrated(design: Design, groups: int, blocks: int = 4) -> Design:
     if design.symmetric:
         general = as_scattering(design)
         added = _symmetric_unitary(Random(0, "calibration", dtype=torch.complex128), blocks, groups, N // groups)
-        return amended(general, core=_appended(general.core, added, axis=-3), W=W, groups=groups)
+        return amended(general, core=_appended(general.core, added, axis=-3), W=W, groups=groups, scales=groups)
     P = _appended(design.P, rotations, axis=-2)
-    return amended(design, P=P, W=W, S_cal=shift(design.S, groups), cal_blocks=blocks, groups=groups)
+    return amended(design, P=P, W=W, S_cal=shift(design.S, groups), cal_blocks=blocks, groups=groups, scales=groups)
 
 
 def _appended(old: Tensor, new: Tensor, axis: int) -> Tensor:

@@ -60,14 +60,24 @@ class System:
         return max(self.K, columns) * max(rows, columns)
 
     @property
+    def streams(self) -> int:
+        """Columns of symbols in one trial: M_T, or as many for each frame if they are fresh."""
+        return self.M_T * (self.I if self.fresh_symbols else 1)
+
+    @property
+    def scales(self) -> int:
+        """How many scales of H and G no data reveal under the paper's design."""
+        return self.N
+
+    @property
     def data_symbols(self) -> int:
         """Unknown symbols in one trial."""
-        return (self.T - self.pilot_rows) * self.M_T * (self.I if self.fresh_symbols else 1)
+        return (self.T - self.pilot_rows) * self.streams
 
     @property
     def unknowns(self) -> int:
-        """Complex numbers in H, G and X, less the pilots and the N scales that no data reveal."""
-        return self.N * (self.M_R + self.I * self.M_T - 1) + self.data_symbols
+        """Complex numbers in H, G and X, less the pilots and the scales that no data reveal."""
+        return self.N * (self.M_R + self.I * self.M_T) - self.scales + self.data_symbols
 
     @property
     def fewest_blocks(self) -> int:
@@ -76,6 +86,6 @@ class System:
         A block holds only M_R·M_T independent numbers however long it is, so T counts up to M_T.
         """
         slots = min(self.T, self.M_T)
-        symbols = max(0, slots - self.pilot_rows) * self.M_T * (self.I if self.fresh_symbols else 1)
-        channels = self.N * (self.M_R + self.I * self.M_T - 1)
+        symbols = max(0, slots - self.pilot_rows) * self.streams
+        channels = self.unknowns - self.data_symbols
         return -(-(channels + symbols) // (self.I * self.M_R * slots))

@@ -52,7 +52,7 @@ class Hardware:
         general, S = as_scattering(design), design.S
         C = self.coupling_for(S) @ S
         core = coupled(general.core, S.mT @ C if design.symmetric else C)
-        return amended(general, core=core, isolated=general.groups == 1, susceptance=None)
+        return amended(general, core=core, scales=1, susceptance=None)
 
     def scattering(self, Theta: Tensor) -> Tensor:
         """The matrices that the surface really applies when it is set to the unitary matrices Theta, (..., N, N)."""

@@ -1,5 +1,6 @@
 """Groups of elements, and what a list of scattering matrices shows of them when a design is made."""
 
+import math
 import warnings
 
 import torch
@@ -49,24 +50,25 @@ def papers_form(Theta: Tensor) -> tuple[Tensor, Tensor] | None:
 
 
 @torch.no_grad()
-def grouping(Theta: Tensor, claimed: int | None) -> tuple[int, bool]:
-    """The number of groups of matrices (..., K, N, N), and whether the matrices are zero between the groups."""
+def grouping(Theta: Tensor, claimed: int | None) -> tuple[int, int, int]:
+    """The `groups`, `scales` and `parts` of a `Scattering` design with these matrices, (..., K, N, N)."""
     N = Theta.shape[-1]
     if claimed is not None:
         require_count("groups", claimed)
         if N % claimed:
             raise BdrisError(f"N={N} elements do not split into {claimed} groups; give the surface's own number.")
     if Theta.is_meta:
-        return claimed or 1, (claimed or 1) == 1
+        return claimed or 1, 1, claimed or 1
     lists = Theta.reshape(-1, *Theta.shape[-3:])
     lists = lists[lists.isfinite().flatten(1).all(1)]  # one trial's own matrices can only spoil that trial
-    strength = power(lists).sum((0, 1))
+    strength = power(lists).sum(0)
     if not strength.any():
         raise BdrisError("Theta is all zero or holds NaN or infinity; give the scattering matrix of each block.")
     counts = [q for q in range(1, N + 1) if N % q == 0]
-    share = {q: float(strength[between_groups(N, q, Theta.device)].sum() / strength.sum()) for q in counts}
-    exact = max(q for q in counts if share[q] <= _rounding(Theta))
-    groups = max(exact, claimed or max(q for q in counts if share[q] < WEAK))
+    between = {q: strength[:, between_groups(N, q, Theta.device)].sum(1) / strength.sum((1, 2)).mean() for q in counts}
+    exact = max(q for q in counts if between[q].mean() <= _rounding(Theta))
+    groups = max(exact, claimed or max(q for q in counts if between[q].mean() < WEAK))
+    parts = max(q for q in counts if q == groups or (q % groups == 0 and between[q].median() < WEAK))
     if (free := sum(map(_free_scales, diagonal_blocks(lists[0], exact).unbind(1)))) > groups:
         warnings.warn(
             f"These matrices leave {free} scales of H and G open, where {groups} group(s) would leave {groups}, so "
@@ -76,7 +78,7 @@ def grouping(Theta: Tensor, claimed: int | None) -> tuple[int, bool]:
             BdrisWarning,
             stacklevel=3,
         )
-    return groups, groups == exact
+    return groups, math.gcd(exact, groups), parts
 
 
 def _free_scales(Theta: Tensor) -> int:

@@ -62,7 +62,7 @@ def test_any_matrices_are_sent_as_they_are_and_show_their_groups():
         (dense, 3, 3, False),
     ]:
         design = pickle.loads(pickle.dumps(bd.Design.from_scattering(Theta.numpy(), W, groups=claimed)))
-        assert (design.groups, design.isolated, design.K, design.N) == (groups, isolated, 13, 6)
+        assert (design.groups, design.scales == groups, design.K, design.N) == (groups, isolated, 13, 6)
         assert_signal(draw(SMALL, replace(design, W=2 * design.W), NO_NOISE), Theta)
 
 

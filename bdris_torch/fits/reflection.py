@@ -1,0 +1,66 @@
+"""What a surface does to a wave in every block, as products that a whole batch of trials can share."""
+
+from typing import NamedTuple
+
+from jaxtyping import Complex
+from torch import Tensor
+
+from bdris_torch.algebra import conj
+from bdris_torch.system.structure import diagonal_blocks
+
+Vectors = Complex[Tensor, "trials count N"]
+Reflected = Complex[Tensor, "trials count K N"]
+
+
+class Matrices(NamedTuple):
+    """Any matrix Θ[k] in each block.
+
+    Attributes:
+        left, right: all Θ[k], and all their transposes, side by side.
+        filters: what a start correlates the blocks with, for each of the runs of elements that act together.
+        W: the coding matrix.
+        shared: whether all trials have this one design.
+    """
+
+    left: Complex[Tensor, "#trials N KN"]
+    right: Complex[Tensor, "#trials N KN"]
+    filters: Complex[Tensor, "#trials K runs size size"]
+    W: Complex[Tensor, "#trials K M_T"]
+    shared: bool
+
+    @staticmethod
+    def of(Theta: Complex[Tensor, "#trials K N N"], W: Tensor, runs: int, *, shared: bool) -> "Matrices":
+        filters = conj(diagonal_blocks(Theta, runs))
+        if runs < Theta.shape[-1]:  # what all blocks have in common mixes a run's elements, and tells none apart
+            filters = filters - filters.mean(1, keepdim=True)
+        left, right = (x.transpose(1, 2).flatten(2).contiguous() for x in (Theta, Theta.mT))
+        return Matrices(left, right, filters.contiguous(), W, shared)
+
+    def after(self, rows: Vectors) -> Reflected:
+        """a·Θ[k] for each row a."""
+        return (rows @ self.left.squeeze(0)).unflatten(-1, (-1, rows.shape[-1]))
+
+    def before(self, columns: Vectors) -> Reflected:
+        """Θ[k]·g for each column g."""
+        return (columns @ self.right.squeeze(0)).unflatten(-1, (-1, columns.shape[-1]))
+
+
+class Rotations(NamedTuple):
+    """As `Matrices`, for Θ[k] = diag(P[k])."""
+
+    P: Complex[Tensor, "#trials K N"]
+    W: Complex[Tensor, "#trials K M_T"]
+    shared: bool
+
+    @property
+    def filters(self) -> Complex[Tensor, "#trials K N 1 1"]:
+        return conj(self.P)[..., None, None]
+
+    def after(self, rows: Vectors) -> Reflected:
+        return rows.unsqueeze(2) * self.P.unsqueeze(1)
+
+    def before(self, columns: Vectors) -> Reflected:
+        return self.after(columns)
+
+
+Surface = Matrices | Rotations
