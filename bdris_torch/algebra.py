@@ -32,7 +32,7 @@ def widest(like: Tensor) -> torch.dtype:
 
 def conj(x: Tensor) -> Tensor:
     """The conjugate in memory of its own: small matrix products are several times slower on a lazy one."""
-    return x.conj_physical()
+    return x.conj_physical() if plain() else x.conj()
 
 
 def pairs(x: Tensor) -> Tensor:

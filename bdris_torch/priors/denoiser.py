@@ -5,7 +5,6 @@ leaves the classical algorithm as it is, to the last bit.
 """
 
 import inspect
-from functools import cache
 
 import torch
 from jaxtyping import Complex, Float
@@ -71,7 +70,6 @@ def _at_unit_power(net: nn.Module, name: str, estimate: Tensor, variance: Tensor
 
 
 @torch.compiler.assume_constant_result
-@cache
 def _takes_variance(kind: type[nn.Module]) -> bool:
     """A module of one argument, such as `nn.Sequential`, is given the estimate alone."""
     parameters = list(inspect.signature(kind.forward).parameters.values())

@@ -3,7 +3,6 @@
 from functools import partial
 
 from bdris_torch.fits.curvature import curvature_entries
-from bdris_torch.fits.interface import Fit
 from bdris_torch.fits.problem import Problem
 from bdris_torch.receivers.base import Iterative, too_few_blocks
 from bdris_torch.receivers.boundary import Call, Hints, Plan
@@ -40,7 +39,7 @@ class GaussNewton(Iterative):
         super().__init__(Loop(layers, tol, max_sweeps, backward_layers), memory_mb, checks)
 
     def _plan(self, call: Call) -> Plan:
-        def solve(problem: Problem[Fit], hints: Hints) -> Solution:
+        def solve(problem: Problem, hints: Hints) -> Solution:
             guess = first_guess(ordinary(problem), hints.initial)
             solution = self._loop.run(GaussNewtonSolver(), ordinary(problem), guess)
             return calibrated(problem, solution, partial(self._loop.run, GaussNewtonSolver(first_ridge=0)))

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import partial
 
-from bdris_torch.fits.interface import Fit
 from bdris_torch.fits.problem import Problem
 from bdris_torch.priors.names import Priors
 from bdris_torch.receivers.base import Unfoldable, too_few_blocks
@@ -83,7 +82,7 @@ class Tucker(Unfoldable):
         solver = TuckerSolver(schedule, SHORTCUT if self.layers is None and not self.exact else Shortcut())
         run = partial(self._loop.run, solver)
 
-        def solve(problem: Problem[Fit], hints: Hints) -> Solution:
+        def solve(problem: Problem, hints: Hints) -> Solution:
             guess = first_guess(ordinary(problem), hints.initial, self.start, schedule.whitening)
             solution = from_both_starts(run, ordinary(problem), guess, schedule.layer(0))
             return calibrated(problem, solution, partial(run, first=self.layers or 0))

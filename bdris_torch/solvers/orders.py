@@ -11,6 +11,7 @@ from bdris_torch.fits.calibration import Calibrated
 from bdris_torch.fits.factors import Factors, pin
 from bdris_torch.fits.interface import Fit
 from bdris_torch.fits.problem import Problem
+from bdris_torch.modes import outside_transforms
 from bdris_torch.priors.base import Prior, prior_penalty, to_unit_power, view_of
 from bdris_torch.solvers.loop import Solution
 from bdris_torch.solvers.schedule import Layer
@@ -77,4 +78,5 @@ def from_both_starts(run: Run, problem: Problem[Fit], guess: Factors, layer: Lay
 @torch.compiler.assume_constant_result
 def _fixed_draw(*shapes: tuple[int, int]) -> tuple[Tensor, ...]:
     random = Random("start")
-    return tuple(random.normal(*shape) for shape in shapes)
+    with outside_transforms():
+        return tuple(random.normal(*shape) for shape in shapes)

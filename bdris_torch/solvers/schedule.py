@@ -71,7 +71,7 @@ class Schedule:
         priors: Mapping[str, Sequence[nn.Module | None]] | None = None,
         alphabet: Constellation | None = None,
     ) -> None:
-        values = {name: value.to(like.device, like.dtype.to_real()) for name, value in (learned or {}).items()}
+        values = {name: value.to(like.device, like.real.dtype) for name, value in (learned or {}).items()}
         self.ridge, self.priors = ridge, dict(priors or {})
         self.whitening = _mirrored(values.pop("start")[0].sinh()) if "start" in values else None
         self.has_momentum, self.has_decisions = "momentum" in values, "decisions" in values or "X" in self.priors

@@ -42,7 +42,7 @@ class Constellation:
     def points(self, like: Tensor) -> Tensor:
         """The symbols in the order of their labels, in the precision and on the device of `like`."""
         place = torch.arange(self.order, device=like.device)
-        real = like.dtype.to_real()
+        real = like.real.dtype
         if self._square:
             column, row = place // self._side, place % self._side
             centre = (self._side - 1) / 2
