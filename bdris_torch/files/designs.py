@@ -17,7 +17,7 @@ from bdris_torch.system.design import Design, Scattering, amended
 from bdris_torch.system.structure import block_diagonal, diagonal_blocks, has_groups
 
 VERSION = 2
-"""Version 2 added `Theta`, `groups`, `susceptance`, `symmetric_form` and `fresh_symbols`. A design that needs none
+"""Version 2 added `Theta`, `groups`, `parts`, `susceptance`, `symmetric_form` and `fresh_symbols`. A design that needs none
 of them is still written as version 1, which the first release reads."""
 
 
@@ -38,7 +38,8 @@ def design_arrays(design: Design, *, matlab: bool = False) -> dict[str, object]:
     added |= {"fresh_symbols": 1} if design.fresh_symbols else {}
     stacks, arrays = {"W": (design.W, 2)}, dict[str, object](S=design.S)
     if isinstance(design, Scattering):
-        stacks["Theta"], added["groups"] = (design.scattering, 3), design.groups
+        stacks["Theta"] = design.scattering, 3
+        added |= {"groups": design.groups, "parts": design.parts}
     else:
         stacks["P"] = design.P, 2
     if design.S_cal is not None:
@@ -112,6 +113,12 @@ def _any_matrices(source: Source) -> Design:
         )
     except BdrisError as error:
         raise source.error(str(error)) from error
+    if isinstance(design, Scattering) and (parts := source.count("parts")):
+        if parts % design.groups or N % parts:
+            raise source.error(
+                f"parts is {parts}, but it must divide N and be a multiple of groups. {source.ignoring('parts')}"
+            )
+        design = amended(design, parts=parts)
     stored = source.optional("susceptance", partial(_as_blocks, source, "susceptance"))
     if stored is None or not isinstance(design, Scattering):
         return design

@@ -8,7 +8,17 @@ import numpy as np
 from bdris_torch.errors import BdrisError, unknown
 
 MATRICES = ("P", "Theta", "W", "S", "S0", "S_cal", "pilots", "H", "G")
-VARIABLES = ("Y", *MATRICES, "cal_blocks", "noise_var", "groups", "susceptance", "symmetric_form", "fresh_symbols")
+VARIABLES = (
+    "Y",
+    *MATRICES,
+    "cal_blocks",
+    "noise_var",
+    "groups",
+    "parts",
+    "susceptance",
+    "symmetric_form",
+    "fresh_symbols",
+)
 AXES = ("trial", "I", "K", "M_R", "T")
 """Y's axes in the library's order."""
 

@@ -10,18 +10,30 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from bdris_torch.algebra import conj, diagonal, energy, gram, leading_vector, positive, power, solve_hermitian
+from bdris_torch.algebra import (
+    conj,
+    diagonal,
+    energy,
+    gram,
+    identity_like,
+    leading_vector,
+    positive,
+    power,
+    solve_hermitian,
+)
 from bdris_torch.fits.curvature import Curvature, repeated
 from bdris_torch.fits.factors import Factors, balance, by_frame, pin, side_by_side
 from bdris_torch.fits.normal import Blocks, Dense, Normal
-from bdris_torch.fits.reflection import Surface
+from bdris_torch.fits.reflection import Matrices, Surface
 from bdris_torch.fits.spectral import spectral_start
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal, Weights
+from bdris_torch.system.structure import between_groups, diagonal_blocks
 
 Sent = Complex[Tensor, "trials I M_T K N"]
 """W[k,m]·Θ[k]·G[i,:,m]: what leaves the surface for one unit symbol."""
 
-START_RIDGE = 0.3
+START_RIDGE = 0.5
+ROUNDING = 100
 
 
 class BlockCode(NamedTuple):
@@ -86,6 +98,28 @@ class Blockwise(NamedTuple):
         return torch.full_like(self.energy, min(1, M_T * runs * size / K))
 
     def start(self, pilots: Pilots, whitening: Tensor | None = None) -> Factors:
+        if self.code.parts == self.groups or not isinstance(self.code.surface, Matrices):
+            return self._spectral_start(pilots, whitening)
+        apart = self._replace(code=self.code._replace(surface=self.code.surface.isolated(self.code.parts)))
+        return self._in_phase(apart._spectral_start(pilots, whitening), apart.code, self.code.surface)
+
+    def _in_phase(self, at: Factors, apart: BlockCode, surface: Matrices) -> Factors:
+        """Turn the parts so that the links between them explain what the parts leave when they stand `apart`.
+
+        The link from part q to part p shows the phase of d_p/d_q, so those of d are a leading vector's.
+        """
+        (A, X, G), (trials, _, _, N), parts = at, at.streams.shape, self.code.parts
+        error = self._error(_links(apart.sent(G), A), X).unflatten(-1, (self.blocks, -1))
+        back = (error @ conj(A)[:, None, None]) * conj(surface.W).mT[:, None, :, :, None]
+        seen = torch.einsum("bjka,bakc->bjac", back.flatten(1, 2), conj(surface.left).unflatten(-1, (-1, N)))
+        seen = (seen * conj(G).view(trials, -1, 1, N)).sum(1).view(trials, parts, -1, parts, N // parts).sum((2, 4))
+        joined = between_groups(parts, parts, A.device) & ~between_groups(parts, self.groups, A.device)
+        seen = diagonal_blocks((seen + conj(seen).mT) * joined, self.groups)
+        # The shift keeps the most negative eigenvalue from leading.
+        d = leading_vector(seen + energy(seen, 2).sqrt()[..., None, None] * identity_like(seen) / 2, 8).flatten(1)
+        return _rescaled(at, (d / positive(power(d)).sqrt()).where(d.bool(), 1).unsqueeze(1))
+
+    def _spectral_start(self, pilots: Pilots, whitening: Tensor | None) -> Factors:
         """A from `spectral_start`. Given A the signal is linear in X[t,m]·G[i,n,m], which has rank one for each m."""
         (trials, I, T, _, _), M_T = self.Y.shape, self.code.surface.W.shape[-1]
         A = spectral_start(self.Y.permute(0, 1, 3, 4, 2), self.code.surface)
@@ -145,30 +179,30 @@ class Blockwise(NamedTuple):
         return Curvature(uu, torch.cat([ag, xg], dim=1), gg if self.code.fresh else gg.squeeze(1))
 
     def with_better_scales(self, at: Factors, noise: Numbers, ridge: Weights | None) -> tuple[Factors, Numbers]:
-        """A Gauss-Newton step on (A·D, D⁻¹·G) for one scale in each part, and the fall in residual that it promises.
+        """A Gauss-Newton step on (A·D, D⁻¹·G) for a diagonal D, and the fall in residual that it promises.
 
-        Only the weak links between the parts resist that change, so steps on A and G in turn take thousands of
-        sweeps to make it. A scale that is known less well than to a factor of e moves by less than its error.
+        Where only weak links resist that change, steps on A and G in turn take thousands of sweeps to make it.
+        The `noise` damps the step, so that a scale which the data do not determine stays where it is.
         """
-        (A, X, G), (trials, _, M_T, N), parts = at, at.streams.shape, self.code.parts
-        sent, heard, X = self.code.sent(G), self.code.heard(A), self.code.symbols(X)
-        links = _links(sent, A)
-        by_A = torch.einsum("bjqa,brqa->bqjr", sent.view(trials, -1, parts, N // parts), A.unflatten(-1, (parts, -1)))
-        by_G = torch.einsum("bjmqa,bimqa->bqimj", *(x.unflatten(-1, (M_T, parts, -1)) for x in (heard, G)))
-        slopes = by_A.reshape(by_G.shape) - by_G
-        products = (X.mT @ conj(X)).mT
-        error = self._despread(X) - products @ links
-        matched = conj(slopes).flatten(2).mT
-        matrix, rhs = (products.unsqueeze(1) @ slopes).flatten(2) @ matched, error.view(trials, 1, -1) @ matched
-        damping = positive(noise[:, None, None]) + 1e-4 * diagonal(matrix)
+        A, G, X = at.A, at.streams, self.code.symbols(at.X)
+        (trials, I, M_T, N), sent = G.shape, self.code.sent(at.G)
+        heard = self.code.heard(A).view(trials, 1, self.blocks, -1, M_T, N).movedim(4, 2)
+        slopes = (sent.unsqueeze(4) * A[:, None, None, None] - heard * G[:, :, :, None, None]).flatten(3)
+        matched = conj(slopes).view(trials, -1, N)
+        matrix = (conj(X).mT @ X @ slopes).view(matched.shape).mT @ matched
+        rhs = self._error(_links(sent, A), at.X).view(trials, 1, -1) @ matched
+        damping = positive(noise[:, None, None]) + ROUNDING * torch.finfo(noise.dtype).eps * diagonal(matrix)
         if ridge is not None:
-            in_A, in_G = (power(x).view(trials, -1, parts, N // parts).sum((1, 3)).unsqueeze(1) for x in (A, G))
+            in_A, in_G = power(A).sum(1, keepdim=True), power(G).sum((1, 2)).unsqueeze(1)
             rhs, damping = rhs - ridge * (in_A - in_G), damping + 2 * ridge * (in_A + in_G)
         step = solve_hermitian(matrix, rhs, damping)[0]
         step = step / power(step).amax(-1, keepdim=True).clamp_min(1).sqrt()
-        scales = step.exp().repeat_interleave(N // parts, -1)
-        moved = Factors(A * scales, at.X, (at.streams / scales.unsqueeze(1)).flatten(2))
-        return moved, (step * conj(rhs)).real.sum((1, 2))
+        return _rescaled(at, step.exp()), (step * conj(rhs)).real.sum((1, 2))
+
+    def _error(self, links: Tensor, X: FactorX) -> Complex[Tensor, "trials I M_T KM_R"]:
+        """The residual with the symbols removed."""
+        X = self.code.symbols(X)
+        return self._despread(X) - conj(X).mT @ X @ links
 
     def _despread(self, X: Tensor) -> Complex[Tensor, "trials I M_T KM_R"]:
         """Y with the symbols removed."""
@@ -178,6 +212,11 @@ class Blockwise(NamedTuple):
 def has_weak_scales(fit: object) -> TypeGuard[Blockwise]:
     """Whether a solver should call `with_better_scales`."""
     return isinstance(fit, Blockwise) and fit.code.parts > fit.groups
+
+
+def _rescaled(at: Factors, scales: Complex[Tensor, "trials 1 parts"]) -> Factors:
+    scales = scales.repeat_interleave(at.A.shape[-1] // scales.shape[-1], -1)
+    return Factors(at.A * scales, at.X, (at.streams / scales.unsqueeze(1)).flatten(2))
 
 
 def _links(sent: Sent, A: FactorA) -> Complex[Tensor, "trials I M_T KM_R"]:

@@ -6,7 +6,7 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from bdris_torch.algebra import conj
-from bdris_torch.system.structure import diagonal_blocks
+from bdris_torch.system.structure import between_groups, diagonal_blocks
 
 Vectors = Complex[Tensor, "trials count N"]
 Reflected = Complex[Tensor, "trials count K N"]
@@ -43,6 +43,11 @@ class Matrices(NamedTuple):
     def before(self, columns: Vectors) -> Reflected:
         """Θ[k]·g for each column g."""
         return (columns @ self.right.squeeze(0)).unflatten(-1, (-1, columns.shape[-1]))
+
+    def isolated(self, runs: int) -> "Matrices":
+        """Without the links between so many runs of elements."""
+        within = ~between_groups(self.left.shape[1], runs, self.left.device).tile(self.W.shape[1])
+        return self._replace(left=self.left * within, right=self.right * within)
 
 
 class Rotations(NamedTuple):

@@ -7,8 +7,8 @@ from bdris_torch.algebra import cholesky, conj, diagonal, generic_vector, gram, 
 from bdris_torch.fits.reflection import Surface
 from bdris_torch.shapes import FactorA, Signal
 
-POWER_ITERATIONS, SUBSPACE_ITERATIONS = 6, 1
-LOADING = 0.1
+POWER_ITERATIONS, SUBSPACE_ITERATIONS = 16, 1
+LOADING = 0.05
 
 
 def spectral_start(Y: Signal, surface: Surface) -> FactorA:

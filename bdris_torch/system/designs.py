@@ -11,7 +11,7 @@ from bdris_torch.system.circuits import band, cayley
 from bdris_torch.system.design import Design, Scattering, amended, as_scattering, shift
 from bdris_torch.system.dimensions import LIMITS, MAX_ENTRIES, System
 from bdris_torch.system.randomness import Random
-from bdris_torch.system.structure import block_diagonal, has_groups
+from bdris_torch.system.structure import block_diagonal, has_groups, weak_parts
 
 PAPERS_FORM = ("random", "random_fixed", "dft", "chirp")
 SYMMETRIC = ("symmetric_random", "symmetric_dft", "symmetric_chirp")
@@ -88,7 +88,9 @@ def _circuit(name: str, system: System, random: Random) -> Design:
         draws = random.stream("circuit").normal(K, Q, size, size).real
         susceptance = block_diagonal((draws + draws.mT) * band(size, width))
         core = cayley(susceptance)
-    design = Scattering(core, W, torch.eye(system.N, dtype=W.dtype), groups=Q, scales=Q, parts=Q)
+    design = Scattering(
+        core, W, torch.eye(system.N, dtype=W.dtype), Q, Q, weak_parts(core, Q) if name != "reciprocal" else Q
+    )
     return amended(design, susceptance=susceptance, fresh_symbols=system.fresh_symbols)
 
 

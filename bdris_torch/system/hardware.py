@@ -1,13 +1,15 @@
 """The fixed departures of a surface from its nominal matrices, which a receiver can be told."""
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex, phasor
-from bdris_torch.errors import BdrisError, require_number
+from bdris_torch.errors import BdrisError, BdrisWarning, require_number
+from bdris_torch.modes import readable
 from bdris_torch.system.channels import plane
 from bdris_torch.system.circuits import solve_square
 from bdris_torch.system.design import Design, Scattering, amended, as_scattering
@@ -49,6 +51,7 @@ class Hardware:
                 design = amended(design, P=design.P * (1 - self.amplitude_loss * (1 + design.P.sgn().real) / 2))
         if self.coupling is None:
             return design
+        _warn_of_still_elements(design)
         general, S = as_scattering(design), design.S
         C = self.coupling_for(S) @ S
         core = coupled(general.core, S.mT @ C if design.symmetric else C)
@@ -70,6 +73,20 @@ class Hardware:
 
     def _attenuated(self, Theta: Tensor) -> Tensor:
         return Theta - self.amplitude_loss / 2 * (Theta + Theta @ (Theta + Theta.mH) / 2)
+
+
+def _warn_of_still_elements(design: Design) -> None:
+    if isinstance(design, Scattering) or design.cal_blocks or design.K == 1 or not readable(design.P):
+        return
+    P = design.P.detach()
+    if ((P - P[..., :1, :]).abs().amax(-2) < 1e-6 * P.abs().amax()).any():
+        warnings.warn(
+            "An element keeps one phase in all blocks, as the first does in the dft and chirp designs. Under coupling "
+            "its share in the other elements' channels cannot be told apart, which leaves an error floor. Use "
+            "random_fixed or reciprocal, or multiply each row of P by a random phase and divide that of W by it.",
+            BdrisWarning,
+            stacklevel=3,
+        )
 
 
 def coupled(Theta: Tensor, C: Tensor) -> Tensor:

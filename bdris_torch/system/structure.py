@@ -61,14 +61,11 @@ def grouping(Theta: Tensor, claimed: int | None) -> tuple[int, int, int]:
         return claimed or 1, 1, claimed or 1
     lists = Theta.reshape(-1, *Theta.shape[-3:])
     lists = lists[lists.isfinite().flatten(1).all(1)]  # one trial's own matrices can only spoil that trial
-    strength = power(lists).sum(0)
-    if not strength.any():
+    if not lists.any():
         raise BdrisError("Theta is all zero or holds NaN or infinity; give the scattering matrix of each block.")
-    counts = [q for q in range(1, N + 1) if N % q == 0]
-    between = {q: strength[:, between_groups(N, q, Theta.device)].sum(1) / strength.sum((1, 2)).mean() for q in counts}
-    exact = max(q for q in counts if between[q].mean() <= _rounding(Theta))
-    groups = max(exact, claimed or max(q for q in counts if between[q].mean() < WEAK))
-    parts = max(q for q in counts if q == groups or (q % groups == 0 and between[q].median() < WEAK))
+    between = _shares(lists)
+    exact = max(q for q, shares in between.items() if shares.mean() <= _rounding(Theta))
+    groups = max(exact, claimed or max(q for q, shares in between.items() if shares.mean() < WEAK))
     if (free := sum(map(_free_scales, diagonal_blocks(lists[0], exact).unbind(1)))) > groups:
         warnings.warn(
             f"These matrices leave {free} scales of H and G open, where {groups} group(s) would leave {groups}, so "
@@ -78,7 +75,19 @@ def grouping(Theta: Tensor, claimed: int | None) -> tuple[int, int, int]:
             BdrisWarning,
             stacklevel=3,
         )
-    return groups, math.gcd(exact, groups), parts
+    return groups, math.gcd(exact, groups), weak_parts(lists, groups)
+
+
+def weak_parts(Theta: Tensor, groups: int) -> int:
+    """The most runs of elements, within the groups, between which the typical block has only weak entries."""
+    return max(q for q, x in _shares(Theta).items() if q == groups or (q % groups == 0 and x.median() < 2 * WEAK))
+
+
+def _shares(Theta: Tensor) -> dict[int, Tensor]:
+    """For each possible number of groups, each block's energy between them over the mean energy of a block."""
+    N, strength = Theta.shape[-1], power(Theta).reshape(-1, *Theta.shape[-3:]).sum(0)
+    total, counts = strength.sum((1, 2)).mean(), [q for q in range(1, N + 1) if N % q == 0]
+    return {q: strength[:, between_groups(N, q, Theta.device)].sum(1) / total for q in counts}
 
 
 def _free_scales(Theta: Tensor) -> int:
