@@ -3,11 +3,12 @@
 The names below are the supported interface; the modules behind them may change.
 """
 
-from bdris_torch.analysis.beamforming import rate, steer
+from bdris_torch.analysis.beamforming import precoder, rate, steer
 from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.metrics import align, cascade_nmse, composite_nmse, symbol_errors
 from bdris_torch.analysis.soft import llr
 from bdris_torch.errors import BdrisError, BdrisWarning
+from bdris_torch.experiments.hardware import learn_hardware
 from bdris_torch.files.banks import read_bank
 from bdris_torch.files.captures import read_capture
 from bdris_torch.files.hardware import read_hardware
@@ -65,9 +66,11 @@ __all__ = [
     "channel_from_paths",
     "composite_nmse",
     "crb",
+    "learn_hardware",
     "llr",
     "load",
     "make_design",
+    "precoder",
     "rate",
     "read_bank",
     "read_capture",

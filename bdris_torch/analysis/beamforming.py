@@ -12,23 +12,52 @@ from bdris_torch.fits.inputs import as_variance, per_trial
 ASCENT_STEPS = 60
 
 
-def rate(H: Tensor, G: Tensor, scattering: Tensor, noise_var: Tensor | float) -> Tensor:
-    """log₂ det(I + EᴴE / noise_var) in bits per slot, for E = H·scattering·G and unit power on each antenna.
+def rate(H: Tensor, G: Tensor, scattering: Tensor, noise_var: Tensor | float, *, water_filling: bool = False) -> Tensor:
+    """log₂ det(I + EᴴE / noise_var) in bits per slot, for E = H·scattering·G.
 
-    H is (..., M_R, N) and G is one frame's, (..., N, M_T).
+    Args:
+        H: (..., M_R, N).
+        G: one frame's, (..., N, M_T). For a precoder F chosen from an estimate, give G·F.
+        scattering: (..., N, N).
+        noise_var: one number, or one for each trial.
+        water_filling: the transmitter knows E and uses its `precoder`, which gives the capacity. Otherwise each
+            antenna sends its own stream at unit power.
     """
-    H, G = _one_frame(H, G)
-    E = H @ as_complex(scattering, "scattering").to(H) @ G
-    noise_std = as_variance(noise_var).sqrt().to(E.real)
-    return _rate(E / noise_std[..., None, None])[0]
+    E = _link(H, G, scattering, noise_var)
+    return _rate(E @ _water_filling(E) if water_filling else E)[0]
+
+
+def precoder(H: Tensor, G: Tensor, scattering: Tensor, noise_var: Tensor | float) -> Tensor:
+    """The water-filling precoder F, (..., M_T, M_T), for the link H·scattering·G. The arguments are those of `rate`.
+
+    The transmitter sends F·x for symbols x of unit power. The columns of F are the link's modes, strongest first,
+    and their powers add up to M_T. A mode that is too weak to be worth any power has a column of zeros.
+    """
+    return _water_filling(_link(H, G, scattering, noise_var))
 
 
 @torch.no_grad()
-def steer(H: Tensor, G: Tensor, groups: int, noise_var: Tensor | float, *, reciprocal: bool = False) -> Tensor:
+def steer(
+    H: Tensor,
+    G: Tensor,
+    groups: int,
+    noise_var: Tensor | float,
+    *,
+    reciprocal: bool = False,
+    water_filling: bool = False,
+) -> Tensor:
     """A scattering matrix (..., N, N), unitary in each group, that locally maximises `rate` for H and G.
 
-    H and G may hold one unknown scale for each group. An uncalibrated estimate holds one for each element,
-    and supports only `S @ steer(H @ S, G, N, noise_var)`. With `reciprocal` the matrix is also symmetric.
+    H and G may hold one unknown scale for each group. An uncalibrated estimate under S·diag(p) holds one for each
+    element, and supports only `S @ steer(H @ S, G, N, noise_var)`.
+
+    Args:
+        H: (..., M_R, N).
+        G: one frame's, (..., N, M_T).
+        groups: the surface's number of groups.
+        noise_var: one number, or one for each trial.
+        reciprocal: make the matrix symmetric too, so that a passive circuit can realise it.
+        water_filling: maximise the rate with a `precoder`, in place of that with equal power.
     """
     H, G = _one_frame(H, G)
     leading, N, given = H.shape[:-2], H.shape[-1], H.dtype
@@ -46,9 +75,13 @@ def steer(H: Tensor, G: Tensor, groups: int, noise_var: Tensor | float, *, recip
     def assess(blocks: Tensor) -> tuple[Tensor, Tensor]:
         """The rate, and its gradient for each group's block."""
         E = H @ (blocks @ by_group).flatten(1, 2)
+        sent = by_group
+        if water_filling:  # the best precoder's own change adds nothing to the gradient
+            F = _water_filling(E)
+            E, sent = E @ F, by_group @ F.unsqueeze(1)
         value, factor = _rate(E)
         back = (conj(H).mT @ torch.cholesky_solve(E.mT, factor).mT).view(by_group.shape)
-        return value, symmetric(back @ conj(by_group).mT)
+        return value, symmetric(back @ conj(sent).mT)
 
     identity = torch.eye(N // groups, dtype=H.dtype, device=H.device)
     # The start is the unitary matrix nearest a gradient: the optimum itself with one antenna at each end.
@@ -81,6 +114,24 @@ def _one_frame(H: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
             f"H is {tuple(H.shape)} and G is {tuple(G.shape)}; give (..., M_R, N) and one frame's (..., N, M_T)."
         )
     return H, G.to(H)
+
+
+def _link(H: Tensor, G: Tensor, scattering: Tensor, noise_var: Tensor | float) -> Tensor:
+    """H·scattering·G at unit noise."""
+    H, G = _one_frame(H, G)
+    E = H @ as_complex(scattering, "scattering").to(H) @ G
+    return E / as_variance(noise_var).sqrt().to(E.real)[..., None, None]
+
+
+def _water_filling(E: Tensor) -> Tensor:
+    """No gradient flows through it. The rate needs none, because this precoder maximises it."""
+    products, M_T = conj(gram(E.detach())), E.shape[-1]
+    gains, modes = torch.linalg.eigh(products.where(products.isfinite().all((-2, -1), keepdim=True), 0))
+    # Measured from the lowest floor, so that the power does not drown in rounding where all gains are tiny.
+    floors = positive(gains.flip(-1)).reciprocal()
+    floors = floors - floors[..., :1]
+    level = ((M_T + floors.cumsum(-1)) / torch.arange(1, M_T + 1, device=E.device)).amin(-1, keepdim=True)
+    return modes.flip(-1) * (level - floors).clamp_min(0).sqrt().unsqueeze(-2)
 
 
 def _rate(E: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,8 +17,8 @@ from bdris_torch.system.design import Design, Scattering, amended
 from bdris_torch.system.structure import block_diagonal, diagonal_blocks, has_groups
 
 VERSION = 2
-"""Version 2 added `Theta`, `groups`, `parts`, `susceptance`, `symmetric_form` and `fresh_symbols`. A design that needs none
-of them is still written as version 1, which the first release reads."""
+"""Version 2 added `Theta`, `groups`, `parts`, `susceptance`, `symmetric_form` and `fresh_symbols`. A design that
+needs none of them is still written as version 1, which the first release reads."""
 
 
 def read_design(path: str | Path, reading: Reading = AS_STORED) -> Design:

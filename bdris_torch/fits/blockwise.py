@@ -185,7 +185,7 @@ class Blockwise(NamedTuple):
         The `noise` damps the step, so that a scale which the data do not determine stays where it is.
         """
         A, G, X = at.A, at.streams, self.code.symbols(at.X)
-        (trials, I, M_T, N), sent = G.shape, self.code.sent(at.G)
+        (trials, _, M_T, N), sent = G.shape, self.code.sent(at.G)
         heard = self.code.heard(A).view(trials, 1, self.blocks, -1, M_T, N).movedim(4, 2)
         slopes = (sent.unsqueeze(4) * A[:, None, None, None] - heard * G[:, :, :, None, None]).flatten(3)
         matched = conj(slopes).view(trials, -1, N)

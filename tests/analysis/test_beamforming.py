@@ -54,3 +54,43 @@ def test_a_calibrated_estimate_steers_as_well_as_the_truth():
     perfect, calibrated, limited = (bd.rate(b.H, b.G[:, -1], theta, b.noise_var).mean() for theta in choices)
     assert calibrated > 0.98 * perfect
     assert calibrated > limited + 0.5
+
+
+def capacity(gains, total):
+    """By bisection on the water level."""
+    low, high = 0, total + 1 / gains.max()
+    for _ in range(100):
+        level = (low + high) / 2
+        low, high = (level, high) if np.maximum(level - 1 / gains, 0).sum() < total else (low, level)
+    return np.log2(np.maximum(level * gains, 1)).sum()
+
+
+@pytest.mark.parametrize("noise_var", [0.01, 30, 1e4])
+def test_water_filling_gives_the_capacity(noise_var):
+    b = draw(bd.System(M_T=3))
+    link = b.H, b.G[:, 0], b.design.S, noise_var
+    gains = torch.linalg.svdvals(b.H @ b.design.S @ b.G[:, 0]).square().numpy() / noise_var
+    expected, F = [capacity(one, 3) for one in gains], bd.precoder(*link)
+    assert bd.rate(*link, water_filling=True).tolist() == pytest.approx(expected)
+    assert bd.rate(b.H, b.G[:, 0] @ F, *link[2:]).tolist() == pytest.approx(expected)
+    assert F.abs().square().sum((1, 2)).tolist() == pytest.approx([3] * 3)
+    H = b.H.clone().requires_grad_()
+    assert torch.autograd.gradcheck(lambda H: bd.rate(H, *link[1:], water_filling=True), H, fast_mode=True)
+
+
+def test_water_filling_bears_a_dead_link_and_a_failed_one():
+    b = draw(dtype=torch.complex64)
+    H = b.H * torch.tensor([0, torch.nan, 1e-9])[:, None, None]
+    rates = bd.rate(H, b.G[:, 0], b.design.S, 1, water_filling=True)
+    assert rates.isnan().tolist() == [False, True, False]
+    assert bd.precoder(H, b.G[:, 0], b.design.S, 1).abs().square().sum((1, 2)).tolist() == pytest.approx([2] * 3)
+
+
+def test_steering_with_water_filling_meets_the_known_capacity_of_a_fully_connected_surface():
+    b = draw(trials=10)
+    gains = (torch.linalg.svdvals(b.H)[:, :2] * torch.linalg.svdvals(b.G[:, 0])).square().numpy() / 500
+    achieved = bd.rate(b.H, b.G[:, 0], bd.steer(b.H, b.G[:, 0], 1, 500, water_filling=True), 500, water_filling=True)
+    assert achieved.tolist() == pytest.approx([capacity(one, 2) for one in gains], rel=2e-3)
+    both = [bd.steer(b.H, b.G[:, 0], 2, 2000, reciprocal=True, water_filling=option) for option in (True, False)]
+    ours, plain = (bd.rate(b.H, b.G[:, 0], Theta, 2000, water_filling=True).mean() for Theta in both)
+    assert ours > plain

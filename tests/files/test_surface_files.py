@@ -21,7 +21,7 @@ DESIGNS = {
     "reciprocal": bd.make_design("reciprocal", SMALL),
     "tree": bd.make_design("tree", replace(SMALL, fresh_symbols=True)),
     "symmetric": bd.make_design("symmetric_chirp", SMALL),
-    "told": HARDWARE.apply(bd.make_design("symmetric_chirp", SMALL)),
+    "told": HARDWARE.apply(bd.make_design("symmetric_random", SMALL)),
 }
 
 
