@@ -14,11 +14,9 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import bdris_torch as bd
 from bdris_torch.analysis.metrics import Channels
-from bdris_torch.cli.compose import Request
-from bdris_torch.experiments.link import device_of
+from bdris_torch.cli.link import device_of
 from bdris_torch.experiments.methods import SemiBlind
 from bdris_torch.experiments.tables import aligned
-from bdris_torch.experiments.training.train import build_learner
 from bdris_torch.fits.factors import Factors
 from bdris_torch.solvers.pakron import PakronSolver
 from benchmarks.baseline import plain_tucker
@@ -131,15 +129,17 @@ def share_of_peak(device: torch.device) -> None:
 def where_time_goes(device: torch.device) -> None:
     simulator = bd.Simulator(batch_size=500, device=device)
     drawing, batch = timed(simulator.draw, device)
-    both, measures = timed(partial(SemiBlind("", simulator, "", None, bd.Tucker()).measure, batch, 0), device, 1)
+    both, measures = timed(partial(SemiBlind("", simulator, "", bd.Tucker()).measure, batch, 0), device, 1)
     receiving = float(measures["seconds"].sum())
     shares = [f"{part / (drawing + both):.0%}" for part in (drawing, receiving, both - receiving)]
     print("\nevaluate: simulator {}, Tucker {}, metrics {}.".format(*shares))
     with torch.enable_grad():
-        learner = build_learner(Request("train", [f"device={device}"]).compose()[0])[0].to(device)
-        drawing = timed(lambda: learner.draw("train", 0), device)[0]
-        forward = timed(lambda: learner.loss(learner.draw("train", 0)), device)[0]
-        step = timed(lambda: learner.loss(learner.draw("train", 0)).backward(), device)[0]
+        link = bd.Simulator(bd.System(K=16), "random_fixed", snr_db=(0, 20), batch_size=64)
+        network = bd.Tucker(layers=5, ridge=1, learn=["step", "ridge", "momentum", "decisions"])
+        learner = bd.Learner(network, bd.LearnedDesign(link.fixed_design)).to(device)
+        drawing = timed(lambda: learner.draw(link), device)[0]
+        forward = timed(lambda: learner.loss(learner.draw(link)), device)[0]
+        step = timed(lambda: learner.loss(learner.draw(link)).backward(), device)[0]
     print(
         f"A default training step takes {1e3 * step:.0f} ms: simulator {drawing / step:.0%}, "
         f"forward {(forward - drawing) / step:.0%}, backward {1 - forward / step:.0%}."

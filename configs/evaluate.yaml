@@ -7,12 +7,13 @@ defaults:
 
 # Semi-blind: tucker, pakron, hybrid, closed_form, gauss_newton, covariance, model.
 # Pilot-assisted: ls, ls_krf, btkf, btals. Given the truth: crb, zf, pakron_printed, perfect, diagonal.
+# Rivals of the first receiver: paper, equal_depth, converged, covariance_aware, covariance_same_design, bound.
 # An entry may also be a mapping, as in {name:tucker,layers:3,design:chirp,label:shallow}.
 receivers: null     # null: [tucker, pakron], or with a model [model, tucker]
 model: null         # a shipped model's name or a model.npz; it runs with its own design
 snr_db: [0, 5, 10, 15, 20, 25, 30]
 trials: 1000        # at each point
-min_errors: null    # stop a point early once every receiver has made this many symbol errors
+min_errors: null    # stop each receiver at a point once it has made this many symbol errors
 known_noise: true   # tell receivers the noise variance, which only a ridge or a prior uses
 force: false        # run a setup that cannot be identified
 vary: {}            # more points, as in vary.system.K=[16,24,32]
@@ -26,3 +27,4 @@ rate:               # steer the surface by each estimate, and report the rate on
 plot:
   metrics: [nmse_cascade_db, ser, rate, net_rate]  # columns of results.csv
   x: null           # snr_db or a varied key. null: snr_db, unless it has one value
+  bands: false      # also draw the 95% intervals, or the spread across seeds

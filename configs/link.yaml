@@ -14,6 +14,7 @@ design: null        # random (new in each trial), random_fixed, dft, chirp, or a
 S0: dft             # static matrix of a group in a named design: dft, identity or random
 cal_blocks: 0       # calibration blocks to append, which leave one scale for each group
 noise: fixed        # fixed: variance N·M_T/SNR. per_trial: each trial's own signal power over SNR
+stream_gains_db: null  # a gain for each stream, as in [0,-20], for users at different distances
 
 # channel=rayleigh (spatial_correlation, frame_correlation), rician (also k_factor_db),
 # geometric (paths, frame_correlation) or bank. Set their options as in channel.paths=1.
@@ -37,5 +38,5 @@ direct_link:
 seed: 0
 device: auto        # auto (CUDA if present), cpu, cuda, cuda:1, ...
 precision: complex64  # or complex128
-output_dir: null    # null: a new folder under outputs/. The same settings and folder resume a run
+output_dir: null    # null: a new folder under outputs/. The same settings and folder resume a run; more trials extend it
 overwrite: false    # replace another run in that folder

@@ -4,6 +4,7 @@ receiver:
   start: null       # power; or random, the paper's
   exact: null       # false; true for the paper's exact sweeps
   ridge: null       # 0 (1 when training), in units of the noise variance
+  priors: null      # by name, as in receiver.priors.G=NAME, or receiver.priors.G.name=NAME with its options
   tol: null         # 1e-6
   max_sweeps: null  # 1000
   memory_mb: null   # 32 on a CPU, 2048 elsewhere

@@ -6,13 +6,22 @@ import sys
 import time
 from pathlib import Path
 
+from bdris_torch.cli.commands import COMMANDS
+from bdris_torch.cli.compose import compose
+from bdris_torch.cli.request import Request
+from bdris_torch.cli.settings import typed
+
 ROOT = Path(__file__).parents[1]
 BDRIS = [sys.executable, "-m", "bdris_torch"]
 TINY = "system.N=4 system.Q=2 system.K=10 system.M_R=3 device=cpu"
 BRIEF = (
-    f"{TINY} receiver.layers=2 trials=8 snr_db=[10] plot.metrics=[] "
+    f"{TINY} receiver.layers=2 trials=8 snr_db=[10] plot.metrics=[] logger=none "
     "train.steps=6 train.validate_every=3 train.batch_size=8 train.validation_trials=8"
 )
+
+
+def settings_of(command, words=""):
+    return typed(COMMANDS[command].settings, compose(Request(command, words.split())).config)
 
 
 def results(folder, timed=True):

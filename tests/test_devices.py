@@ -12,14 +12,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import bdris_torch as bd
-from bdris_torch.cli.compose import Request
-from bdris_torch.experiments.check import compare_with_cpu
-from bdris_torch.experiments.training.train import build_learner
+from bdris_torch.cli.commands.check import compare_with_cpu
+from bdris_torch.cli.commands.train import build_learner
+from bdris_torch.cli.link import build_link
 from bdris_torch.receivers import pilot_assisted
 from bdris_torch.receivers.zero_forcing import zero_forcing
 from bdris_torch.solvers import tucker
 from bdris_torch.solvers.schedule import LEARNABLE
 from tests.literal import SMALL, draw
+from tests.running import settings_of
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 HARDWARE = bd.Impairments(phase_bits=3, phase_noise_deg=1, amplitude_loss=0.1, leakage=0.1, coupling=0.1, ageing=0.1)
@@ -93,9 +94,9 @@ def test_the_baselines_and_the_analysis(device):
 
 
 def test_a_training_step(device):
-    config, _ = Request("train", ["receiver.layers=2", "phase_bits=2", "W_limit=power", "cal_blocks=2"]).compose()
-    learner = build_learner(config | {"device": "cpu"})[0].to(device)
-    learner.loss(learner.draw("train", 0)).backward()
+    settings = settings_of("train", "receiver.layers=2 phase_bits=2 W_limit=power cal_blocks=2 device=cpu")
+    learner, data = build_learner(settings, build_link(settings, training=True))
+    learner.to(device).loss(learner.draw(data.training)).backward()
     gradients = [parameter.grad for parameter in learner.parameters()]
     assert len(gradients) == 6
     assert_on(device, *gradients)

@@ -15,8 +15,7 @@ from scipy.io import savemat
 
 import bdris_torch as bd
 from bdris_torch import registry
-from bdris_torch.experiments import lineup
-from bdris_torch.experiments.training import rivals
+from bdris_torch.experiments import lineup, methods
 from tests.literal import draw
 from tests.running import ROOT
 
@@ -36,13 +35,14 @@ def run_command(bdris, line):
     _, command, *words = shlex.split(line.replace("python train.py", "bdris train"), comments=True)
     small = SMALL.get(command, "").split()
     words = [word for word in words if word.split("=")[0] not in [setting.split("=")[0] for setting in small]]
+    small += ["logger=none"] * (command == "train" and "logger" not in line)  # its pictures are slow
     needs_more = any(word in line for word in ("hydra/launcher", "cuda", "train.devices"))
     bdris(command, *words, *small, *["--show"] * needs_more)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page, bdris, monkeypatch):
-    monkeypatch.setattr(rivals, "SELECTION_TRIALS", 2)
+    monkeypatch.setattr(methods, "SELECTION_TRIALS", 2)
     monkeypatch.setattr(lineup, "COVARIANCE_DRAWS", 100)
     for kind in registry.REGISTERED:
         monkeypatch.setitem(registry.REGISTERED, kind, {})

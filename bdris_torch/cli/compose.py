@@ -1,134 +1,155 @@
-"""From the command line and the config files to plain, checked settings."""
+"""Hydra's part: from a request to plain, checked settings."""
 
-import re
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
+from hydra.plugins.config_source import ConfigResult, ConfigSource
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from bdris_torch.cli.user_files import register_user_files
-from bdris_torch.errors import BdrisError, suggestion, unknown
-from bdris_torch.experiments.settings import Config, flat
+from bdris_torch.cli.keys import config_folder
+from bdris_torch.cli.request import OWN_FILE, Request
+from bdris_torch.errors import BdrisError
+from bdris_torch.experiments.settings import Config, flat, within
 
-PATHS = ("input", "output", "output_dir", "runs", "model", "design", "channel.file")
-OPEN = ("vary.", "names.", "channel.", "receiver.")
-"""Under these, keys that no config file lists are checked by whatever takes them."""
-GROUPS = ("experiment", "channel")
-
-
-def config_folder() -> Path:
-    """The copy inside an installed package, or else the checkout's."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-
-
-@dataclass
-class Request:
-    """A command with its overrides, and the user's own config folder and file."""
-
-    command: str
-    given: list[str]
-    config_dir: Path | None = None
-    config_file: Path | None = None
-    multirun: bool = False
-
-    def __post_init__(self) -> None:
-        own = register_user_files(self.config_dir, self.config_file)
-        self.choices = {g: sorted({p.stem for p in (config_folder() / g).glob("*.yaml")} | own[g]) for g in GROUPS}
-        self.defaults = plain(self._compose([]))
-        self.overrides = ["+own=file"] * bool(self.config_file) + [self._prepared(text) for text in self.given]
-
-    def compose(self) -> tuple[Config, bool]:
-        """The settings, and whether they describe a sweep. The keys that a sweep runs over keep their defaults."""
-        single = []
-        for text in self.overrides:
-            try:
-                override = OverridesParser.create().parse_override(text)
-            except HydraException as error:
-                raise BdrisError(
-                    f"Cannot read '{text}'. Write KEY=VALUE, with lists as [a,b] and odd text in quotes: KEY=\"'a b'\"."
-                ) from error
-            if not override.is_sweep_override():
-                single.append(text)
-            elif not self.multirun:
-                raise BdrisError(f"'{text}' gives several values. Write a list as [a,b], or pass --multirun.")
-        composed = self._compose(single)
-        config = plain(composed)
-        self.check(config)
-        for key in {text.partition("=")[0] for text in self.given} & flat(config.get("vary", {})).keys():
-            raise BdrisError(f"{key} is set, but vary.{key} would override it. Give vary.{key}=[…] instead.")
-        return config, self.multirun or bool(composed.hydra.sweeper.params)
-
-    def check(self, config: Config) -> None:
-        """Refuse keys that a YAML file or a + brought in, and values of the wrong kind."""
-        known, leaves = flat(self.defaults), flat(config)
-        for key, default in self.defaults.items():
-            if isinstance(default, dict) and not isinstance(config.get(key), dict):
-                example = f"{key}.{'name' if 'name' in default else next(iter(default), 'system.K')}"
-                raise BdrisError(f"{key} is a group of settings, not {config.get(key)!r}. Set one, as in {example}=…")
-        for key, value in leaves.items():
-            if key not in known and not self._is_open(key):
-                raise self._unknown(key, " If it comes from an experiment, that may be for another command.")
-            if isinstance(known.get(key), bool) and not isinstance(value, bool):
-                raise BdrisError(f"{key} is {value!r}; give true or false.")
-            if key in PATHS and not isinstance(value, str | None):
-                raise BdrisError(f"{key} is {value!r}; give a name or a path, in quotes if it looks like a number.")
-
-    def _unknown(self, key: str, otherwise: str = "") -> BdrisError:
-        known = [*flat(self.defaults), *["experiment"] * ("channel" in self.defaults)]
-        hint = suggestion(key, known)
-        return BdrisError(f"Unknown setting '{key}'.{hint}{otherwise} `bdris {self.command} --help` lists them.")
-
-    def _is_open(self, key: str) -> bool:
-        return key.startswith(OPEN) and key.split(".")[0] in self.defaults
-
-    def _prepared(self, text: str) -> str:
-        """An override as Hydra needs it: paths quoted, open keys added, and misspellings refused."""
-        key, equals, value = text.partition("=")
-        if not equals and not key.startswith("~"):
-            raise BdrisError(f"Cannot read '{text}'. Settings are written KEY=VALUE; see bdris {self.command} --help.")
-        if key.startswith(("+", "~", "hydra.", "hydra/")):
-            return text
-        if key in GROUPS and "channel" in self.defaults:
-            for name in set(value.split(",")) - {*self.choices[key], "null"}:
-                if re.fullmatch(r"[\w\-./]*", name):
-                    raise unknown(key, name, self.choices[key])
-            return text
-        if key == "receiver" and "name" in self.defaults.get("receiver", {}):
-            key = "receiver.name"
-        if key == "receiver" and "receivers" in self.defaults and not value.startswith("{"):
-            raise BdrisError(f"{self.command} takes a list of receivers; write receivers=[{value}].")
-        if key not in flat(self.defaults) and key not in self.defaults and not self._is_open(key):
-            raise self._unknown(key)
-        swept = self.multirun and key not in ("output_dir", "runs") and "," in value and not Path(value).exists()
-        if key in PATHS and value != "null" and not swept and not re.fullmatch(r"'.*'|\".*\"", value):
-            literal = str(Path(value).expanduser()) if value.startswith("~/") else value
-            value = QuotedString(literal.replace("${", "\\${"), Quote.single).with_quotes()
-        return f"{'++' * self._is_open(key)}{key}={value}"
-
-    def _compose(self, overrides: list[str]) -> DictConfig:
-        try:
-            with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
-                return hydra.compose(self.command, overrides, return_hydra_config=True)
-        except (HydraException, OmegaConfBaseException) as error:
-            raise explained(error) from error
+FOR_SWEEPS = ("hydra/launcher", "hydra/sweeper", "hydra.launcher", "hydra.sweeper", "hydra.sweep")
+ALREADY_SO = {
+    "hydra.job.chdir": ("false",),
+    "hydra.output_subdir": ("null",),
+    "hydra/job_logging": ("none", "disabled"),
+    "hydra/hydra_logging": ("none", "disabled"),
+}
+"""Hydra's settings that a single run does not read, with the values that describe what it does anyway."""
 
 
-def plain(config: DictConfig) -> Config:
-    """Without Hydra's own settings, and with interpolations filled in."""
+class Composed(NamedTuple):
+    """`swept` holds the keys that a sweep runs over, which keep their defaults in `config`. None for one run."""
+
+    config: Config
+    swept: list[Override] | None
+    source: DictConfig
+
+
+class OwnConfigs(ConfigSource):
+    """The user's configs, as they were read. A launcher sends them along with each job."""
+
+    def __init__(self, configs: dict[str, Config]) -> None:
+        super().__init__("user", "own://")
+        self.configs = configs
+
+    @staticmethod
+    def scheme() -> str:
+        return "own"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = config_path.removesuffix(".yaml")
+        package = "_global_" if path == OWN_FILE or path.startswith("experiment/") else None
+        return ConfigResult(self.provider, "own://", OmegaConf.create(self.configs[path]), {"package": package})
+
+    def available(self) -> bool:
+        return True
+
+    def is_config(self, config_path: str) -> bool:
+        return config_path.removesuffix(".yaml") in self.configs
+
+    def is_group(self, config_path: str) -> bool:
+        return any(path.startswith(f"{config_path}/") for path in self.configs)
+
+    def list(self, config_path: str, results_filter: ObjectType | None) -> list[str]:
+        members = [path.split("/")[1] for path in self.configs if path.startswith(f"{config_path}/")]
+        return [] if results_filter == ObjectType.GROUP else sorted(members)
+
+
+@contextmanager
+def hydra_for(request: Request) -> Iterator[Any]:
+    """Hydra, with the user's configs ahead of the shipped ones, and its errors as ours."""
     try:
-        own: Any = OmegaConf.to_container(
-            OmegaConf.masked_copy(config, [str(k) for k in config if k != "hydra"]), resolve=True
-        )
-    except OmegaConfBaseException as error:
-        raise explained(error) from error
-    return dict(_counts(own))
+        with hydra.initialize_config_dir(str(config_folder()), request.command, version_base="1.3"):
+            running: Any = GlobalHydra.instance().hydra
+            running.config_loader.get_sources().insert(0, OwnConfigs(request.own))
+            yield running
+    except (HydraException, OmegaConfBaseException) as error:
+        raise _explained(error) from error
+    finally:
+        HydraConfig.instance().cfg = None  # or Lightning would start its ranks with Hydra's arguments
+
+
+def compose(request: Request) -> Composed:
+    """The settings of the one run, or those that the runs of a sweep share."""
+    parsed = [_parsed(text) for text in request.overrides]
+    single = [
+        text for text, override in zip(request.overrides, parsed, strict=True) if not override.is_sweep_override()
+    ]
+    with hydra_for(request):
+        source = hydra.compose(request.command, single, return_hydra_config=True)
+        from_files = [_parsed(f"{key}={values}") for key, values in (source.hydra.sweeper.get("params") or {}).items()]
+        is_sweep = request.multirun or source.hydra.mode == RunMode.MULTIRUN
+        for override in parsed:
+            if override.is_sweep_override() and not is_sweep:
+                raise BdrisError(
+                    f"'{override.input_line}' gives several values. Write a list as [a,b], or pass --multirun."
+                )
+        last = {override.key_or_group: override for override in (*from_files, *parsed)}
+        swept = [override for override in last.values() if override.is_sweep_override()]
+        is_sweep = is_sweep or bool(from_files)
+        _require_used(request, is_sweep)
+        source.hydra.job.num, source.hydra.job.id = 0, "0"
+        HydraConfig.instance().set_config(source)
+        config = settings_in(source, request)
+        if "hydra.run.dir" in request.given:
+            config["output_dir"] = source.hydra.run.dir
+    for key in last.keys() & flat(config.get("vary", {})).keys() | _hidden_by_vary(request, config):
+        raise BdrisError(f"{key} is set, but vary.{key} would override it. Give vary.{key}=[…] instead.")
+    return Composed(config, swept if is_sweep else None, source)
+
+
+def settings_in(source: DictConfig, request: Request) -> Config:
+    """Without Hydra's own settings, with interpolations filled in, and checked."""
+    own = OmegaConf.masked_copy(source, [str(key) for key in source if key != "hydra"])
+    return request.keys.completed(_counts(OmegaConf.to_container(own, resolve=True, throw_on_missing=True)))
+
+
+def _parsed(text: str) -> Override:
+    try:
+        return OverridesParser.create().parse_override(text)
+    except HydraException as error:
+        raise BdrisError(
+            f"Cannot read '{text}'. Write KEY=VALUE, with lists as [a,b] and odd text in quotes: KEY=\"'a b'\"."
+        ) from error
+
+
+def _require_used(request: Request, is_sweep: bool) -> None:
+    """Refuse those of Hydra's own settings that this kind of run would not read."""
+    folder = "hydra.sweep.dir" if is_sweep else "hydra.run.dir"
+    if folder in request.given and ("output_dir" in request.given or "output_dir" not in request.keys.defaults):
+        raise BdrisError(f"{folder} is another name for output_dir. Give one of them, to a command that has it.")
+    for key, value in request.given.items():
+        if key == "hydra.searchpath":
+            raise BdrisError("hydra.searchpath is not read. Give your configs as --config-dir DIR.")
+        if is_sweep and key == "hydra.run.dir":
+            raise BdrisError("hydra.run.dir is for a single run. Give a sweep output_dir or hydra.sweep.dir.")
+        if is_sweep or not key.startswith("hydra") or key in (folder, "hydra.mode"):
+            continue
+        if within(key, FOR_SWEEPS):
+            raise BdrisError(f"{key} is for a sweep. Pass --multirun, which also serves for one job.")
+        if value.lower() not in ALREADY_SO.get(key, ()):
+            raise BdrisError(f"{key} changes nothing in a single run. Drop it, or pass --multirun.")
+
+
+def _hidden_by_vary(request: Request, config: Config) -> set[str]:
+    """Keys that the user's file sets, and that an experiment, which ranks below that file, varies."""
+    defaults = flat(request.keys.defaults)
+    varied = [key for key in flat(config.get("vary", {})) if f"vary.{key}" not in request.given | request.file]
+    return {key for key in varied if request.file.get(key, defaults.get(key)) != defaults.get(key)}
 
 
 def _counts(value: Any) -> Any:
@@ -138,8 +159,10 @@ def _counts(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() and 10 <= value < 1e15 else value
 
 
-def explained(error: Exception) -> BdrisError:
-    cause = str(error).strip().split("\n\n")[0].replace("\n", " ")
+def _explained(error: Exception) -> BdrisError:
+    cause = " ".join(str(error).strip().split("\n\n")[0].split()).rstrip(".")
     if "hydra/launcher" in cause:
         return BdrisError(f"{cause}. The launchers are extras: install this package with [joblib] or [slurm].")
-    return BdrisError(f"The settings do not fit together: {cause.rstrip('.')}. See --help for the keys.")
+    if "hydra/sweeper" in cause:
+        return BdrisError(f"{cause}. Install that sweeper, as in pip install hydra-optuna-sweeper.")
+    return BdrisError(f"The settings do not fit together: {cause}. See --help for the keys.")

@@ -1,41 +1,87 @@
-"""Results in TensorBoard."""
+"""A run's results in TensorBoard."""
 
 import math
+import re
 from pathlib import Path
 from statistics import fmean
 
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
 
-from bdris_torch.experiments.record import Record
-from bdris_torch.experiments.settings import cell, flat
-from bdris_torch.experiments.tables import varied_columns
+from bdris_torch.experiments.labels import Row, varied_columns
+from bdris_torch.experiments.record import INCIDENTAL, Record
+from bdris_torch.experiments.settings import Config, Listing, cell, flat, within
 
 CURVES = ("nmse_cascade_db", "nmse_h_db", "nmse_g_db", "nmse_composite_db", "ser", "iterations", "rate")
 HEADLINES = ("nmse_cascade_db", "ser")
-SHOWN_FIRST = {"Bits": "phase_bits", "K": "system.K", "Layers": "receiver.layers", "Learn": "learn", "Loss": "loss"}
-"""The HParams tab opens on the first five names in ASCII order; these make them the ones that ablations vary."""
+SUFFIX = ".results"
 
 
-def log_results(record: Record, folder: Path) -> None:
-    """Curves with the SNR as their step, and an HParams row with the first receiver's means over the points."""
+def folder_name(text: str) -> str:
+    """A run's name is its path, so it holds only what every file system takes."""
+    return re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", text).strip(" .")[:120]
+
+
+def log_results(record: Record, folder: Path, listing: Listing | None = None) -> None:
+    """A run for each method, so that they share one chart for each metric, with the SNR as its step; and one row
+    of HParams, with the first method's means over the points."""
+    listing = listing or Listing()
+    folder = folder / folder_name(listing.name)
+    for earlier in folder.rglob(f"events.out.tfevents.*{SUFFIX}"):
+        earlier.unlink()
     rows = [row for row in record.rows() if math.isfinite(row["snr_db"])]
     whole = all(float(row["snr_db"]).is_integer() for row in rows)
-    axis, steps_per_db = ("by_snr_db", 1) if whole else ("by_snr_hundredths_of_db", 100)
-    with SummaryWriter(str(folder)) as writer:
-        for row in rows:
-            curve = " ".join([row["receiver"], *(f"{name[5:]}={row[name]}" for name in varied_columns([row]))])
-            for metric in CURVES:
-                value = row.get(metric)
-                if value is not None and math.isfinite(value) and (value or metric != "ser"):
-                    writer.add_scalar(f"{metric}_{axis}/{curve}", value, round(row["snr_db"] * steps_per_db))
+    group, steps_per_db = ("test_by_snr_db", 1) if whole else ("test_by_snr_hundredths_of_db", 100)
+    for curve in dict.fromkeys(map(_curve, rows)):
+        with SummaryWriter(str(folder / curve), filename_suffix=SUFFIX) as writer:
+            for row in sorted((row for row in rows if _curve(row) == curve), key=lambda row: row["snr_db"]):
+                for metric in CURVES:
+                    value = row.get(metric)
+                    if value is not None and math.isfinite(value) and (value or metric != "ser"):
+                        writer.add_scalar(f"{group}/{metric}", value, round(row["snr_db"] * steps_per_db))
 
-        first = [row for row in rows if row["receiver"] == rows[0]["receiver"]]
-        means = {f"mean/{m}": fmean([row[m] for row in first if m in row] or [math.nan]) for m in HEADLINES}
-        settings = {key: cell(value) for key, value in flat(record.config).items()}
-        settings |= {title: settings[key] for title, key in SHOWN_FIRST.items() if key in settings}
-        # add_hparams would open a second run beside this one; writing its summaries here keeps one row.
-        for summary in hparams(settings, means):
-            writer.file_writer.add_summary(summary)
+    means = {f"test_mean/{metric}": value for metric, value in headlines(rows).items()}
+    with SummaryWriter(str(folder), filename_suffix=SUFFIX) as writer:
+        _log_hparams(writer, record.config, listing, [*["loss/validation"] * ("train" in record.config), *means])
         for name, value in means.items():
             writer.add_scalar(name, value)
+
+
+def headlines(rows: list[Row]) -> dict[str, float]:
+    """The first method's means over its points."""
+    first = [row for row in rows if row["receiver"] == rows[0]["receiver"]]
+    return {name: fmean([row[name] for row in first if name in row] or [math.nan]) for name in HEADLINES}
+
+
+def _curve(row: Row) -> str:
+    words = [row["receiver"], *(f"{name[5:]}={row[name]}" for name in varied_columns([row]))]
+    return folder_name(" ".join(words)) or "_"
+
+
+def _log_hparams(writer: SummaryWriter, config: Config, listing: Listing, metrics: list[str]) -> None:
+    """The swept keys, or outside a sweep all settings. A null is left blank, which sorts in any column."""
+    settings = {key: value for key, value in flat(config).items() if not within(key, INCIDENTAL)}
+    numeric = listing.columns or {key: type(value) in (int, float, type(None)) for key, value in settings.items()}
+    values = {key: listing.values.get(key) if settings.get(key) is None else settings[key] for key in numeric}
+    shown = {
+        key: value if numeric[key] else str(cell(value))
+        for key, value in values.items()
+        if value is not None or not numeric[key]
+    }
+    columns = [
+        api_pb2.HParamInfo(name=key, type=api_pb2.DATA_TYPE_FLOAT64 if is_number else api_pb2.DATA_TYPE_STRING)
+        for key, is_number in numeric.items()
+    ]
+    scores = [api_pb2.MetricInfo(name=api_pb2.MetricName(tag=tag)) for tag in metrics]
+    session = plugin_data_pb2.SessionStartInfo()
+    for key, value in shown.items():
+        setattr(session.hparams[key], "number_value" if numeric[key] else "string_value", value)
+    parts = {
+        metadata.EXPERIMENT_TAG: {"experiment": api_pb2.Experiment(hparam_infos=columns, metric_infos=scores)},
+        metadata.SESSION_START_INFO_TAG: {"session_start_info": session},
+    }
+    assert writer.file_writer is not None
+    for tag, part in parts.items():
+        described = metadata.create_summary_metadata(plugin_data_pb2.HParamsPluginData(**part))
+        writer.file_writer.add_summary(Summary(value=[Summary.Value(tag=tag, metadata=described)]))

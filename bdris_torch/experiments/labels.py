@@ -14,6 +14,7 @@ Row = dict[str, Any]
 METRICS = {
     "nmse_cascade_db": "Cascade NMSE (dB)",
     "nmse_cascade_median_db": "Median cascade NMSE (dB)",
+    "nmse_worst_stream_db": "Cascade NMSE of the worst stream (dB)",
     "nmse_h_db": r"NMSE of $\mathbf{H}$, aligned with the truth (dB)",
     "nmse_g_db": r"NMSE of $\mathbf{G}$, aligned with the truth (dB)",
     "nmse_composite_db": "Composite NMSE, no alignment (dB)",
@@ -25,6 +26,7 @@ METRICS = {
     "rate": "Rate (bits per slot)",
     "net_rate": "Rate net of training (bits per slot)",
     "lost": "Share of lost trials",
+    "bad_fit": "Share of flagged trials",
     "failed": "Share of failed trials",
     "unconverged": "Share of unconverged trials",
 }

@@ -1,17 +1,18 @@
-"""From the `receivers` list of a config to the methods that a run compares."""
+"""From what a user lists to the methods that a run compares. A new named method is one entry of `kinds`."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
-from bdris_torch.analysis.identifiability import Verdict, smallest_blocks
-from bdris_torch.errors import BdrisError, BdrisWarning, require_count, unknown
-from bdris_torch.experiments.link import Link, design_of
+from bdris_torch.errors import BdrisError, BdrisWarning, choose, require_count
 from bdris_torch.experiments.methods import (
+    AtItsBest,
     Bound,
     Method,
     Perfect,
@@ -20,187 +21,166 @@ from bdris_torch.experiments.methods import (
     Steering,
     ZeroForcing,
 )
-from bdris_torch.experiments.settings import Config, receiver_entries
+from bdris_torch.experiments.settings import given
+from bdris_torch.experiments.splits import split
+from bdris_torch.files.models import require_alphabet
 from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.priors.gaussian import second_moment
-from bdris_torch.receivers.base import Iterative
 from bdris_torch.receivers.covariance import CovarianceTucker
+from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.names import receivers
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.pilot_assisted import Btals, LeastSquares, RankOneFit
 from bdris_torch.registry import accepted, construct
+from bdris_torch.system.bank import Bank
 from bdris_torch.system.design import Design
 from bdris_torch.system.designs import has_groups
 from bdris_torch.system.simulator import Simulator
 
-PILOT_ASSISTED: dict[str, Callable[..., nn.Module]] = {
-    "ls": LeastSquares,
-    "ls_krf": RankOneFit,
-    "btkf": RankOneFit,
-    "btals": Btals,
-}
-OTHERS = ("model", "covariance", "pakron_printed", "zf", "crb", "perfect", "diagonal")
+BEST = "best"
+"""As a design: whichever closed-form one validates best at each SNR."""
 COVARIANCE_DRAWS = 20_000
 
 
-def lineup(config: Config, link: Link) -> list[Method]:
-    """A method for each entry: a name, or a mapping with `name` and any of `label`, `design`, `cal_blocks`
-    and the receiver's own options."""
-    default = ["tucker"] if link.model else ["tucker", "pakron"]
-    entries = receiver_entries(default if config["receivers"] is None else config["receivers"])
-    if link.model and all(entry.get("name") != "model" for entry in entries):
-        entries.insert(0, {"name": "model"})
-    names = [str(entry.get("name")) for entry in entries]
-    methods = [_method(entry, config, link) for entry in entries]
-    labels = [method.label for method in methods]
-    if not labels or len(set(labels)) < len(labels):
-        raise BdrisError(
-            f"The receivers are labelled {labels}; give at least one, each with its own label, as in "
-            "receivers=[tucker,{name:tucker,layers:3,label:shallow}]."
-        )
-    _note_idle_settings(config, names, methods)
-    return methods
+@dataclass(frozen=True)
+class Bench:
+    """What the methods of a comparison share."""
+
+    simulator: Simulator
+    design_name: str
+    known_noise: bool = True
+    steering: Steering | None = None
 
 
-def _note_idle_settings(config: Config, names: list[str], methods: list[Method]) -> None:
-    factories = {**receivers(), **PILOT_ASSISTED, "pakron_printed": Pakron, "covariance": Iterative}
-    known = sorted({option for factory in factories.values() for option in accepted(factory)})
-    taken = {option for name in names if name in factories for option in accepted(factories[name])}
-    for option, value in config["receiver"].items():
-        if option not in known:
-            raise unknown("receiver option", option, known)
-        if value is not None and option not in taken:
-            warnings.warn(f"receiver.{option} changes none of these receivers.", BdrisWarning, stacklevel=2)
-    if config["rate"]["reciprocal"] and not config["rate"]["measure"]:
-        warnings.warn("rate.reciprocal changes nothing without rate.measure=true.", BdrisWarning, stacklevel=2)
-    for method in methods:
-        uncalibrated = isinstance(method, SemiBlind) and not method.simulator.fixed_design.cal_blocks
-        if uncalibrated and method.steering and method.steering.reciprocal:
-            message = f"{method.label} is uncalibrated, so it steers with S·diag(p), which is not reciprocal."
-            warnings.warn(message, BdrisWarning, stacklevel=2)
+@dataclass(frozen=True)
+class Entry:
+    """One receiver to compare: a module, or a name with options. A design or cal_blocks of None is the bench's."""
+
+    label: str
+    receiver: nn.Module | str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    design: Design | str | None = None
+    design_name: str | None = None
+    cal_blocks: int | None = None
 
 
-def build_receiver(name: str, factory: Callable[..., nn.Module], common: Config, own: Config) -> nn.Module:
-    """A receiver with its own options, and those of the common ones that it takes."""
-    return construct(name, factory, {key: common[key] for key in accepted(factory) if key in common} | own)
+class Kind(NamedTuple):
+    """A named method. `build` makes it from its entry and its own bench, and `options` are those that it takes."""
+
+    build: Callable[[Entry, Bench], Method]
+    options: tuple[str, ...] = ()
+    learns_from_channels: bool = False
 
 
-def require_identifiable(method: Method, *, force: bool) -> None:
-    """Refuse a method that cannot be identified, with the smallest K that could."""
-    link = method.simulator
-    verdict = method.verdict(link)
-    if verdict is None or verdict.identifiable:
-        return
-    remedy = "Give it more blocks" if isinstance(method, PilotAssisted) else more_blocks(method.verdict, link)
-    refuse(
-        f"{method.label} cannot be identified with K={getattr(method, 'blocks', link.system.K)}",
-        verdict,
-        remedy,
-        force,
-    )
+def kinds() -> dict[str, Kind]:
+    """Every method that has a name, the registered receivers included."""
+
+    def made_by(factory: Callable[..., nn.Module], build: Callable[..., Method], *more: str) -> Kind:
+        return Kind(partial(build, factory), (*accepted(factory), *more))
+
+    pilots: dict[str, Any] = {"ls": LeastSquares, "ls_krf": RankOneFit, "btkf": RankOneFit, "btals": Btals}
+    return {
+        **{name: made_by(factory, _named_receiver) for name, factory in receivers().items()},
+        "covariance": Kind(_covariance, ("layers", "tol", "max_sweeps", "backward_layers", "memory_mb"), True),
+        "pakron_printed": made_by(Pakron, partial(_named_receiver, side_information=True)),
+        "zf": Kind(lambda entry, bench: ZeroForcing(entry.label, bench.simulator, bench.design_name)),
+        "crb": Kind(_bound),
+        "perfect": Kind(lambda entry, bench: _perfect(entry, bench, bench.simulator.system.Q)),
+        "diagonal": Kind(lambda entry, bench: _perfect(entry, bench, bench.simulator.system.N)),
+        **{name: made_by(factory, _pilot_assisted, "blocks") for name, factory in pilots.items()},
+    }
 
 
-def refuse(what: str, verdict: Verdict, remedy: str, force: bool) -> None:
-    if not force:
-        raise BdrisError(f"{what}: {verdict.reason}. {remedy}, or pass force=true to run it anyway.")
-    warnings.warn(f"{what}: {verdict.reason}. It runs only because force=true.", BdrisWarning, stacklevel=2)
+def method_of(entry: Entry, bench: Bench) -> Method:
+    """The method of one entry, on the bench's simulator or on a copy with the entry's own design."""
+    bench = _own_bench(entry, bench)
+    if not isinstance(entry.receiver, str):
+        return _semi_blind(entry.receiver, entry, bench)
+    kind = choose("receiver", entry.receiver, kinds())
+    for option in given(entry.options):
+        choose(f"option of {entry.receiver}", option, dict.fromkeys(kind.options or ["(it takes none)"]))
+    method = kind.build(entry, bench)
+    if entry.design == BEST and not isinstance(method, AtItsBest):
+        raise BdrisError(f"Only a semi-blind receiver can choose its best design. Give {entry.label} a named one.")
+    return method
 
 
-def smallest_K(judge: Callable[[Simulator], Verdict | None], link: Simulator) -> int | None:
-    """The least K at which this kind of design passes; a design from a file is stood in for by a random one."""
-    design = "random" if isinstance(link.design, Design) else link.design
-
-    def works(K: int) -> bool:
-        verdict = judge(replace(link, system=replace(link.system, K=K), design=design, cal_blocks=0, batch_size=1))
-        return verdict is None or verdict.identifiable
-
-    return smallest_blocks(works, 2 * link.system.M_T * link.system.N)
-
-
-def more_blocks(judge: Callable[[Simulator], Verdict | None], link: Simulator) -> str:
-    """The remedy for a link that cannot be identified."""
-    K = smallest_K(judge, link)
-    if K and K > link.system.K:
-        return f"Raise K to {K} or more"
-    return "K is enough, so " + ("raise cal_blocks" if link.fixed_design.cal_blocks else "change the design")
-
-
-def covariance_receiver(link: Link, loop: Config) -> CovarianceTucker:
+def covariance_receiver(simulator: Simulator, **loop: Any) -> CovarianceTucker:
     """With second moments from the training users of a bank, or from training draws of a channel model."""
     stacks = []
-    for split in ("train", "validation"):
-        if link.bank:
-            part = link.bank.part(split)
-            stacks.append((part.H, part.G))
+    for source in (split(simulator, "train"), split(simulator, "validation")):
+        if isinstance(source.channel, Bank):
+            stacks.append((source.channel.H, source.channel.G))
         else:
-            source = link.split(split)
             count = max(2, min(COVARIANCE_DRAWS, (1 << 24) // source.system.entries))
             H, G = source.channel(source.system, count, source.random(0).stream("covariance"))
             stacks.append((H, G.flatten(0, 1)))
     return CovarianceTucker(*(second_moment(*pair) for pair in zip(*stacks, strict=True)), **loop)
 
 
-def _method(entry: Config, config: Config, link: Link) -> Method:
-    name, known = entry.pop("name", None), [*receivers(), *OTHERS, *PILOT_ASSISTED]
-    if name not in known:
-        raise unknown("receiver", name, known)
-    label = str(entry.pop("label", name))
-    simulator, design_name = _own_link(name, entry, link)
-    steering = None
-    if config["rate"]["measure"]:
-        require_count("rate.coherence_slots", config["rate"]["coherence_slots"])
-        steering = Steering(config["rate"]["coherence_slots"], config["rate"]["reciprocal"])
-    common = config["receiver"] | {"modulation": simulator.system.modulation}
-    loop = {key: common[key] for key in accepted(Iterative) if common.get(key) is not None}
-
-    if name in PILOT_ASSISTED:
-        if simulator.impairments or simulator.direct_link:
-            raise BdrisError(f"{name} is simulated with ideal hardware and no direct link only. Run it apart.")
-        blocks = entry.pop("blocks", simulator.system.N**2 // simulator.system.Q)
-        require_count(f"blocks of {name}", blocks)
-        receiver = build_receiver(name, PILOT_ASSISTED[name], common, entry)
-        pilots = PilotAssisted(label, simulator, "pilots", steering, receiver, blocks)
-        receiver(pilots.training.new_zeros(1, blocks, 1, 1), pilots.training)  # refuses unsuitable training now
-        return pilots
-    if name in ("model", "zf", "crb", "perfect", "diagonal"):
-        construct(name, lambda: None, entry)
-    if name in ("crb", "gauss_newton"):
-        curvature_entries(simulator.system, "The bound" if name == "crb" else "GaussNewton")
-    if name in ("zf", "crb"):
-        return (ZeroForcing if name == "zf" else Bound)(label, simulator, design_name, steering)
-    if name in ("perfect", "diagonal"):
-        if steering is None:
-            raise BdrisError(f"{name} has only a rate to report; pass rate.measure=true.")
-        return Perfect(
-            label,
-            simulator,
-            "none",
-            steering,
-            simulator.system.Q if name == "perfect" else simulator.system.N,
-        )
-
-    if name == "model":
-        assert link.model is not None
-        receiver = link.model.receiver
-    elif name == "covariance":
-        construct(name, Iterative, entry)
-        receiver = covariance_receiver(link, loop | entry)
-    else:
-        receiver = build_receiver(name, Pakron if name == "pakron_printed" else receivers()[name], common, entry)
-    receiver = receiver.to(torch.device(simulator.device))
-    return SemiBlind(label, simulator, design_name, steering, receiver, config["known_noise"], name == "pakron_printed")
-
-
-def _own_link(name: str, entry: Config, link: Link) -> tuple[Simulator, str]:
-    """The run's simulator, or a copy with the entry's own design. "learned" is the model's."""
-    design = entry.pop("design", "learned" if name == "model" else None)
-    changes = {"cal_blocks": entry.pop("cal_blocks")} if "cal_blocks" in entry else {}
-    if (name == "model" or design == "learned") and link.model is None:
-        raise BdrisError("A receiver asks for the learned model or design; give model=FILE.")
-    if design is not None:
-        changes["design"] = link.model.design if link.model and design == "learned" else design_of(design)
-    simulator = replace(link.simulator, **changes) if changes else link.simulator
+def _own_bench(entry: Entry, bench: Bench) -> Bench:
+    design = "chirp" if entry.design == BEST else entry.design
+    changes = given({"design": design, "cal_blocks": entry.cal_blocks})
+    simulator = replace(bench.simulator, **changes) if changes else bench.simulator
     if not has_groups(simulator.fixed_design.S, simulator.system.Q):
         raise BdrisError(f"The design's S joins elements across Q={simulator.system.Q} groups. Change system.Q.")
+    name = "best closed-form" if entry.design == BEST else bench.design_name if design is None else name_of(design)
     added = simulator.fixed_design.cal_blocks
-    return simulator, Path(design or link.design_name).name + (f"+{added}" if added else "")
+    name = Path(entry.design_name or name).name + (f"+{added}" if added else "")
+    return replace(bench, simulator=simulator, design_name=name)
+
+
+def name_of(design: Design | str) -> str:
+    """What the `design` column calls a design that nothing else has named."""
+    return design if isinstance(design, str) else "own"
+
+
+def _semi_blind(receiver: nn.Module, entry: Entry, bench: Bench, side_information: bool = False) -> Method:
+    link = bench.simulator
+    require_alphabet(receiver, link.system.modulation)
+    if isinstance(receiver, GaussNewton):
+        curvature_entries(link.system, "GaussNewton")
+    if isinstance(receiver, nn.Module):
+        receiver.to(torch.device(link.device))
+    if bench.steering and bench.steering.reciprocal and not link.fixed_design.cal_blocks:
+        message = f"{entry.label} is uncalibrated, so it steers with S·diag(p), which is not reciprocal."
+        warnings.warn(message, BdrisWarning, stacklevel=2)
+    kind = AtItsBest if entry.design == BEST else SemiBlind
+    return kind(
+        entry.label, link, bench.design_name, receiver, bench.known_noise, side_information, steering=bench.steering
+    )
+
+
+def _named_receiver(
+    factory: Callable[..., nn.Module], entry: Entry, bench: Bench, side_information: bool = False
+) -> Method:
+    alphabet = {"modulation": bench.simulator.system.modulation} if "modulation" in accepted(factory) else {}
+    receiver = construct(str(entry.receiver), factory, alphabet | given(entry.options))
+    return _semi_blind(receiver, entry, bench, side_information)
+
+
+def _covariance(entry: Entry, bench: Bench) -> Method:
+    return _semi_blind(covariance_receiver(bench.simulator, **given(entry.options)), entry, bench)
+
+
+def _bound(entry: Entry, bench: Bench) -> Method:
+    curvature_entries(bench.simulator.system, "The bound")
+    return Bound(entry.label, bench.simulator, bench.design_name)
+
+
+def _perfect(entry: Entry, bench: Bench, groups: int) -> Method:
+    if bench.steering is None:
+        raise BdrisError(f"{entry.receiver} has only a rate to report; pass rate.measure=true (in Python, rate=True).")
+    return Perfect(entry.label, bench.simulator, "none", groups, steering=bench.steering)
+
+
+def _pilot_assisted(factory: Callable[..., nn.Module], entry: Entry, bench: Bench) -> Method:
+    name, link, options = str(entry.receiver), bench.simulator, given(entry.options)
+    if link.impairments or link.direct_link:
+        raise BdrisError(f"{name} is simulated with ideal hardware and no direct link only. Run it apart.")
+    blocks = options.pop("blocks", link.system.N**2 // link.system.Q)
+    require_count(f"blocks of {name}", blocks)
+    receiver = construct(name, factory, options)
+    method = PilotAssisted(entry.label, link, "pilots", receiver, blocks, steering=bench.steering)
+    receiver(method.training.new_zeros(1, blocks, 1, 1), method.training)  # refuses unsuitable training now
+    return method

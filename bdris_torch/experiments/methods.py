@@ -1,8 +1,10 @@
 """What a Monte Carlo run can compare. Receivers see only Y, the design, the pilots and the noise variance."""
 
+import logging
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -14,8 +16,11 @@ from bdris_torch.analysis import metrics
 from bdris_torch.analysis.beamforming import rate, steer
 from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.identifiability import Verdict, identify, identify_btals
+from bdris_torch.errors import require_count
+from bdris_torch.experiments.splits import split
+from bdris_torch.experiments.tally import RATES
 from bdris_torch.receivers.covariance import CovarianceTucker
-from bdris_torch.receivers.names import structure
+from bdris_torch.receivers.names import depth, structure
 from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal, pilot_training
 from bdris_torch.receivers.zero_forcing import zero_forcing
 from bdris_torch.system.signal import cascade
@@ -25,32 +30,57 @@ from bdris_torch.system.symbols import Constellation
 Measures = dict[str, Tensor]
 """One number for each trial, by name."""
 Result = TypeVar("Result")
+SELECTION_TRIALS = 200
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def evaluating(receiver: object) -> Iterator[None]:
+    """Dropout and batch normalisation are in eval mode inside the block, and as they were after it."""
+    modes = {module: module.training for module in receiver.modules()} if isinstance(receiver, nn.Module) else {}
+    if isinstance(receiver, nn.Module):
+        receiver.eval()
+    try:
+        yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
 
 
 @dataclass(frozen=True)
 class Steering:
     """The data phase: the slots that a frame's channel lasts, its training included."""
 
-    coherence_slots: int
-    reciprocal: bool
+    coherence_slots: int = 2000
+    reciprocal: bool = False
+
+    def __post_init__(self) -> None:
+        require_count("rate.coherence_slots", self.coherence_slots)
 
 
 @dataclass(eq=False)
 class Method:
-    """One curve. `measure` judges a batch of `simulator`'s trials."""
+    """One curve. `measure` judges a batch of `simulator`'s trials; each name that it returns becomes a column."""
 
     label: str
     simulator: Simulator
     design_name: str
-    steering: Steering | None
+    _: KW_ONLY
+    steering: Steering | None = None
 
     @property
     def uses_truth(self) -> bool:
         """Whether it is given something that a real receiver lacks."""
         return True
 
-    def measure(self, batch: Batch, index: int) -> Measures:
+    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
+        """`batch` holds the trials of the simulator's batch `index`, from the one numbered `first`."""
         raise NotImplementedError
+
+    def at(self, snr_db: float) -> "Method":
+        """The method as it runs at this SNR."""
+        return self
 
     def verdict(self, simulator: Simulator) -> Verdict | None:
         """Whether this method could be identified on that link; None where the question does not arise."""
@@ -63,7 +93,7 @@ class Method:
         return {
             "slots": s.I * (design.K + off) * s.T,
             "energy": round(s.I * s.T * (float(energy(design.W, 2)) + off * s.M_T), 2),
-            "data_symbols": (s.T - s.pilot_rows) * s.M_T,
+            "data_symbols": s.data_symbols,
         }
 
     def _timed(self, work: Callable[[], Result], batch: Batch) -> tuple[Result, Measures]:
@@ -77,16 +107,17 @@ class Method:
 
     def _errors(self, X: Tensor, batch: Batch, failed: Tensor | None = None) -> Measures:
         s = self.simulator.system
-        symbols, bits = (s.T - s.pilot_rows) * s.M_T, Constellation(s.modulation).bits
+        symbols, bits = s.data_symbols // s.M_T, Constellation(s.modulation).bits
         if not symbols:
             return {}
-        wrong, wrong_bits = metrics.symbol_errors(X, batch.X, s.modulation, s.pilot_rows)
-        if failed is not None:
-            wrong, wrong_bits = (
-                torch.where(failed, symbols, wrong),
-                torch.where(failed, symbols * bits // 2, wrong_bits),
-            )
-        return {"symbol_errors": wrong, "bit_errors": wrong_bits}
+        streams = zip(X.split(1, -1), batch.X.split(1, -1), strict=True)
+        counts = [metrics.symbol_errors(ours, true, s.modulation, s.pilot_rows) for ours, true in streams]
+        measures: Measures = {}
+        for name, each, guessing in zip(RATES, zip(*counts, strict=True), (symbols, symbols * bits / 2), strict=True):
+            wrong = torch.stack(each).reshape(s.M_T, len(X), -1).sum(-1)
+            wrong = wrong if failed is None else torch.where(failed, guessing, wrong)
+            measures |= {name: wrong.sum(0), **_by_stream(name, wrong.unbind())}
+        return measures
 
     def _rates(self, H: Tensor, G: Tensor, groups: int, batch: Batch, S: Tensor | None = None) -> Measures:
         """Steer the last frame by this H and G, after the static matrix S if given, and rate the true channel."""
@@ -113,22 +144,27 @@ class SemiBlind(Method):
     def uses_truth(self) -> bool:
         return self.side_information
 
-    def measure(self, batch: Batch, index: int) -> Measures:
+    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
         Y, design, pilots, noise_var = batch[:4]
         S, Q = design.S, self.simulator.system.Q
         side = {"omega_row": kronecker(batch.X[:, :1], batch.H[:, :1] @ S)[:, 0]} if self.side_information else {}
         noise = noise_var if self.known_noise else None
-        estimate, seconds = self._timed(lambda: self.receiver(Y, design, pilots, noise, **side), batch)
+        with evaluating(self.receiver):
+            estimate, seconds = self._timed(lambda: self.receiver(Y, design, pilots, noise, **side), batch)
         aligned = metrics.align(estimate, batch, S)
+        streams = zip(*(_streams(channels) for channels in (estimate, batch)), strict=True)
+        flags = {name: getattr(estimate, name, None) for name in ("bad_fit", "rescued")}
         return {
             "nmse_cascade": metrics.cascade_nmse(estimate, batch, S),
+            **_by_stream("nmse_cascade", [metrics.cascade_nmse(ours, true, S) for ours, true in streams]),
             "nmse_h": metrics.nmse(aligned.H, batch.H, 2).where(~estimate.failed, 1),
             "nmse_g": metrics.nmse(aligned.G, batch.G, 3),
             "nmse_composite": metrics.composite_nmse(estimate, batch, Q),
             "nmse_composite_aligned": metrics.composite_nmse(aligned, batch, Q),
             "iterations": estimate.iterations,
-            **({} if getattr(self.receiver, "layers", None) is not None else {"unconverged": ~estimate.converged}),
+            **({} if depth(self.receiver) is not None else {"unconverged": ~estimate.converged}),
             "failed": estimate.failed,
+            **{name: flag for name, flag in flags.items() if flag is not None},
             **seconds,
             **self._errors(estimate.X, batch, estimate.failed),
             **self._rates(estimate.H, estimate.G, Q, batch, None if design.cal_blocks else S),
@@ -138,6 +174,24 @@ class SemiBlind(Method):
         if isinstance(self.receiver, CovarianceTucker):  # its priors stand in for missing equations
             return None
         return identify(structure(self.receiver), simulator.system, simulator.fixed_design, simulator.channel)
+
+
+class AtItsBest(SemiBlind):
+    """A receiver that takes, at each SNR, the closed-form design on which it validates best."""
+
+    def at(self, snr_db: float) -> Method:
+        s = self.simulator.system
+        names = ["chirp", "random", *["dft"] * (s.K >= s.M_T * s.N)]
+        candidates = {name: replace(self, simulator=replace(self.simulator, design=name)) for name in names}
+        best = min(names, key=lambda name: candidates[name]._validated(snr_db))
+        log.info(f"At {snr_db:g} dB the best closed-form design for '{self.label}' is {best}.")
+        return candidates[best]
+
+    def _validated(self, snr_db: float) -> float:
+        source = split(self.simulator, "validation")
+        batches = range(-(-SELECTION_TRIALS // source.batch_size))
+        drawn = (source.draw(n, snr_db=snr_db).select(slice(SELECTION_TRIALS - n * source.batch_size)) for n in batches)
+        return float(torch.cat([self.measure(batch)["nmse_cascade"] for batch in drawn]).mean())
 
 
 @dataclass(eq=False)
@@ -156,15 +210,13 @@ class PilotAssisted(Method):
         link = self.simulator
         return pilot_training(link.system, self.blocks, link.seed).to(link.device, link.dtype)
 
-    def measure(self, batch: Batch, index: int) -> Measures:
+    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
         s, random = self.simulator.system, self.simulator.random(index).stream("pilot noise")
         size = max(1, (1 << 22) // (s.I * s.N * (s.M_R * s.M_T * s.N // s.Q + self.blocks * max(s.M_R, s.M_T))))
         # Drawn for the whole batch, so that a trial's noise does not depend on how many trials are kept.
-        noise = random.normal(self.simulator.batch_size, s.I, self.blocks, s.M_R, s.M_T)[: len(batch.Y)]
-        parts = [
-            self._measure(batch.select(slice(first, first + size)), noise[first : first + size])
-            for first in range(0, len(noise), size)
-        ]
+        noise = random.normal(self.simulator.batch_size, s.I, self.blocks, s.M_R, s.M_T)[first:][: len(batch.Y)]
+        pieces = [slice(start, start + size) for start in range(0, len(noise), size)]
+        parts = [self._measure(batch.select(piece), noise[piece]) for piece in pieces]
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
     def _measure(self, batch: Batch, noise: Tensor) -> Measures:
@@ -175,8 +227,10 @@ class PilotAssisted(Method):
         error = metrics.nmse(estimate.composite, composite(H, batch.G, s.Q), 6)
         static = S.view(s.Q, -1, s.Q, s.N // s.Q).diagonal(dim1=0, dim2=2)
         paths = torch.einsum("xiqrabm,abq->xirqbm", estimate.composite, static).flatten(3, 4)
+        true = cascade(batch.H, batch.G, S)
         return {
-            "nmse_cascade": metrics.nmse(paths, cascade(batch.H, batch.G, S), 4),
+            "nmse_cascade": metrics.nmse(paths, true, 4),
+            **_by_stream("nmse_cascade", [metrics.nmse(paths[..., m], true[..., m], 3) for m in range(s.M_T)]),
             "nmse_composite": error,
             "nmse_composite_aligned": error,
             "iterations": estimate.iterations.float().mean(-1),
@@ -197,7 +251,7 @@ class PilotAssisted(Method):
 class ZeroForcing(Method):
     """Symbols detected with the TRUE channels."""
 
-    def measure(self, batch: Batch, index: int) -> Measures:
+    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
         X, seconds = self._timed(lambda: zero_forcing(batch.Y, batch.design, batch.H, batch.G), batch)
         return self._errors(X, batch) | seconds
 
@@ -205,7 +259,7 @@ class ZeroForcing(Method):
 class Bound(Method):
     """The Cramér-Rao bound at the TRUE channels and symbols, for ideal hardware."""
 
-    def measure(self, batch: Batch, index: int) -> Measures:
+    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
         truth, rows = (batch.H, batch.G, batch.X), len(batch.pilots)
         bound, seconds = self._timed(lambda: crb(*truth, batch.design, batch.noise_var, pilot_rows=rows), batch)
         return {"nmse_cascade": bound, **seconds}
@@ -217,8 +271,17 @@ class Perfect(Method):
 
     groups: int
 
-    def measure(self, batch: Batch, index: int) -> Measures:
+    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
         return self._rates(batch.H, batch.G, self.groups, batch)
 
     def cost(self) -> dict[str, Any]:
         return {"slots": 0, "energy": 0.0, "data_symbols": 0}
+
+
+def _streams(channels: metrics.HasChannels) -> list[metrics.Channels]:
+    return [metrics.Channels(channels.H, G) for G in channels.G.split(1, -1)]
+
+
+def _by_stream(name: str, values: Sequence[Tensor]) -> Measures:
+    """A measure for each stream, counted from one, if there are several."""
+    return {f"{name}_stream{number}": value for number, value in enumerate(values, 1) if len(values) > 1}

@@ -1,13 +1,27 @@
-"""A run's settings as plain nested data, and the ways in which runs combine them."""
+"""The description of a run as plain nested data, as records and models store it."""
 
-import itertools
-import json
 from collections.abc import Mapping
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
-from bdris_torch.errors import BdrisError, require_number, unknown
+from bdris_torch.errors import BdrisError, require_number
 
 Config = dict[str, Any]
+
+
+class Listing(NamedTuple):
+    """How TensorBoard lists a run of a sweep.
+
+    Attributes:
+        name: the run's overrides.
+        columns: the swept keys, and whether each holds only numbers. HParams takes its columns from any one run
+            and sorts only a column of one type, so every run of the sweep declares the same.
+        values: this run's value of each.
+    """
+
+    name: str = ""
+    columns: Mapping[str, bool] = MappingProxyType({})
+    values: Mapping[str, Any] = MappingProxyType({})
 
 
 def flat(config: Mapping[str, Any], prefix: str = "") -> Config:
@@ -18,47 +32,19 @@ def flat(config: Mapping[str, Any], prefix: str = "") -> Config:
     return leaves
 
 
-def changed(config: Config, changes: Mapping[str, Any]) -> Config:
-    """A copy with some existing keys, dotted or nested, set anew."""
-    config = json.loads(json.dumps(config))
-    known = [key for key in flat(config) if not key.startswith("vary.")]
-    for key, value in flat(changes).items():
-        if key not in known:
-            raise unknown("key to vary", key, known)
-        *parents, last = key.split(".")
-        node = config
-        for parent in parents:
-            node = node[parent]
-        node[last] = value
-    return config
-
-
-def variants(config: Config) -> list[tuple[Config, Config]]:
-    """Every combination of the lists under `vary`: what it sets, and the whole config."""
-    if not isinstance(config["vary"], Mapping):
-        raise BdrisError(f"vary is {config['vary']!r}; give a key and a list, as in vary.system.K=[16,24,32].")
-    lists = {key: listed(values) for key, values in flat(config["vary"]).items()}
-    for key, values in lists.items():
-        if not values or key.split(".")[0] in ("snr_db", "vary", "receivers", "shard", "output_dir", "plot"):
-            raise BdrisError(f"vary.{key} cannot be {values}; vary takes lists of values for the link's settings.")
-    settings = [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
-    configs = [changed(config, setting) for setting in settings]
-    return [(_labels(setting, whole), whole) for setting, whole in zip(settings, configs, strict=True)]
-
-
-def _labels(setting: Config, config: Config) -> Config:
-    """A whole group is labelled by all that is set in it, also by the config that it was merged into."""
-    labels = {}
-    for key, value in setting.items():
-        if isinstance(value, Mapping) and key in config:
-            value = {name: item for name, item in flat(config[key]).items() if item or name in value}
-        labels[key] = cell(value)
-    return labels
-
-
 def listed(value: Any) -> list[Any]:
     """A list as it is, and anything else as a list of one."""
-    return list(value) if isinstance(value, list | tuple) else [value]
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def given(options: Mapping[str, Any]) -> Config:
+    """The options that are not None."""
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def within(key: str, names: tuple[str, ...]) -> bool:
+    """Whether a dotted key is one of `names`, or lies under one."""
+    return any(key == name or key.startswith(f"{name}.") for name in names)
 
 
 def receiver_entries(receivers: Any) -> list[Config]:
@@ -66,10 +52,11 @@ def receiver_entries(receivers: Any) -> list[Config]:
     return [dict(entry) if isinstance(entry, dict) else {"name": entry} for entry in listed(receivers)]
 
 
-def snr_points(config: Config) -> list[float]:
-    points = listed(config["snr_db"])
+def snr_points(snr_db: Any) -> list[float]:
+    """One SNR or several, as a list, an array or a tensor, checked and without repeats."""
+    points = [point.item() if hasattr(point, "item") else point for point in listed(_unpacked(snr_db))]
     if not points or any(isinstance(point, str) for point in points):
-        raise BdrisError(f"snr_db is {config['snr_db'] or 'empty'}; give values such as snr_db=[0,10,20].")
+        raise BdrisError(f"snr_db is {snr_db or 'empty'}; write the values out, as in snr_db=[0,10,20].")
     for point in points:
         if point != float("inf"):
             require_number("snr_db", point, -100, 300)
@@ -83,3 +70,7 @@ def cell(value: Any) -> Any:
     if isinstance(value, list):
         return "+".join(str(cell(item)) for item in value) or "none"
     return "null" if value is None else value
+
+
+def _unpacked(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value

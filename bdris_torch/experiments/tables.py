@@ -10,7 +10,6 @@ from typing import Any
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.curves import Curve, curves_of, is_numeric
 from bdris_torch.experiments.labels import (
-    METRICS,
     Row,
     common_snr,
     is_error_rate,
@@ -30,9 +29,13 @@ SHOWN = {
     "nmse_cascade_db": ("cascade dB", ".2f"),
     "nmse_cascade_db_std": ("± seeds", ".2f"),
     "nmse_cascade_median_db": ("median", ".2f"),
+    "nmse_worst_stream_db": ("worst stream", ".2f"),
+    "infinite": ("infinite", "d"),
     "lost": ("lost", ".1%"),
     "failed": ("failed", ".1%"),
     "unconverged": ("unconverged", ".1%"),
+    "bad_fit": ("flagged", ".1%"),
+    "rescued": ("rescued", "d"),
     "nmse_h_db": ("H* dB", ".2f"),
     "nmse_g_db": ("G* dB", ".2f"),
     "nmse_composite_db": ("composite dB", ".2f"),
@@ -45,7 +48,6 @@ SHOWN = {
     "energy": ("energy", "g"),
     "data_symbols": ("data", "d"),
 }
-AXIS_TITLES = METRICS
 COSTS = ("slots", "energy", "data_symbols")
 COLUMN_CHARACTERS, PAGE_CHARACTERS = 68, 140
 """About how many fit across one column of a two-column page, and across both."""
@@ -148,8 +150,11 @@ def _overview(rows: list[Row]) -> tuple[list[list[Any]], list[str]]:
     hidden = set() if len({row["slots"] for row in rows}) > 1 else set(COSTS)
     if not any(row["design"] == "pilots" or "+" in row["design"] for row in rows):
         hidden.add("nmse_composite_db")
-    if not any(row.get("unconverged") for row in rows):
-        hidden.add("unconverged")
+    hidden |= {name for name in ("unconverged", "bad_fit", "rescued") if not any(row.get(name) for row in rows)}
+    if not any(
+        row["nmse_worst_stream_db"] > row["nmse_cascade_db"] + 3 for row in rows if "nmse_worst_stream_db" in row
+    ):
+        hidden.add("nmse_worst_stream_db")
     shown = [name for name in SHOWN if name not in hidden and any(name in row for row in rows)]
     varied = varied_columns(rows)
     header = [
@@ -164,6 +169,10 @@ def _overview(rows: list[Row]) -> tuple[list[list[Any]], list[str]]:
         for row in rows
     ]
     notes = ["lost: 10 dB above the median, or above 0 dB"] * ("lost" in shown)
+    notes += ["infinite: trials with no finite value, which make the mean infinite; see the median"] * (
+        "infinite" in shown
+    )
+    notes += ["flagged: the receiver itself doubted its fit"] * ("bad_fit" in shown)
     notes += ["* aligned with the truth"] * ("nmse_h_db" in shown)
     notes += ["† given the truth"] * any(row["uses_truth"] for row in rows)
     notes += ["0 in n: 0 errors in n symbols"] * any(row.get("ser") == 0 for row in rows)

@@ -1,6 +1,7 @@
 """Running sums over trials: constant in size, exact to merge, and enough for means, intervals and a median."""
 
 import math
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,14 @@ Z = 1.959964
 BINS_PER_DB, WIDEST_DB = 50, 400
 LOST_DB = 10
 """A trial is lost if its cascade NMSE is this far above the median, or no better than guessing zero."""
+RATES = {"symbol_errors": "ser", "bit_errors": "ber"}
+COUNTS = ("rescued",)
+"""Flags that are reported as a number of trials. The others are shares."""
+
+
+def without_stream(column: str) -> str:
+    """The pooled column of one that is for a single stream: "ser" for "ser_stream2"."""
+    return re.sub(r"_stream\d+", "", column)
 
 
 @dataclass
@@ -43,10 +52,13 @@ class Tally:
         )
 
     def __add__(self, other: "Tally") -> "Tally":
+        """A measure that only some of the trials have, as when an older run goes on, is dropped."""
+        partial = self.sums.keys() ^ other.sums.keys() if self.trials and other.trials else set()
+
         def added(name: str) -> dict[str, Any]:
             total = Counter(getattr(self, name))
             total.update(getattr(other, name))
-            return dict(total)
+            return {key: value for key, value in total.items() if key not in partial}
 
         sums = map(added, ("sums", "squares", "histogram"))
         return Tally(self.trials + other.trials, self.batches + other.batches, *sums)
@@ -63,15 +75,10 @@ class Tally:
                     f"{name}_db_low": _db(mean - margin),
                     f"{name}_db_high": _db(mean + margin),
                 }
-            elif name.endswith("errors"):
-                rate, chances = ("ser", symbols) if name == "symbol_errors" else ("ber", symbols * bits)
-                low, high = self._wilson(name, chances)
-                row |= {
-                    name: round(self.sums[name]),
-                    rate: mean / chances,
-                    f"{rate}_low": low,
-                    f"{rate}_high": high,
-                }
+            elif without_stream(name) in RATES:
+                row |= self._error_rate(name, symbols * (bits if name.startswith("bit") else 1))
+            elif name in COUNTS:
+                row[name] = round(self.sums[name])
             elif name == "seconds":
                 row |= {name: self.sums[name], "ms_per_trial": 1000 * mean}
             else:
@@ -80,7 +87,27 @@ class Tally:
             median = row["nmse_cascade_median_db"] = self._median()
             limit = min(0, median + LOST_DB) * BINS_PER_DB
             row["lost"] = sum(count for place, count in self.histogram.items() if int(place) >= limit) / self.trials
+            if not math.isfinite(self.sums["nmse_cascade"]):
+                row["infinite"] = self.histogram.get(str(WIDEST_DB * BINS_PER_DB), 0)
+        if streams := [row[f"{name}_db"] for name in self.sums if name.startswith("nmse_cascade_stream")]:
+            row["nmse_worst_stream_db"] = max(streams)
         return row
+
+    def _error_rate(self, name: str, chances: int) -> dict[str, Any]:
+        """`chances` counts a trial's symbols or bits, of which each stream has an equal share."""
+        pooled = without_stream(name)
+        rate, counted = name.replace(pooled, RATES[pooled]), {f"{pooled.split('_')[0]}s": self.trials * chances}
+        if name != pooled:
+            chances, counted = chances // sum(other.startswith(f"{pooled}_") for other in self.sums), {}
+        low, high = self._wilson(name, chances)
+        errors = self.sums[name]
+        return {
+            name: round(errors),
+            **counted,
+            rate: errors / self.trials / chances,
+            f"{rate}_low": low,
+            f"{rate}_high": high,
+        }
 
     def _variance(self, name: str) -> float:
         """Of the mean."""

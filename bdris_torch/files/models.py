@@ -7,40 +7,117 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from bdris_torch.errors import BdrisError, choose
-from bdris_torch.files.arrays import FORMAT_VERSION, read_arrays, write_arrays
-from bdris_torch.files.designs import read_design
-from bdris_torch.receivers.names import receivers
+from bdris_torch.errors import BdrisError
+from bdris_torch.files.arrays import read_arrays, write_arrays
+from bdris_torch.files.description import describe
+from bdris_torch.files.designs import design_arrays, read_design
+from bdris_torch.receivers.names import receivers, recipe_of
 from bdris_torch.registry import construct
 from bdris_torch.system.design import Design
+from bdris_torch.system.simulator import Simulator
 
 SHIPPED = Path(__file__).parents[1] / "models"
 
 
 class Model(NamedTuple):
-    """`recipe` is the receiver's name and options, and `config` the training run's."""
+    """`config` is the training run's. It always has the "system", and for a model trained by hand may have no more."""
 
     receiver: nn.Module
     design: Design
-    recipe: dict[str, Any]
     config: dict[str, Any]
 
 
-def load(model: str | Path) -> tuple[nn.Module, Design]:
-    """The receiver and design of a shipped model, by name, or of a model.npz written by training.
+def save(
+    path: str | Path,
+    receiver: nn.Module,
+    design: Design,
+    simulator: Simulator | None = None,
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write a receiver and its design as a model file, which `load` and every command open.
+
+    The file holds names, options and weights, and never code. A class of your own is stored under the name that
+    `register` gave it, or else under its own, and must be registered by that name when the file is opened.
+
+    Args:
+        path: a file name that ends in .npz.
+        receiver: a module.
+        design: the one design that it is for.
+        simulator: the link, whose sizes and alphabet the commands then take from the file. A receiver that comes
+            from `train` or `load` remembers its own.
+        overwrite: replace an earlier file.
+    """
+    if not isinstance(receiver, nn.Module) or not isinstance(design, Design):
+        raise BdrisError("Give a module and its design, as in bd.save('model.npz', *bd.train(receiver, simulator)).")
+    if Path(path).suffix != ".npz":
+        raise BdrisError(f"'{path}' does not end in .npz, as the name of a model must. Rename it.")
+    if design.scattering.ndim > 3 or design.W.ndim > 2:
+        raise BdrisError("This is a design for each trial, but a model has one. Give simulator.fixed_design.")
+    weights = receiver.state_dict()
+    if not all(weight.isfinite().all() for weight in weights.values()):
+        raise BdrisError("The receiver has weights that are not finite. Train it again, with lower rates.")
+    config = trained_config(receiver) | (describe(simulator) if simulator else {})
+    sizes = {"N": design.N, "M_T": design.M_T, "K": design.K - design.cal_blocks}
+    alphabet = {"modulation": min(_alphabets(receiver))} if _alphabets(receiver) else {}
+    config = {"seed": 0} | config | {"system": alphabet | config.get("system", {}) | sizes}
+    arrays = {
+        **design_arrays(design),
+        "receiver": json.dumps(recipe_of(receiver)),
+        "config": json.dumps(config),
+        "seed": config["seed"],
+        **{f"weights/{name}": weight for name, weight in weights.items()},
+    }
+    write_arrays(path, arrays, overwrite=overwrite)
+
+
+def load(model: str | Path, receiver: nn.Module | None = None) -> tuple[nn.Module, Design]:
+    """The receiver and the design of a model, in eval mode.
 
     The receiver's weights are frozen; `receiver.requires_grad_()` lets them learn again. One that learned
     "decisions" is for its own alphabet only: "rayleigh-k16" is for 64-PSK, and was trained from 0 to 25 dB.
+
+    Args:
+        model: the name of a shipped model, or a file that `save` or training wrote.
+        receiver: a module to take the weights, if the model's classes are your own and are not registered.
     """
-    receiver, design, *_ = read_model(model)
-    return receiver, design
+    return read_model(model, receiver)[:2]
+
+
+def trained_config(receiver: object) -> dict[str, Any]:
+    """How a receiver was trained, if it comes from training or from a file."""
+    return getattr(receiver, "bdris_config", {})
+
+
+def remember_config(receiver: nn.Module, config: dict[str, Any]) -> None:
+    vars(receiver)["bdris_config"] = config
+
+
+def require_alphabet(receiver: object, modulation: str) -> None:
+    """Refuse a receiver that decides symbols of another alphabet than the link's."""
+    for own in _alphabets(receiver) - {modulation}:
+        raise BdrisError(
+            f"The receiver decides {own} symbols as it iterates, but the link carries {modulation}. "
+            f"Make or train one with modulation={modulation}."
+        )
+
+
+def _alphabets(receiver: object) -> set[str]:
+    modules = receiver.modules() if isinstance(receiver, nn.Module) else ()
+    deciding = [m for m in modules if "decisions" in getattr(m, "learn", ()) or getattr(m, "decide", None) is True]
+    return {str(module.modulation) for module in deciding if hasattr(module, "modulation")}
 
 
 def model_path(model: str | Path) -> Path:
     """The file of a shipped model's name, or else the path itself."""
     shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.npz"))}
     path = shipped.get(model, Path(model)) if isinstance(model, str) else model
-    if not path.is_file() or path.suffix == ".ckpt":
+    if path.suffix == ".ckpt":
+        raise BdrisError(
+            f"'{model}' is a checkpoint, from which `bdris train` resumes when it is given the same output_dir. "
+            "The model is the model.npz that a finished run writes beside it."
+        )
+    if not path.is_file():
         raise BdrisError(
             f"There is no model '{model}'. Give a model.npz written by `bdris train`, or a shipped model: "
             f"{', '.join(shipped)}."
@@ -48,39 +125,32 @@ def model_path(model: str | Path) -> Path:
     return path
 
 
-def read_model(model: str | Path) -> Model:
+def read_model(model: str | Path, receiver: nn.Module | None = None) -> Model:
     path = model_path(model)
     design, arrays = read_design(path), read_arrays(path)
     try:
         recipe, config = (dict(json.loads(str(arrays[name]))) for name in ("receiver", "config"))
-        options = dict(recipe)
-        name = options.pop("name")
-        receiver = construct(name, choose("receiver (a plugin's needs --plugin)", name, receivers()), options)
         weights = {key[8:]: torch.tensor(value) for key, value in arrays.items() if key.startswith("weights/")}
+        if not all(weight.isfinite().all() for weight in weights.values()):
+            raise BdrisError("It holds weights that are not finite. Train the model again.")
+        receiver = _made(recipe) if receiver is None else receiver
         receiver.load_state_dict(weights)
+        remember_config(receiver, config | {"system": dict(config["system"])})
     except BdrisError as error:
         raise BdrisError(f"Cannot load '{path}'. {error}") from error
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise BdrisError(
-            f"'{path}' is not a complete model ({type(error).__name__}: {error}). Give a model.npz written by "
-            "`bdris train`; for P and W alone, use design=FILE."
+            f"'{path}' is not a complete model for this receiver ({type(error).__name__}: {error}). Give a file that "
+            "`bdris train` or bd.save wrote; for P and W alone, use design=FILE."
         ) from error
-    if not all(weight.isfinite().all() for weight in weights.values()):
-        raise BdrisError(f"'{path}' holds weights that are not finite. Train the model again.")
-    return Model(receiver.requires_grad_(False), design, recipe, config)
+    return Model(receiver.requires_grad_(False).eval(), design, config)
 
 
-def write_model(path: str | Path, model: Model, *, overwrite: bool = False) -> None:
-    design = model.design
-    arrays = {
-        "format_version": FORMAT_VERSION,
-        "receiver": json.dumps(model.recipe),
-        "config": json.dumps(model.config),
-        "seed": model.config["seed"],
-        "P": design.P,
-        "W": design.W,
-        "S": design.S,
-        **({"S_cal": design.S_cal, "cal_blocks": design.cal_blocks} if design.cal_blocks else {}),
-        **{f"weights/{name}": weight for name, weight in model.receiver.state_dict().items()},
-    }
-    write_arrays(path, arrays, overwrite=overwrite)
+def _made(recipe: dict[str, Any]) -> nn.Module:
+    name = recipe.pop("name")
+    if name not in receivers():
+        raise BdrisError(
+            f"Unknown receiver '{name}'. Put @bd.register('receiver', '{name}') on its class, in a file that the "
+            "commands get as --plugin. In Python, bd.load(path, receiver) also fills a module that you have made."
+        )
+    return construct(name, receivers()[name], recipe)

@@ -9,12 +9,16 @@ import bdris_torch as bd
 from bdris_torch import registry
 from bdris_torch.cli import main
 from bdris_torch.cli.commands import COMMANDS
-from bdris_torch.cli.compose import Request, config_folder
-from bdris_torch.experiments.evaluate import check_plots
-from bdris_torch.experiments.lineup import lineup
-from bdris_torch.experiments.link import build_link
-from bdris_torch.experiments.settings import variants
-from bdris_torch.experiments.training.train import build_learner
+from bdris_torch.cli.commands.evaluate import stage_of
+from bdris_torch.cli.commands.train import build_learner
+from bdris_torch.cli.compose import compose
+from bdris_torch.cli.keys import config_folder
+from bdris_torch.cli.link import build_link
+from bdris_torch.cli.outputs import plots_of
+from bdris_torch.cli.request import Request
+from bdris_torch.cli.settings import typed
+from bdris_torch.cli.vary import variants
+from bdris_torch.experiments.settings import flat
 from tests.literal import draw, normal
 from tests.running import BDRIS, BRIEF, TINY, results, succeed
 
@@ -28,16 +32,18 @@ def test_every_experiment_builds(path, tmp_path):
     if path.stem == "site":
         np.savez(tmp_path / "bank.npz", H=normal(np.random.default_rng(0), 3, 12), G=np.ones((5, 12, 1)))
         overrides.append(f"channel.file={tmp_path / 'bank.npz'}")
-    config, is_sweep = Request(command, overrides).compose()
-    assert is_sweep == path.stem.startswith("ablate")
+    config, swept, _ = compose(Request(command, overrides))
+    assert bool(swept) == path.stem.startswith("ablate")
+    settings = typed(COMMANDS[command].settings, config)
     if command == "train":
-        assert list(build_learner(config)[0].parameters())
+        assert list(build_learner(settings, build_link(settings, training=True))[0].parameters())
         return
-    for _, variant in variants(config):
-        link = build_link(variant)
+    for labels, variant in variants(settings):
         if command == "evaluate":
-            check_plots(variant)
-            assert lineup(variant, link)
+            plots_of(variant.plot, flat(settings.vary))
+            assert stage_of(variant, labels)[0].methods
+        else:
+            assert build_link(variant)
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -45,7 +51,7 @@ def test_help_has_an_example_that_parses_and_the_settings(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     text = capsys.readouterr().out
-    assert all(f"{key}:" in text for key in Request(command, COMMANDS[command].example.split()).compose()[0])
+    assert all(f"{key}:" in text for key in compose(Request(command, COMMANDS[command].example.split())).config)
 
 
 @pytest.mark.parametrize(

@@ -29,11 +29,11 @@ def test_the_documented_call_writes_everything_and_agrees_with_the_library(bdris
     assert all(rows[0][name] for name in ("nmse_h_db", "nmse_g_db", "ser", "iterations", "seconds"))
     batch = bd.Simulator(bd.System(K=24), "chirp", batch_size=500)[0].select(slice(40))
     assert rows[0]["nmse_cascade_db"] == pytest.approx(error_db(bd.Tucker(), batch), abs=1e-3)
-    assert (rows[2]["symbol_errors"], f"<{rows[2]['ser_high']:.2e}" in text) == (0, True)
+    assert (rows[2]["symbol_errors"], "0 in 240" in text) == (0, True)
     for name in ("nmse_cascade_db", "ser"):
         assert Path(f"out/plots/{name}.png").read_bytes()[1:4] == b"PNG"
         assert Path(f"out/plots/{name}.pdf").read_bytes()[1:4] == b"PDF"
-    logged = EventAccumulator("out/tensorboard").Reload().Scalars("nmse_cascade_db_by_snr_db/tucker")
+    logged = EventAccumulator("out/tensorboard/tucker").Reload().Scalars("test_by_snr_db/nmse_cascade_db")
     assert {event.step: event.value for event in logged} == pytest.approx(
         {r["snr_db"]: r["nmse_cascade_db"] for r in rows[::2]}
     )
@@ -83,7 +83,7 @@ def test_a_failed_trial_counts_against_the_receiver():
     simulator = bd.Simulator(snr_db=40, batch_size=2)
     batch = simulator[0]
     batch.Y[1] = torch.nan
-    measures = SemiBlind("tucker", simulator, "random", None, bd.Tucker()).measure(batch, 0)
+    measures = SemiBlind("tucker", simulator, "random", bd.Tucker()).measure(batch, 0)
     assert [float(measures[name][1]) for name in ("failed", "nmse_cascade", "nmse_h", "symbol_errors")] == [1, 1, 1, 6]
 
 
@@ -129,7 +129,7 @@ def test_a_run_resumes_within_a_point(bdris, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(monte_carlo, "SECONDS_BETWEEN_SAVES", 0)
         patch.setattr(
-            SemiBlind, "measure", lambda self, batch, index: measure(self, batch, index) if index < 2 else 1 / 0
+            SemiBlind, "measure", lambda self, batch, index, _: measure(self, batch, index) if index < 2 else 1 / 0
         )
         with pytest.raises(ZeroDivisionError):
             bdris(f"{call} output_dir=broken")

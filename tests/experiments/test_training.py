@@ -1,4 +1,5 @@
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -9,12 +10,14 @@ from scipy.io import loadmat
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import bdris_torch as bd
-from bdris_torch.cli.compose import Request
+from bdris_torch.cli.commands.train import build_learner, build_trainer
+from bdris_torch.cli.link import build_link
+from bdris_torch.cli.places import Place
+from bdris_torch.experiments.settings import given
 from bdris_torch.experiments.training.engine import fit
-from bdris_torch.experiments.training.train import build_learner
 from bdris_torch.files.arrays import read_arrays
 from tests.literal import draw, error_db, normal
-from tests.running import BRIEF, ROOT, kill_once_written, results, succeed
+from tests.running import BRIEF, ROOT, kill_once_written, results, settings_of, succeed
 
 RIVALS = [
     "learned",
@@ -28,23 +31,27 @@ RIVALS = [
 ]
 
 
-def learner_for(options=""):
-    return build_learner(Request("train", f"{BRIEF} {options}".split()).compose()[0])[0]
+def prepared(options="", folder=None):
+    """The trainer, the learner and the data of `bdris train`."""
+    settings = settings_of("train", f"{BRIEF} {options}")
+    link = build_link(settings, training=True)
+    return build_trainer(settings, link, Place(folder)), *build_learner(settings, link)
 
 
-def trained(folder, options):
-    learner = learner_for(options)
-    fit(learner, learner.config, torch.device("cpu"), folder)
+def trained(options):
+    trainer, learner, data = prepared(options)
+    fit(trainer, learner, data)
     return learner
 
 
 @torch.no_grad()
 def final_design(learner):
-    return learner.design(torch.empty(0, dtype=torch.complex128))
+    return learner.design()
 
 
 def test_a_run_improves_on_unseen_trials_and_writes_a_model_that_everything_opens(bdris):
-    bdris(f"train {BRIEF} train.steps=60 train.validate_every=30 train.batch_size=32 trials=100 output_dir=out")
+    longer = "train.steps=60 train.validate_every=30 train.batch_size=32 trials=100"
+    bdris(f"train {BRIEF} {longer} logger=tensorboard output_dir=out")
     rows = {row["receiver"]: row["nmse_cascade_db"] for row in results("out")}
     assert list(rows) == RIVALS
     assert rows["learned"] < rows["untrained"] - 0.5
@@ -60,10 +67,11 @@ def test_a_run_improves_on_unseen_trials_and_writes_a_model_that_everything_open
 
     board = EventAccumulator("out/tensorboard").Reload()
     assert [event.step for event in board.Scalars("loss/validation")] == [0, 30, 60]
-    expected = {"loss/train", "skipped_steps", "validation_nmse_db_by_snr/10 dB", "mean/nmse_cascade_db"}
+    expected = {"loss/train", "optimizer/skipped steps", "validation_nmse_db_by_snr/10 dB", "test_mean/nmse_cascade_db"}
+    expected |= {"optimizer/learning rate of the design", "parameters: step/G, layer 2"}
     assert expected | {"validation_nmse_db_by_layer_at_10_dB/layer 2"} <= set(board.Tags()["scalars"])
-    assert len(board.Tags()["images"]) == 2
-    assert len(board.PluginTagToContent("hparams")) == 3
+    assert len(board.Tags()["images"]) == 3
+    assert len(board.PluginTagToContent("hparams")) == 2
 
 
 @pytest.mark.parametrize(
@@ -80,20 +88,20 @@ def test_a_run_improves_on_unseen_trials_and_writes_a_model_that_everything_open
         "impairments.coupling=0.3 impairments.phase_bits=3 direct_link.gain_db=0",
     ],
 )
-def test_each_objective_falls(tmp_path, options):
-    learner = learner_for(
+def test_each_objective_falls(options):
+    trainer, learner, data = prepared(
         f"{options} train.steps=25 train.validate_every=25 train.batch_size=16 train.validation_trials=64"
     )
     with torch.no_grad():
-        before = float(learner.loss(learner.draw("validation", 0)))
-    fit(learner, learner.config, torch.device("cpu"), tmp_path)
+        before = float(learner.loss(learner.draw(data.validation)))
+    fit(trainer, learner, data)
     assert learner.best["loss"] < before - 0.01
     assert learner.skipped_steps == 0
 
 
 @pytest.mark.parametrize("learn", ["P", "W", "step", "calibration"])
-def test_only_what_is_named_learns(tmp_path, learn):
-    learner = trained(tmp_path, f"learn=[{learn}] cal_blocks=2")
+def test_only_what_is_named_learns(learn):
+    learner = trained(f"learn=[{learn}] cal_blocks=2")
     start, end = learner.design.start, final_design(learner)
     moved = [(getattr(start, name) - getattr(end, name)).abs().amax(-1) > 1e-5 for name in "PW"]
     added = [False] * 10 + [True] * 2
@@ -103,19 +111,19 @@ def test_only_what_is_named_learns(tmp_path, learn):
     assert list(learner.receiver.learned) == ["step"] * (learn == "step")
 
 
-def test_the_design_stays_on_its_grid_and_within_its_power(tmp_path):
-    design = final_design(trained(tmp_path / "a", "phase_bits=2 W_limit=power train.design_lr=0.5"))
+def test_the_design_stays_on_its_grid_and_within_its_power():
+    design = final_design(trained("phase_bits=2 W_limit=power train.design_lr=0.5"))
     assert (design.P**4 - 1).abs().max() < 1e-12
     assert design.W.abs().square().mean() == pytest.approx(1, abs=1e-12)
     assert design.W.abs().std() > 0.01
-    design = final_design(trained(tmp_path / "b", ""))
+    design = final_design(trained(""))
     assert (torch.cat([design.P, design.W], 1).abs() - 1).abs().max() < 1e-12
 
 
-def test_a_gradient_that_is_not_finite_is_counted_and_reaches_no_weight(tmp_path):
-    learner, poisoned = learner_for(), iter([False, True, False, True, False, False])
+def test_a_gradient_that_is_not_finite_is_counted_and_reaches_no_weight():
+    (trainer, learner, data), poisoned = prepared(), iter([False, True, False, True, False, False])
     learner.design.stored["P"].register_hook(lambda gradient: gradient * torch.nan if next(poisoned) else gradient)
-    fit(learner, learner.config, torch.device("cpu"), tmp_path)
+    fit(trainer, learner, data)
     assert learner.skipped_steps == 2
     assert all(parameter.isfinite().all() and parameter.any() for parameter in learner.parameters())
     assert {int(state["step"]) for state in learner.trainer.optimizers[0].state.values()} == {4}
@@ -124,13 +132,13 @@ def test_a_gradient_that_is_not_finite_is_counted_and_reaches_no_weight(tmp_path
 def test_training_validation_and_test_share_neither_trials_nor_users(tmp_path):
     rng = np.random.default_rng(0)
     np.savez(tmp_path / "bank.npz", H=normal(rng, 1, 3, 4), G=normal(rng, 21, 4, 2))
-    learner = learner_for(f"experiment=site channel.file={tmp_path / 'bank.npz'} train.batch_size=99")
-    batches = learner.draw("train", 0), learner.draw("validation", 0), learner.link.simulator[0]
-    marks = learner.link.bank.G[:, 0, 0].abs()
+    _, learner, data = prepared(f"experiment=site channel.file={tmp_path / 'bank.npz'} train.batch_size=99")
+    batches = learner.draw(data.training), learner.draw(data.validation), data.simulator[0]
+    marks = data.simulator.channel.whole.G[:, 0, 0].abs()
     users = [set((batch.G[:, :, 0, 0].abs().reshape(-1, 1) - marks).abs().argmin(1).tolist()) for batch in batches]
     assert users == [set(range(13)), {13, 14}, set(range(15, 21))]
     assert not torch.equal(batches[0].X[:8], batches[1].X)
-    assert torch.equal(learner.draw("validation", 0).Y, batches[1].Y)
+    assert torch.equal(learner.draw(data.validation).Y, batches[1].Y)
 
 
 def test_a_killed_run_resumes_to_the_same_model(bdris):
@@ -146,14 +154,20 @@ def test_a_killed_run_resumes_to_the_same_model(bdris):
 
 
 def test_two_ranks_see_different_data_and_act_as_one(tmp_path):
-    succeed(sys.executable, ROOT / "tests/experiments/two_ranks.py", *f"{BRIEF} train.devices=2".split(), cwd=tmp_path)
+    succeed(
+        sys.executable,
+        ROOT / "tests/experiments/two_ranks.py",
+        *f"{BRIEF} train.devices=2".split(),
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
+    )
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))
     assert not torch.allclose(first["Y"], second["Y"])
     assert torch.equal(first["weights"], second["weights"])
     assert {*first["listening"], *second["listening"]} <= {"127.0.0.1", "::1"}
 
-    alone = learner_for()
-    a, b = alone.draw("train", 0), alone.draw("train", 1)
+    _, alone, data = prepared()
+    a, b = alone.draw(data.training, 0), alone.draw(data.training, 1)
     alone.loss(
         a._replace(**{n: torch.cat([getattr(a, n), getattr(b, n)]) for n in ("Y", "noise_var", "H", "G", "X")})
     ).backward()
@@ -179,12 +193,16 @@ def test_the_shipped_model_meets_its_figures(told):
 
 def test_the_shipped_model_carries_the_config_of_its_experiment():
     stored = json.loads(str(read_arrays(Path(bd.__file__).parent / "models/rayleigh-k16.npz")["config"]))
-    config, _ = Request("train", ["experiment=rayleigh_k16"]).compose()
-    assert all(stored[key] == config[key] for key in ("train", "receiver", "design", "loss", "seed", "W_limit"))
+    config = settings_of("train", "experiment=rayleigh_k16").plain()
+    assert given(stored["receiver"]) == given(config["receiver"])
+    assert all(stored[key] == config[key] for key in ("train", "design", "loss", "seed", "W_limit"))
 
 
 def test_the_site_experiment_runs_on_a_ray_traced_bank(external_data, bdris):
     bank = external_data / "factory-60ghz/channels.npz"
-    bdris("train experiment=site train.steps=100 trials=100 snr_db=[10] output_dir=out", f"channel.file={bank}")
+    bdris(
+        "train experiment=site train.steps=100 trials=100 snr_db=[10] rivals=[untrained] logger=none output_dir=out",
+        f"channel.file={bank}",
+    )
     learned, untrained = (row["nmse_cascade_db"] for row in results("out")[:2])
     assert learned < untrained - 5

@@ -1,16 +1,14 @@
 """Run by a test, once for each rank: train, and save what this rank saw."""
 
 import sys
-from pathlib import Path
 
 import psutil
 import torch
 
-from bdris_torch.cli.compose import Request
 from bdris_torch.experiments.training.engine import fit
-from bdris_torch.experiments.training.train import build_learner
+from tests.experiments.test_training import prepared
 
-learner, _ = build_learner(Request("train", sys.argv[1:]).compose()[0])
+trainer, learner, data = prepared(" ".join(sys.argv[1:]))
 seen, objective, guard = {}, learner.objective, learner.on_before_optimizer_step
 
 
@@ -32,4 +30,4 @@ def save():
 
 
 learner.objective, learner.on_before_optimizer_step, learner.on_train_end = watch_data, watch_gradient, save
-fit(learner, learner.config, torch.device("cpu"), Path("out"))
+fit(trainer, learner, data)

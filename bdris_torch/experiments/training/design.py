@@ -1,12 +1,16 @@
 """A design whose P and W can learn and still be built."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
 from bdris_torch.algebra import pairs, phasor, power
-from bdris_torch.errors import choose, require_count
+from bdris_torch.errors import BdrisError, choose, require_count, unknown
 from bdris_torch.system.design import Design, amended
 from bdris_torch.system.designs import quantise
+
+DESIGN_PARTS = ("P", "W", "calibration")
 
 
 class LearnedDesign(nn.Module):
@@ -19,19 +23,29 @@ class LearnedDesign(nn.Module):
         W_limit: "modulus" keeps every |W[k,m]| at one, and "power" only their mean square.
     """
 
-    def __init__(self, start: Design, learn: list[str], phase_bits: int = 0, W_limit: str = "modulus") -> None:
+    def __init__(
+        self, start: Design, learn: Sequence[str] = ("P", "W"), phase_bits: int = 0, W_limit: str = "modulus"
+    ) -> None:
         super().__init__()
+        self.learn = learn = [learn] if isinstance(learn, str) else list(learn)
+        if not isinstance(start, Design) or start.P.ndim > 2 or start.W.ndim > 2:
+            raise BdrisError("Learning starts from one design for all trials. Give one, such as bd.make_design makes.")
+        for part in set(learn) - set(DESIGN_PARTS):
+            raise unknown("part of a design", part, DESIGN_PARTS)
+        if "calibration" in learn and not start.cal_blocks:
+            raise BdrisError("'calibration' cannot learn, since the design has no such blocks. Give cal_blocks.")
         require_count("phase_bits", phase_bits, low=0, high=24)
         self.start, self.phase_bits = start, phase_bits
         self.free_modulus = choose("W_limit", W_limit, {"modulus": False, "power": True})
-        self.learns = {name: name in learn or "calibration" in learn for name in "PW"}
+        learns = {name: name in learn or "calibration" in learn for name in "PW"}
         self.first_row = {name: 0 if name in learn else start.K - start.cal_blocks for name in "PW"}
-        rows = {name: getattr(start, name)[self.first_row[name] :].cpu().to(torch.complex128) for name in "PW"}
+        rows = {name: getattr(start, name)[self.first_row[name] :].detach().cpu().to(torch.complex128) for name in "PW"}
         values = {"P": rows["P"].angle(), "W": pairs(rows["W"]) if self.free_modulus else rows["W"].angle()}
-        self.stored = nn.ParameterDict({name: values[name].float() for name in "PW" if self.learns[name]})
+        self.stored = nn.ParameterDict({name: values[name].float() for name in "PW" if learns[name]})
 
-    def forward(self, like: Tensor) -> Design:
-        """In the precision and on the device of `like`."""
+    def forward(self, like: Tensor | None = None) -> Design:
+        """In the precision and on the device of `like`; by default in double precision on the CPU."""
+        like = torch.empty(0, dtype=torch.complex128) if like is None else like
         design, rows = self.start.to(like), {}
         for name, stored in self.stored.items():
             stored = stored.to(like.real)

@@ -1,95 +1,221 @@
-"""Lightning's trainer as this project needs it: safe checkpoints, and ranks that stay on their machine."""
+"""Lightning's trainer as this project needs it: safe checkpoints, a last validation, and honest interruptions."""
 
 import logging
 import os
-import socket
+import signal
 import tempfile
+import threading
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import TQDMProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
+from tqdm.auto import tqdm
 
-from bdris_torch.errors import BdrisError
-from bdris_torch.experiments.settings import Config
-from bdris_torch.experiments.training.module import CHECKPOINT
+from bdris_torch.errors import BdrisError, choose, require_count
+from bdris_torch.experiments.stopping import Terminated, terminate
+from bdris_torch.experiments.training.data import TrainingData
+from bdris_torch.experiments.training.module import VALIDATION_LOSS, Learner
+from bdris_torch.experiments.training.ranks import MEETING_PLACE, LocalDDP, require_ranks
 from bdris_torch.files.atomic import atomic_path
+from bdris_torch.registry import accepted
 
-MEETING_PLACE = "BDRIS_RENDEZVOUS"
-
-
-def is_first_rank() -> bool:
-    """Whether this process writes the outputs. Known from the launcher's variables before any rank meets."""
-    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+CHECKPOINT = "last.ckpt"
+PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
+STRATEGIES = {"ddp": False, "ddp_find_unused_parameters_true": True}
+TAKEN = {
+    "max_steps": "steps",
+    "default_root_dir": "folder",
+    "accelerator": "the simulator's device",
+    "precision": "the simulator's dtype",
+    "gradient_clip_val": "clip",
+    "val_check_interval": "validate_every",
+    "overfit_batches": "your own Trainer and loader",
+}
+"""Arguments of the Trainer that something else sets."""
 
 
 class PlainCheckpoints(TorchCheckpointIO):
     """Written whole or not at all, and read as tensors and plain data only."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_path(path, overwrite=True) as temporary:
-            torch.save(checkpoint, temporary)
+        # Lightning answers Slurm's warning with an hpc_ckpt from the middle of a step, and any later run in the
+        # folder would load it. A requeued run resumes from last.ckpt like any other.
+        if not Path(path).name.startswith("hpc_ckpt_"):
+            with atomic_path(path, overwrite=True) as temporary:
+                torch.save(checkpoint, temporary)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         try:
-            return dict(torch.load(path, map_location="cpu", weights_only=True))
+            return _between_epochs(dict(torch.load(path, map_location="cpu", weights_only=True)))
         except Exception as error:
             raise BdrisError(f"'{path}' is not a readable checkpoint. Delete it to train from the start.") from error
 
 
-class LocalDDP(DDPStrategy):
-    """Ranks that Lightning starts on one machine meet through a file and talk over loopback.
-
-    Lightning's own meeting point is a server that listens on every interface. Ranks started by Slurm or
-    torchrun keep the launcher's arrangement.
-    """
-
-    def setup_distributed(self) -> None:
-        if MEETING_PLACE in os.environ and self.num_nodes == 1:
-            loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-            os.environ.update(GLOO_SOCKET_IFNAME=loopback, NCCL_SOCKET_IFNAME=loopback)
-            self.set_world_ranks()
-            store = torch.distributed.FileStore(os.environ[MEETING_PLACE], self.world_size)
-            backend = self._get_process_group_backend()
-            torch.distributed.init_process_group(
-                backend, store=store, rank=self.global_rank, world_size=self.world_size
-            )
-        super().setup_distributed()
+def _between_epochs(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The step alone says which trials come next, so a run goes on with a new epoch, wherever the last one ended."""
+    loop = checkpoint["loops"]["fit_loop"]
+    kept = {key: state for key, state in loop.items() if "batch_progress" not in key}
+    epochs = dict.fromkeys(loop["epoch_progress"]["current"], loop["epoch_progress"]["current"]["started"])
+    return checkpoint | {"loops": {"fit_loop": kept | {"epoch_progress": {"total": epochs, "current": epochs}}}}
 
 
-def fit(learner: lightning.LightningModule, config: Config, device: torch.device, folder: Path) -> None:
-    """Train, from the folder's checkpoint if it has one."""
-    settings, checkpoint = config["train"], folder / CHECKPOINT
-    devices, nodes = settings["devices"], settings["nodes"]
-    if device.type == "cuda" and devices > torch.cuda.device_count():
-        raise BdrisError(f"train.devices is {devices}, but there are {torch.cuda.device_count()} GPUs. Lower it.")
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning|torch.optim")  # advice that does not apply to a simulator
-        trainer = lightning.Trainer(
+class Keeper(Callback):
+    """Has the last step validated, and saves a checkpoint after each validation."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path, self.finished_with = path, 0
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        trainer.should_stop |= trainer.global_step >= trainer.max_steps
+
+    def on_train_epoch_end(self, trainer: Trainer, _: Any) -> None:
+        self._save(trainer)
+
+    def on_train_end(self, trainer: Trainer, _: Any) -> None:
+        self.finished_with = trainer.max_steps
+        self._save(trainer)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"finished_with": self.finished_with}
+
+    def _save(self, trainer: Trainer) -> None:
+        if self.path is not None:
+            trainer.save_checkpoint(self.path, weights_only=False)
+
+
+class Progress(Callback):
+    """One bar for the whole run, in a terminal or a notebook."""
+
+    def on_train_start(self, trainer: Trainer, _: Any) -> None:
+        steps, silent = trainer.estimated_stepping_batches, not trainer.is_global_zero
+        self.bar = tqdm(total=steps, initial=trainer.global_step, unit="step", leave=False, disable=silent)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if trainer.global_step % 10 == 0:
+            shown = {name: trainer.callback_metrics.get(name) for name in ("loss/train", VALIDATION_LOSS)}
+            self.bar.set_postfix({name: float(v) for name, v in shown.items() if v is not None}, refresh=False)
+        self.bar.update(trainer.global_step - self.bar.n)
+
+    def on_train_end(self, *_: Any) -> None:
+        self.bar.close()
+
+
+def make_trainer(steps: int, device: torch.device, folder: Path | None, options: Mapping[str, Any]) -> Trainer:
+    """`options` are the Trainer's own arguments. Nothing is written yet, and what cannot work is refused."""
+    require_count("steps", steps, high=10**9)
+    options = dict(options)
+    for key in options:
+        choose("argument of the Trainer", key, dict.fromkeys(accepted(Trainer)))
+        if key in TAKEN:
+            raise BdrisError(f"The Trainer's {key} cannot be set here. Use {TAKEN[key]}.")
+    devices, nodes = options.pop("devices", 1), options.pop("num_nodes", 1)
+    require_count("devices", devices)
+    require_count("nodes", nodes)
+    require_ranks(devices, nodes, device)
+    if isinstance(strategy := options.get("strategy", "ddp" if devices * nodes > 1 else None), str):
+        options["strategy"] = LocalDDP(find_unused_parameters=choose("strategy", strategy, STRATEGIES))
+    if isinstance(profiler := options.get("profiler"), str):
+        place: Any = {"dirpath": folder / "profiler_log", "filename": "profile"} if folder else {}
+        options["profiler"] = choose("profiler", profiler, PROFILERS)(**place)
+    checkpoint = None if folder is None or options.get("fast_dev_run") else folder / CHECKPOINT
+    callbacks = [*options.pop("callbacks", ()), *[Progress()] * options.pop("enable_progress_bar", True)]
+    usual: dict[str, Any] = {
+        "logger": False,
+        "enable_checkpointing": any(isinstance(c, lightning.pytorch.callbacks.Checkpoint) for c in callbacks),
+        "enable_model_summary": False,
+        "num_sanity_val_steps": -1,  # the untrained weights compete too
+        "use_distributed_sampler": False,
+        "plugins": [PlainCheckpoints()],
+    }
+    with _quietly(options):
+        return Trainer(
             accelerator=device.type,
             devices=[device.index] if device.index and devices == 1 else devices,
             num_nodes=nodes,
-            strategy=LocalDDP() if devices * nodes > 1 else "auto",
-            max_steps=settings["steps"],
-            logger=TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False),
-            log_every_n_steps=min(10, settings["validate_every"]),
-            callbacks=[TQDMProgressBar(refresh_rate=20)],
-            default_root_dir=folder,
-            enable_checkpointing=False,  # the learner saves one whenever it validates
-            plugins=[PlainCheckpoints()],
-            use_distributed_sampler=False,
-            enable_model_summary=False,
+            max_steps=steps,
+            callbacks=[*callbacks, Keeper(checkpoint)],
+            default_root_dir=folder or tempfile.gettempdir(),
+            enable_progress_bar=False,
+            **usual | options,
         )
+
+
+def fit(trainer: Trainer, learner: Learner, data: TrainingData, checkpoint: Path | None = None) -> None:
+    """Train, or go on from a checkpoint. One from a run that had ended is only loaded."""
+    if checkpoint is not None:
+        stored = PlainCheckpoints().load_checkpoint(checkpoint)
+        ended = stored.get("callbacks", {}).get("Keeper", {}).get("finished_with", 0)
+        learner.on_load_checkpoint(stored)
+        if max(ended, stored["global_step"]) >= trainer.max_steps:
+            learner.load_state_dict(stored["state_dict"])
+            return
+    idle = [] if learner.needs_receiver else [p for p in learner.receiver.parameters() if p.requires_grad]
+    with tempfile.TemporaryDirectory() as scratch, _quietly({}), _interruptible(trainer), _frozen(idle):
         environment = getattr(trainer.strategy, "cluster_environment", None)
         if environment and not environment.creates_processes_externally:
             os.environ[MEETING_PLACE] = str(Path(scratch) / "ranks")
-        trainer.fit(learner, ckpt_path=checkpoint if checkpoint.exists() and not config["overwrite"] else None)
+        trainer.fit(learner, datamodule=data, ckpt_path=checkpoint)
         if torch.distributed.is_initialized():
             trainer.strategy.barrier()
             torch.distributed.destroy_process_group()
+
+
+@contextmanager
+def _quietly(options: Mapping[str, Any]) -> Iterator[None]:
+    """Without Lightning's advice, which does not apply to a simulator, and with its refusals as ours."""
+    logs = [logging.getLogger(f"lightning.{name}.utilities") for name in ("pytorch", "fabric")]
+    logs.append(logging.getLogger("lightning.pytorch.accelerators"))
+    levels = [log.level for log in logs]
+    try:
+        for log in logs:
+            log.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning|torch.optim")
+            yield
+    except MisconfigurationException as error:
+        raise BdrisError(f"Lightning refuses these settings: {error}") from error
+    except (TypeError, ValueError) as error:
+        if isinstance(error, BdrisError) or not options:
+            raise
+        raise BdrisError(f"Lightning refuses these settings: {error}. Check the trainer's options.") from error
+    finally:
+        for log, level in zip(logs, levels, strict=True):
+            log.setLevel(level)
+
+
+@contextmanager
+def _interruptible(trainer: Trainer) -> Iterator[None]:
+    """Lightning ends an interrupted run by leaving Python, after SIGTERM with the code of a success."""
+    in_main = threading.current_thread() is threading.main_thread()
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) * in_main}
+    if handlers.get(signal.SIGTERM) is terminate:  # Lightning's own handler lets the step finish
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    try:
+        yield
+    except SystemExit as error:
+        if not trainer.interrupted:
+            raise
+        raise Terminated if trainer.received_sigterm else KeyboardInterrupt from error
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+
+@contextmanager
+def _frozen(parameters: list[torch.nn.Parameter]) -> Iterator[None]:
+    """DDP would wait for the gradients of a receiver that the loss never calls."""
+    for parameter in parameters:
+        parameter.requires_grad_(False)
+    try:
+        yield
+    finally:
+        for parameter in parameters:
+            parameter.requires_grad_(True)

@@ -1,130 +1,178 @@
-"""`bdris train`: learn, save the model, and compare it with the classical rivals."""
+"""`train`: learning a receiver and a design from Python."""
 
-import copy
+import logging
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
 from torch import nn
 
-from bdris_torch.errors import BdrisError, choose, require_count, require_number, unknown
-from bdris_torch.experiments.evaluate import check_plots, describe_bank, run_stages
-from bdris_torch.experiments.lineup import require_identifiable
-from bdris_torch.experiments.link import Link, build_link, resolved
+from bdris_torch.errors import BdrisError, BdrisWarning, choose
+from bdris_torch.experiments.fingerprint import fingerprint
+from bdris_torch.experiments.folders import continues, open_record
+from bdris_torch.experiments.identifiable import require_identifiable
 from bdris_torch.experiments.methods import SemiBlind
-from bdris_torch.experiments.monte_carlo import Stage, check_budget
-from bdris_torch.experiments.record import open_record, output_folder
-from bdris_torch.experiments.settings import Config, listed, snr_points
-from bdris_torch.experiments.training.design import LearnedDesign
-from bdris_torch.experiments.training.engine import fit, is_first_rank
-from bdris_torch.experiments.training.losses import WITHOUT_RECEIVER, losses
+from bdris_torch.experiments.record import Record
+from bdris_torch.experiments.settings import Config, listed
+from bdris_torch.experiments.training.data import TrainingData
+from bdris_torch.experiments.training.design import DESIGN_PARTS, LearnedDesign
+from bdris_torch.experiments.training.engine import CHECKPOINT, fit, make_trainer
+from bdris_torch.experiments.training.extras import make_callbacks, make_loggers
 from bdris_torch.experiments.training.module import Learner
-from bdris_torch.experiments.training.rivals import rivals
+from bdris_torch.experiments.training.ranks import is_first_rank
+from bdris_torch.files.description import describe
 from bdris_torch.files.designs import write_design
-from bdris_torch.files.models import Model, write_model
-from bdris_torch.receivers.names import receivers
-from bdris_torch.registry import REGISTERED, accepted, construct
+from bdris_torch.files.models import remember_config, require_alphabet, save
+from bdris_torch.receivers.names import recipe_of
+from bdris_torch.registry import accepted
 from bdris_torch.solvers.schedule import LEARNABLE
 from bdris_torch.system.design import Design
+from bdris_torch.system.simulator import Simulator
 
-DESIGN_PARTS = ("P", "W", "calibration")
-WHOLE_RUN = {"min_errors": None, "shard": {"index": 0, "count": 1}}
-
-
-def train(config: Config) -> None:
-    config = resolved(config, training=True)
-    learner, recipe = build_learner(config)
-    config, link, untrained = learner.config, learner.link, _snapshot(learner)
-    device = torch.device(link.simulator.device)
-    if not is_first_rank():
-        fit(learner, config, device, output_folder(config, "train"))
-        return
-    describe_bank(link)
-    record = open_record(config, "train")
-    fit(learner, config, device, record.folder)
-
-    learner.load_state_dict(learner.best["weights"])
-    receiver, design = _snapshot(learner)
-    _save(record.folder, Model(receiver, design, recipe, config | {"output_dir": None, "overwrite": False}))
-    print(
-        f"Kept the weights of step {learner.best['step']}, whose validation loss is {learner.best['loss']:.2f}. "
-        f"{learner.skipped_steps} step(s) were skipped for a gradient that was not finite."
-    )
-    models = {"learned": (receiver, design), "untrained": untrained}
-    stages = [
-        Stage({}, config | WHOLE_RUN | {"snr_db": snr_db}, rivals(config, link, models, snr_db))
-        for snr_db in snr_points(config)
-    ]
-    run_stages(stages, record)
+log = logging.getLogger(__name__)
 
 
-def build_learner(config: Config) -> tuple[Learner, Config]:
-    """The module to train, and the receiver's name and options. All settings are checked here."""
-    _check(config)
-    link = build_link(config, training=True)
-    options = {key: value for key, value in config["receiver"].items() if value is not None}
-    name = options.pop("name")
-    factory = choose("receiver", name, receivers())
-    takes = accepted(factory)
-    learn = _what_learns(config, link, unfolded="learn" in takes)
-    known = {
-        "learn": [part for part in learn if part in LEARNABLE],
-        "modulation": link.simulator.system.modulation,
-    }
-    defaults = {} if name in REGISTERED["receiver"] else {"layers": 5, "ridge": 1.0}
-    options = {key: value for key, value in (defaults | known).items() if key in takes} | options
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(config["seed"])  # for a plugin whose weights start at random
-        receiver: nn.Module = construct(name, factory, options).requires_grad_(config["loss"] not in WITHOUT_RECEIVER)
+def train(
+    receiver: nn.Module,
+    simulator: Simulator | None = None,
+    *,
+    learn: Sequence[str] = ("P", "W"),
+    steps: int = 600,
+    logger: Any = None,
+    callbacks: Sequence[Any] = (),
+    trainer: Mapping[str, Any] | None = None,
+    force: bool = False,
+    folder: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **options: Any,
+) -> tuple[nn.Module, Design]:
+    """Train a receiver, in place, together with the design of its link.
 
-    start = replace(link.simulator, device="cpu", dtype=torch.complex128).fixed_design
-    design = LearnedDesign(start, learn, config["phase_bits"], config["W_limit"])
-    learner = Learner(receiver, design, link, config | {"learn": learn})
-    if not any(parameter.requires_grad for parameter in learner.parameters()):
-        raise BdrisError("Nothing is set to learn. Give a list such as learn=[step,ridge,P,W].")
-    require_identifiable(SemiBlind(name, link.simulator, link.design_name, None, receiver), force=config["force"])
-    return learner, {"name": name, **options}
+    Training and validation use other trials than `evaluate` does, and other users of a `Bank`.
+
+    Args:
+        receiver: a module. All of its parameters that require a gradient learn.
+        simulator: the link, with the design to start from, the range of SNR and the batch size. A "random" design
+            is drawn once.
+        learn: the parts of the design that learn: any of "P", "W" and "calibration".
+        steps: of the optimiser.
+        logger: "tensorboard", "csv", a Lightning logger, a list of those, or False. By default TensorBoard's,
+            if there is a folder.
+        callbacks: "early_stopping", "learning_rate", mappings such as {"name": "early_stopping", "patience": 5},
+            or Lightning callbacks.
+        trainer: more arguments of Lightning's `Trainer`, such as {"accumulate_grad_batches": 4}.
+        force: train a receiver that cannot be identified, which is otherwise refused.
+        folder: where to write model.npz, design.mat, the checkpoint and the logs. The same call resumes a run
+            there, and more steps extend it. By default nothing is written.
+        overwrite: replace another run in that folder.
+        progress: show a progress bar.
+        **options: `loss`, `lr`, `design_lr`, `clip`, `optimizer`, `schedule`, `warmup`, `known_noise` and
+            `watch_snr_db` of `Learner`; `batch_size`, `snr_db`, `validate_every` and `validation_trials` of
+            `TrainingData`; `phase_bits` and `W_limit` of `LearnedDesign`.
+
+    Returns:
+        The receiver, in eval mode, and the design, as they were when they validated best.
+    """
+    learner, data = prepare(receiver, Simulator() if simulator is None else simulator, learn, force, options)
+    folder, extra = None if folder is None else Path(folder), dict(trainer or {})
+    logger = extra.pop("logger", "tensorboard" if logger is None and folder else logger)
+    hooks = make_callbacks([*listed(callbacks), *listed(extra.pop("callbacks", ()))], folder)
+    usual = {"enable_progress_bar": progress, "log_every_n_steps": min(10, data.validate_every)}
+    outputs = {"logger": make_loggers(logger, folder) or False, "callbacks": hooks}
+    engine = make_trainer(steps, torch.device(data.simulator.device), folder, usual | extra | outputs)
+
+    config = _described(learner, data, steps, options) | {"trainer": _plain(extra)}
+    inputs = [fingerprint(receiver, options, data.simulator.design, data.simulator.channel, weights=False)]
+    record = Record(None if extra.get("fast_dev_run") else folder, config, inputs if folder else [])
+    if folder:
+        recipe_of(receiver)  # refuses now what could not be saved after training
+    trained = run(engine, learner, data, record, overwrite=overwrite)
+    if record.complete:
+        message = f"'{folder}' holds this run, finished, so its weights were loaded. overwrite=True trains afresh."
+        warnings.warn(message, BdrisWarning, stacklevel=2)
+    if is_first_rank():
+        record.complete = True
+        record.save()
+    return trained
 
 
-def _what_learns(config: Config, link: Link, *, unfolded: bool) -> list[str]:
-    """The config's list, or by default all that the loss can reach but the start, which not every receiver has."""
-    reachable = [*LEARNABLE * (unfolded and config["loss"] not in WITHOUT_RECEIVER), "P", "W"]
-    calibrated, system = link.simulator.fixed_design.cal_blocks > 0, link.simulator.system
-    if config["loss"] == "composite" and not calibrated:
+def prepare(
+    receiver: nn.Module, simulator: Simulator, learn: Sequence[str], force: bool, options: Mapping[str, Any]
+) -> tuple[Learner, TrainingData]:
+    """The module and the data of a run. Each option goes to the class that takes it, and all is checked here."""
+    takers = {name: part for part in (LearnedDesign, Learner, TrainingData) for name in accepted(part)}
+    takers = {name: part for name, part in takers.items() if name not in ("start", "learn", "design")}
+    routed: dict[type, dict[str, Any]] = {LearnedDesign: {}, Learner: {}, TrainingData: {}}
+    for name, value in options.items():
+        routed[choose("option of train", name, takers)][name] = value
+    data = TrainingData(simulator, **routed[TrainingData])
+    start = replace(simulator, device="cpu", dtype=torch.complex128).fixed_design
+    design = LearnedDesign(start, _design_parts(listed(learn), receiver), **routed[LearnedDesign])
+    learner = Learner(receiver, design, **routed[Learner])
+
+    system = simulator.system
+    if learner.loss_name == "composite" and not start.cal_blocks:
         raise BdrisError("The composite channel is determined only after calibration; pass cal_blocks=4.")
-    if config["loss"] == "symbols" and system.T == system.pilot_rows:
+    if learner.loss_name == "symbols" and system.T == system.pilot_rows:
         raise BdrisError("Every row of X is known, so there is no symbol loss. Raise system.T.")
-    learn = [part for part in reachable if part != "start"] if config["learn"] is None else listed(config["learn"])
+    require_alphabet(receiver, system.modulation)
+    require_identifiable(SemiBlind(type(receiver).__name__, simulator, "", receiver), force=force)
+    return learner, data
+
+
+def run(
+    trainer: Trainer,
+    learner: Learner,
+    data: TrainingData,
+    record: Record,
+    *,
+    overwrite: bool,
+    inputs: Sequence[Path] = (),
+) -> tuple[nn.Module, Design]:
+    """Open the record's folder, train on from its checkpoint, keep the best weights, and write the model there."""
+    resumes = continues(record, overwrite=overwrite)  # known to every rank before the first may clear the folder
+    if is_first_rank():
+        open_record(record, overwrite=overwrite, inputs=inputs)
+    checkpoint = record.folder / CHECKPOINT if record.folder and resumes else None
+    fit(trainer, learner, data, checkpoint if checkpoint and checkpoint.exists() else None)
+    receiver, design = learner.result()
+    assert design is not None
+    remember_config(receiver, record.config | {"output_dir": None, "overwrite": False})
+    if is_first_rank():
+        if record.folder is not None:
+            save(record.folder / "model.npz", receiver, design, overwrite=True)
+            write_design(record.folder / "design.mat", design, overwrite=True)
+        best, skipped = learner.best, learner.skipped_steps
+        kept = (
+            f"step {best['step']}, whose validation loss is {best['loss']:.2f}" if best["weights"] else "the last step"
+        )
+        log.info(f"Kept the weights of {kept}. {skipped} step(s) were skipped for a gradient that was not finite.")
+    if learner.best["weights"] and learner.best["step"] == 0 and not trainer.fast_dev_run:  # type: ignore[attr-defined]
+        message = "No step validated better than the start, so the untrained weights were kept. Try lower rates."
+        warnings.warn(message, BdrisWarning, stacklevel=2)
+    return receiver, design
+
+
+def _design_parts(learn: list[str], receiver: nn.Module) -> list[str]:
+    """The list may also name what the receiver learns, as the command's does."""
+    own = {part for module in getattr(receiver, "modules", list)() for part in getattr(module, "learn", ())}
     for part in learn:
-        if part not in (*LEARNABLE, *DESIGN_PARTS):
-            raise unknown("entry of learn", part, (*LEARNABLE, *DESIGN_PARTS))
-        if part not in reachable + ["calibration"] * calibrated:
-            raise BdrisError(
-                f"'{part}' cannot learn with loss={config['loss']}, this receiver and "
-                f"cal_blocks={config['cal_blocks']}. Choose from {', '.join(reachable)}."
-            )
-    return learn
+        choose("entry of learn", part, dict.fromkeys((*DESIGN_PARTS, *LEARNABLE)))
+        if part not in (*DESIGN_PARTS, *own):
+            raise BdrisError(f"This receiver has no '{part}' to learn. Build it so: bd.Tucker(learn=['{part}'], ...).")
+    return [part for part in learn if part in DESIGN_PARTS]
 
 
-def _check(config: Config) -> None:
-    choose("loss", config["loss"], losses())
-    check_budget(config | WHOLE_RUN)
-    check_plots(config)
-    settings = config["train"]
-    if len(listed(settings["snr_db"])) > 2:
-        raise BdrisError(f"train.snr_db is {settings['snr_db']}; give the lowest and the highest, as in [0,20].")
-    for key in ("steps", "batch_size", "validate_every", "validation_trials", "devices", "nodes"):
-        require_count(f"train.{key}", settings[key], high=10**9)
-    for key in ("lr", "design_lr", "clip"):
-        require_number(f"train.{key}", settings[key], 0, 1e6)
+def _described(learner: Learner, data: TrainingData, steps: int, options: Mapping[str, Any]) -> Config:
+    learn = [*getattr(learner.receiver, "learn", ()), *getattr(learner.design, "learn", ())]
+    settings = _plain(options) | {"steps": int(steps), "snr_db": [float(end) for end in listed(data.simulator.snr_db)]}
+    return describe(data.simulator) | {"learn": learn, "loss": learner.loss_name, "train": settings}
 
 
-@torch.no_grad()
-def _snapshot(learner: Learner) -> tuple[nn.Module, Design]:
-    """The receiver and the design as they are now; the design in double precision, exactly on its grid."""
-    return copy.deepcopy(learner.receiver), learner.design(torch.empty(0, dtype=torch.complex128))
-
-
-def _save(folder: Path, model: Model) -> None:
-    write_model(folder / "model.npz", model, overwrite=True)
-    write_design(folder / "design.mat", model.design, overwrite=True)
+def _plain(options: Mapping[str, Any]) -> Config:
+    return {key: value for key, value in options.items() if type(value) in (str, int, float, bool)}

@@ -10,19 +10,21 @@ from torch import Tensor, nn
 from bdris_torch.analysis.identifiability import identify
 from bdris_torch.analysis.misfit import fits_badly, ill_posed, implied_noise, misses_alphabet
 from bdris_torch.analysis.soft import llr
+from bdris_torch.cli import settings
+from bdris_torch.cli.link import PRECISIONS, device_of
+from bdris_torch.cli.places import Place, input_files
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
-from bdris_torch.experiments.lineup import build_receiver, more_blocks, refuse
-from bdris_torch.experiments.link import PRECISIONS, device_of, require_modulation
-from bdris_torch.experiments.record import input_files
-from bdris_torch.experiments.settings import Config
+from bdris_torch.experiments.identifiable import more_blocks, refuse
+from bdris_torch.experiments.settings import given
 from bdris_torch.files.arrays import is_mat
 from bdris_torch.files.atomic import check_writable
 from bdris_torch.files.captures import Capture, read_capture, write_estimate
 from bdris_torch.files.layout import Reading
-from bdris_torch.files.models import read_model
+from bdris_torch.files.models import read_model, require_alphabet
 from bdris_torch.fits.inputs import sizes_of
 from bdris_torch.receivers.estimate import Estimate
-from bdris_torch.receivers.names import receivers, structure
+from bdris_torch.receivers.names import depth, receivers, structure
+from bdris_torch.registry import accepted, construct
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.simulator import Simulator
@@ -30,21 +32,21 @@ from bdris_torch.system.symbols import Constellation
 
 
 @torch.no_grad()
-def estimate(config: Config) -> None:
-    source, target = config["input"], config["output"]
+def estimate(s: settings.Estimate, _: Place) -> None:
+    source, target = s.input, s.output
     if source is None or target is None:
         raise BdrisError("Give both files, as in: bdris estimate input=capture.mat output=estimate.mat")
     is_mat(target)
-    check_writable(target, overwrite=config["overwrite"], inputs=[source, *input_files(config)])
-    device = device_of(config["device"])
-    capture = read_capture(source, Reading(*(config[key] for key in ("axes", "names", "angles", "transpose"))))
-    precision = choose("precision", config["precision"], PRECISIONS) if config["precision"] else capture.Y.dtype
+    check_writable(target, overwrite=s.overwrite, inputs=[source, *input_files(s.plain())])
+    device = device_of(s.device)
+    capture = read_capture(source, Reading(s.axes, s.names, s.angles, s.transpose))
+    precision = choose("precision", s.precision, PRECISIONS) if s.precision else capture.Y.dtype
     Y = capture.Y.to(device, precision)
-    receiver, modulation = _receiver(config, capture.design)
+    receiver, modulation = _receiver(s, capture.design)
     alphabet = Constellation(modulation)
     system = sizes_of(Y, capture.design, capture.pilots)
-    _require_identifiable(receiver, system, capture, config["force"])
-    if config["llr"] and structure(receiver) != "tucker":
+    _require_identifiable(receiver, system, capture, s.force)
+    if s.llr and structure(receiver) != "tucker":
         raise BdrisError("Likelihood ratios hold for a least-squares fit only. Use tucker, hybrid or gauss_newton.")
 
     with warnings.catch_warnings():
@@ -60,17 +62,17 @@ def estimate(config: Config) -> None:
     arrays["ill_posed"] = ill_posed(
         replace(result, noise_var=torch.minimum(implied, result.noise_var)), capture.design, system
     )
-    if config["llr"]:
+    if s.llr:
         ratios = llr(result, capture.design, modulation, pilot_rows=rows)
         arrays["llr"] = nn.functional.pad(ratios, (0, 0, 0, 0, rows, 0))
-    write_estimate(target, arrays, overwrite=config["overwrite"])
-    _report(capture, result, bad, system, fixed_depth=getattr(receiver, "layers", None) is not None)
+    write_estimate(target, arrays, overwrite=s.overwrite)
+    _report(capture, result, bad, system, fixed_depth=depth(receiver) is not None)
     if (excess := float((result.noise_var / implied)[~result.failed].median())) > 2 and capture.noise_var is not None:
         _warn(
             f"The capture's noise_var is {excess:.3g} times what the residual implies, which misleads a ridge and the "
             "likelihood ratios. Save the variance of one entry of Y, not its root or dB, or pass names.noise_var=null."
         )
-    if config["llr"] and not (result.converged | result.failed).all():
+    if s.llr and not (result.converged | result.failed).all():
         _warn("Likelihood ratios assume a converged fit. Those of the trials that did not converge may be too sure.")
     if arrays["ill_posed"].any():
         _warn(
@@ -82,21 +84,23 @@ def estimate(config: Config) -> None:
     print(f"Symbols were decided as {modulation}; pass modulation= for another alphabet. Wrote {target}")
 
 
-def _receiver(config: Config, design: Design) -> tuple[nn.Module, str]:
-    options = dict(config["receiver"])
-    name = options.pop("name")
-    if config["model"] is None:
-        modulation = config["modulation"] or System.modulation
-        return build_receiver(name, choose("receiver", name, receivers()), {}, options), modulation
-    if name != "tucker" or any(value is not None for value in options.values()):
+def _receiver(s: settings.Estimate, design: Design) -> tuple[nn.Module, str]:
+    options = given(s.receiver)
+    name = options.pop("name", None)
+    if s.model is None:
+        modulation = s.modulation or System.modulation
+        factory = choose("receiver", name, receivers())
+        alphabet = {"modulation": modulation} if "modulation" in accepted(factory) else {}
+        return construct(name, factory, alphabet | options).eval(), modulation
+    if name != "tucker" or options:
         raise BdrisError("A model brings its own receiver; drop model= or the receiver options.")
-    model = read_model(config["model"])
-    trained, modulation = model.design.to(design.P), model.config["system"]["modulation"]
+    model = read_model(s.model)
+    trained, modulation = model.design.to(design.P), model.config["system"].get("modulation", System.modulation)
     pairs = (trained.P, design.P), (trained.W, design.W)
     if not all(a.shape == b.shape[-2:] and torch.allclose(a, b, atol=1e-3) for a, b in pairs):
         _warn("The capture's P and W are not those that the model was trained with. The capture's are used.")
-    require_modulation(model, config["modulation"] or modulation)
-    return model.receiver, config["modulation"] or modulation
+    require_alphabet(model.receiver, s.modulation or modulation)
+    return model.receiver, s.modulation or modulation
 
 
 def _require_identifiable(receiver: nn.Module, system: System, capture: Capture, force: bool) -> None:

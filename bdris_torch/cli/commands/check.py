@@ -16,11 +16,14 @@ from bdris_torch.analysis.identifiability import (
     smallest_blocks,
 )
 from bdris_torch.analysis.metrics import cascade_nmse
+from bdris_torch.cli.link import build_link
+from bdris_torch.cli.places import Place, input_files
+from bdris_torch.cli.settings import Check
+from bdris_torch.cli.vary import variants
 from bdris_torch.errors import BdrisError
-from bdris_torch.experiments.lineup import smallest_K
-from bdris_torch.experiments.link import build_link
-from bdris_torch.experiments.record import claim, input_files, output_folder, write_text
-from bdris_torch.experiments.settings import Config, variants
+from bdris_torch.experiments.folders import claim
+from bdris_torch.experiments.identifiable import smallest_K
+from bdris_torch.experiments.record import write_text
 from bdris_torch.experiments.tables import Row, aligned, as_csv, varied_columns
 from bdris_torch.receivers.closed_form import ClosedForm
 from bdris_torch.receivers.gauss_newton import GaussNewton
@@ -34,11 +37,11 @@ STRUCTURES = {"PAKRON": "pakron", "TUCKER": "tucker", "closed form": "closed_for
 AGREEMENT_DB = {torch.complex64: -70, torch.complex128: -200}
 
 
-def check(config: Config) -> None:
-    links = [(setting, build_link(variant)) for setting, variant in variants(config)]
-    folder = output_folder(config, "check") if config["vary"] or config["output_dir"] else None
+def check(s: Check, place: Place) -> None:
+    links = [(setting, build_link(variant, variant.model)) for setting, variant in variants(s)]
+    folder = place.folder if s.vary or s.output_dir else None
     if folder:
-        claim(folder, config, input_files(config))
+        claim(folder, overwrite=s.overwrite, inputs=input_files(s.plain()))
     rows = []
     for setting, link in links:
         found = _survey(link.simulator)
@@ -47,7 +50,7 @@ def check(config: Config) -> None:
     print(compare_with_cpu(torch.device(link.simulator.device), link.simulator.dtype))
     if folder:
         write_text(folder / "results.csv", as_csv(rows, first=("receiver",)))
-        if config["vary"]:
+        if s.vary:
             from bdris_torch.experiments.plots import save_plots
 
             save_plots(_curves(rows), folder / "plots", ["fewest_blocks"], varied_columns(rows)[0])
@@ -116,7 +119,7 @@ def _describe(link: Simulator, design_name: str, rows: list[Row]) -> str:
         aligned([header, *table], left=2) + "\n",
         *(f"{row['receiver']}: {row['reason']}." for row in rows if row["receiver"] in STRUCTURES),
         f"The paper's Kruskal condition, {left} ≥ {right}, {'holds' if left >= right else 'fails'} (no guide).",
-        "Just above the smallest K, noise is amplified and PAKRON is unreliable; gauss_newton does best there.",
+        "Identifiable means determined without noise, near the truth. `bdris evaluate` tells how well with noise.",
     ]
     if link.fixed_design.cal_blocks:
         lines.append(f"Calibration: {identify_scales(s, link.fixed_design, link.channel).reason}.")

@@ -6,6 +6,9 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+from bdris_torch.cli import settings
+from bdris_torch.cli.console import console
+from bdris_torch.cli.places import Place
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.settings import Config
 
@@ -14,6 +17,7 @@ class Command(NamedTuple):
     summary: str
     example: str
     config_files: tuple[str, ...]
+    settings: type[settings.Settings]
 
 
 COMMANDS = {
@@ -21,24 +25,30 @@ COMMANDS = {
         "Monte Carlo curves: a table, results.csv, plots and TensorBoard events",
         "receivers=[tucker,pakron] design=chirp system.K=24 snr_db=[0,10] trials=500 output_dir=out",
         ("evaluate", "receiver", "link"),
+        settings.Evaluate,
     ),
     "train": Command(
         "Learn a receiver and a design, then test them beside the classical rivals",
         "experiment=site channel.file=channels.npz output_dir=out",
         ("train", "receiver", "link"),
+        settings.Train,
     ),
     "estimate": Command(
         "Run a receiver on a capture in a .npz or .mat file",
         "input=capture.mat output=estimate.mat modulation=16qam",
         ("estimate", "receiver"),
+        settings.Estimate,
     ),
     "check": Command(
         "Say whether a setup can be identified, and whether the device computes correctly",
         "system.K=8",
         ("check", "link"),
+        settings.Check,
     ),
-    "report": Command("Merge runs, seeds and shards into one table and figures", "runs=outputs/sweep", ("report",)),
-    "paper": Command("Make every figure of the paper", "output_dir=figures", ("paper",)),
+    "report": Command(
+        "Merge runs, seeds and shards into one table and figures", "runs=outputs/sweep", ("report",), settings.Report
+    ),
+    "paper": Command("Make every figure of the paper", "output_dir=figures", ("paper",), settings.Paper),
 }
 
 
@@ -48,11 +58,13 @@ class Job(NamedTuple):
     command: str
     plugins: tuple[Path, ...] = ()
 
-    def run(self, config: Config) -> None:
+    def run(self, config: Config, place: Place) -> float | None:
+        """Returns what a sweeper minimises, if the command has such a number."""
+        typed = settings.typed(COMMANDS[self.command].settings, config)
         for plugin in self.plugins:
             if not plugin.is_file():
                 raise BdrisError(f"There is no plugin '{plugin}'. Give a Python file that calls bd.register.")
             sys.path.append(str(plugin.parent))  # so that it can import its neighbours
             runpy.run_path(str(plugin))
-        module = "training.train" if self.command == "train" else self.command
-        getattr(importlib.import_module(f"bdris_torch.experiments.{module}"), self.command)(config)
+        with console():
+            return getattr(importlib.import_module(f"{__name__}.{self.command}"), self.command)(typed, place)

@@ -4,17 +4,19 @@ import math
 import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 
 from bdris_torch.algebra import power
+from bdris_torch.cli.settings import LinkSettings
 from bdris_torch.errors import BdrisError, BdrisWarning, choose, unknown
-from bdris_torch.experiments.settings import Config, receiver_entries, variants
+from bdris_torch.experiments.rivals import learns_from_channels
+from bdris_torch.experiments.settings import Config, given, receiver_entries
 from bdris_torch.files.banks import read_bank
 from bdris_torch.files.designs import read_design
 from bdris_torch.files.layout import Reading
-from bdris_torch.files.models import Model, read_model
+from bdris_torch.files.models import Model, read_model, require_alphabet
 from bdris_torch.registry import construct, named
 from bdris_torch.system.bank import Bank
 from bdris_torch.system.channels import Channel, Geometric, Rayleigh, Rician
@@ -27,72 +29,64 @@ from bdris_torch.system.simulator import Simulator
 
 PRECISIONS = {"complex64": torch.complex64, "complex128": torch.complex128}
 BANK_KEYS = ("file", "users", "axes", "names")
+AnyLink = TypeVar("AnyLink", bound=LinkSettings)
 
 
 class Link(NamedTuple):
-    """The simulator of a run's test trials, and if there are any, the whole bank, its part in use, and the model."""
+    """The simulator of a run's test trials, and the model if there is one."""
 
     simulator: Simulator
     design_name: str
-    bank: Bank | None
-    users: str | None
     model: Model | None
 
-    def split(self, name: str) -> Simulator:
-        """The same link on the "train" or "validation" trials and users."""
-        channel = self.bank.part(name) if self.bank else self.simulator.channel
-        return replace(self.simulator, split=name, channel=channel)
 
-
-def build_link(config: Config, *, training: bool = False) -> Link:
-    model = read_model(config["model"]) if config.get("model") else None
-    channel, bank = _channel(config["channel"])
+def build_link(s: LinkSettings, model_name: str | None = None, *, training: bool = False) -> Link:
+    model = read_model(model_name) if model_name else None
+    channel = _channel(s.channel)
     design: Design | str
-    if config["design"] is None and model:
+    if s.design is None and model:
         design, design_name = model.design, "learned"
     else:
-        design_name = config["design"] or "random"
+        design_name = s.design or "random"
         design_name = "random_fixed" if training and design_name == "random" else design_name
         design = design_of(design_name)
-    system = _system(config["system"], bank, model, design, training)
-    users = _users(config, training) if bank else None
-    if bank and users:
-        channel = bank.part(users)
+    system = _system(s.system, channel, model, design, training)
+    if isinstance(channel, Bank):
+        channel = channel.part(_users(s, training, has_model=bool(model)))
     if model:
-        require_modulation(model, system.modulation)
-    direct = config["direct_link"]
-    _note_idle_settings(config, design)
+        require_alphabet(model.receiver, system.modulation)
+    _note_idle_settings(s, design)
     simulator = Simulator(
         system,
         design,
         channel,
-        noise=config["noise"],
-        S0=config["S0"],
-        cal_blocks=config["cal_blocks"],
-        impairments=construct("impairments", Impairments, config["impairments"]),
-        direct_link=None if direct["gain_db"] is None else DirectLink(**direct),
+        noise=s.noise,
+        S0=s.S0,
+        cal_blocks=s.cal_blocks,
+        impairments=construct("impairments", Impairments, s.impairments),
+        direct_link=None if s.direct_link.gain_db is None else DirectLink(**asdict(s.direct_link)),
+        stream_gains_db=s.stream_gains_db,
         batch_size=1,
-        seed=config["seed"],
-        dtype=choose("precision", config["precision"], PRECISIONS),
-        device=device_of(config["device"]),
+        seed=s.seed,
+        dtype=choose("precision", s.precision, PRECISIONS),
+        device=device_of(s.device),
     )
     # The batch size decides which numbers a trial draws, so it follows from the sizes alone.
     entries, most = (1 << 19, 500) if torch.device(simulator.device).type == "cpu" else (1 << 24, 10_000)
     simulator = replace(simulator, batch_size=max(1, min(most, entries // simulator.entries)))
-    return Link(simulator, Path(design_name).name, bank, users, model)
+    return Link(simulator, Path(design_name).name, model)
 
 
-def resolved(config: Config, *, training: bool = False) -> Config:
-    """The config with a bank's users filled in, and every size unless something varies."""
-    link = build_link(variants(config)[0][1] if config.get("vary") else config, training=training)
-    config = config | {"channel": config["channel"] | {"users": link.users}}
-    return config if config.get("vary") else config | {"system": asdict(link.simulator.system)}
+def resolved(s: AnyLink, link: Link) -> AnyLink:
+    """The settings with a bank's users filled in, and every size unless something varies."""
+    s = replace(s, channel=s.channel | {"users": getattr(link.simulator.channel, "users", None)})
+    return s if getattr(s, "vary", None) else replace(s, system=asdict(link.simulator.system))
 
 
-def require_modulation(model: Model, modulation: str) -> None:
-    trained = model.config["system"]["modulation"]
-    if modulation != trained and "decisions" in model.recipe.get("learn", ()):
-        raise BdrisError(f"The model decides {trained} symbols as it iterates. Train one for {modulation}.")
+def warn_if(conditions: dict[str, object]) -> None:
+    """Warn with each sentence whose condition holds."""
+    for message in filter(conditions.get, conditions):
+        warnings.warn(f"{message}.", BdrisWarning, stacklevel=2)
 
 
 def design_of(name: str) -> Design | str:
@@ -129,25 +123,23 @@ def device_of(name: str) -> torch.device:
     return device
 
 
-def _note_idle_settings(config: Config, design: Design | str) -> None:
-    direct = config["direct_link"]
-    idle = {
-        "S0 changes nothing, since this design brings its own S": isinstance(design, Design) and config["S0"] != "dft",
-        "channel.users changes nothing without channel.file": config["channel"]["users"]
-        and not config["channel"]["file"],
-        "direct_link.off_blocks changes nothing without direct_link.gain_db": direct["gain_db"] is None
-        and direct["off_blocks"] != DirectLink.off_blocks,
-    }
-    for message in filter(idle.get, idle):
-        warnings.warn(f"{message}.", BdrisWarning, stacklevel=2)
+def _note_idle_settings(s: LinkSettings, design: Design | str) -> None:
+    reading = [key for key in BANK_KEYS[1:] if s.channel[key] and not s.channel["file"]]
+    direct_is_idle = s.direct_link.gain_db is None and s.direct_link.off_blocks != DirectLink.off_blocks
+    warn_if(
+        {
+            "S0 changes nothing, since this design brings its own S": isinstance(design, Design) and s.S0 != "dft",
+            "direct_link.off_blocks changes nothing without direct_link.gain_db": direct_is_idle,
+            **{f"channel.{key} changes nothing without channel.file": True for key in reading},
+        }
+    )
 
 
-def _users(config: Config, training: bool) -> str:
+def _users(s: LinkSettings, training: bool, has_model: bool) -> str:
     """The part of a bank to test on. A design in a file may have learned from it."""
-    users = config["channel"]["users"]
-    entries = receiver_entries(config.get("receivers"))
-    from_file = any(entry.get("design") not in (None, *DESIGNS) for entry in (config, *entries))
-    if not (training or config.get("model") or from_file or any(e.get("name") == "covariance" for e in entries)):
+    users, entries = s.channel["users"], receiver_entries(getattr(s, "receivers", None))
+    from_file = any(design not in (None, *DESIGNS) for design in (s.design, *(e.get("design") for e in entries)))
+    if not (training or has_model or from_file or any(learns_from_channels(str(e.get("name"))) for e in entries)):
         return users or "all"
     if users not in (None, "test"):
         if training:
@@ -157,21 +149,22 @@ def _users(config: Config, training: bool) -> str:
     return users or "test"
 
 
-def _channel(settings: Config) -> tuple[Channel, Bank | None]:
+def _channel(settings: Config) -> Channel:
     options = {key: value for key, value in settings.items() if key not in ("name", *BANK_KEYS)}
     name, file = settings["name"], settings["file"]
+    if not isinstance(file, str | None):
+        raise BdrisError(f"channel.file is {file!r}; give a path, in quotes if it looks like a number.")
     if file is None and name == "bank":
         raise BdrisError("A channel bank needs its file; give channel.file=FILE.")
     if file is None:
         models = named("channel", {"rayleigh": Rayleigh, "rician": Rician, "geometric": Geometric})
-        return construct(f"the {name} channel", choose("channel", name, models), options), None
-    if name not in ("bank", "rayleigh") or any(value is not None for value in options.values()):
+        return construct(f"the {name} channel", choose("channel", name, models), options)
+    if name not in ("bank", "rayleigh") or given(options):
         raise BdrisError(f"channel.file gives the channels, so the {name} model's settings cannot apply. Drop one.")
-    bank = Bank(*read_bank(file, Reading(axes=settings["axes"], names=settings["names"])))
-    return bank, bank
+    return Bank(*read_bank(file, Reading(axes=settings["axes"], names=settings["names"])))
 
 
-def _system(given: Config, bank: Bank | None, model: Model | None, design: Design | str, training: bool) -> System:
+def _system(asked: Config, channel: Channel, model: Model | None, design: Design | str, training: bool) -> System:
     """Each size as given, or else from the bank, the design file, the model, or the paper's setup."""
     sizes: Config = dict(model.config["system"]) if model else {}
     if isinstance(design, Design):
@@ -179,9 +172,9 @@ def _system(given: Config, bank: Bank | None, model: Model | None, design: Desig
         groups = design.cal_groups or next(q for q in range(design.N, 0, -1) if has_groups(design.S, q))
         if design.cal_blocks or not (model or groups == design.N):  # a diagonal S fits any surface
             sizes["Q"] = groups
-    if bank:
-        sizes |= {"M_R": bank.H.shape[1], "N": bank.H.shape[2], "M_T": bank.G.shape[2]}
-    sizes |= {name: value for name, value in given.items() if value is not None}
+    if isinstance(channel, Bank):
+        sizes |= {"M_R": channel.H.shape[1], "N": channel.H.shape[2], "M_T": channel.G.shape[2]}
+    sizes |= given(asked)
     N = sizes.get("N", System.N)
     defaults = {"Q": math.gcd(N, System.Q), "K": N if training else System.K} if isinstance(N, int) else {}
     return construct("system", System, defaults | sizes)

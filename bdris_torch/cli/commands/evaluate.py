@@ -1,0 +1,81 @@
+"""`bdris evaluate`: Monte Carlo curves."""
+
+from pathlib import Path
+
+from bdris_torch.cli.entries import entries_of
+from bdris_torch.cli.link import Link, build_link, resolved, warn_if
+from bdris_torch.cli.outputs import plots_of, record_of
+from bdris_torch.cli.places import Place, input_files, resumable_at
+from bdris_torch.cli.settings import Evaluate
+from bdris_torch.cli.vary import variants
+from bdris_torch.experiments.board import headlines, log_results
+from bdris_torch.experiments.comparison import compare, line_up
+from bdris_torch.experiments.folders import open_record
+from bdris_torch.experiments.lineup import Bench
+from bdris_torch.experiments.methods import Method, SemiBlind, Steering, ZeroForcing
+from bdris_torch.experiments.monte_carlo import Budget, Stage
+from bdris_torch.experiments.settings import Config, flat, listed, receiver_entries, snr_points
+from bdris_torch.experiments.splits import note_users
+
+
+def evaluate(settings: Evaluate, place: Place) -> float:
+    """Returns the first receiver's mean cascade NMSE in dB. All that can be refused is, before anything is written."""
+    plots = plots_of(settings.plot, flat(settings.vary))
+    stages, links = zip(*(stage_of(variant, labels) for labels, variant in variants(settings)), strict=True)
+    note_users(*(link.simulator for link in links))
+    for snr_db in dict.fromkeys(_trained_at(link.model.config) for link in links if link.model):
+        print(f"The model was trained at SNRs of {snr_db} dB.\n" * bool(snr_db), end="")
+
+    config = resolved(settings, links[0]).plain()
+    record = open_record(record_of(config, place.folder), overwrite=settings.overwrite, inputs=input_files(config))
+    with resumable_at(place.folder):
+        results = compare(list(stages), record, plots)
+    log_results(record, place.folder / "tensorboard", place.listing)
+    print(f"{results}\nResults are in {place.folder}")
+    return headlines(results.rows)["nmse_cascade_db"]
+
+
+def stage_of(s: Evaluate, labels: Config) -> tuple[Stage, Link]:
+    """The methods and the points of one variant."""
+    budget, points = Budget(s.trials, s.min_errors, s.shard.index, s.shard.count), snr_points(s.snr_db)
+    link = build_link(s, s.model)
+    receivers = receiver_entries(["tucker", *["pakron"] * (not s.model)] if s.receivers is None else s.receivers)
+    if s.model and all(entry.get("name") != "model" for entry in receivers):
+        receivers.insert(0, {"name": "model"})
+    steering = Steering(s.rate.coherence_slots, s.rate.reciprocal) if s.rate.measure else None
+    bench = Bench(link.simulator, link.design_name, s.known_noise, steering)
+    methods = line_up(entries_of(receivers, s.receiver, link), bench, force=s.force)
+    _note_idle_settings(s, methods)
+    if link.model and "channel" in link.model.config:
+        then, now = _conditions(link.model.config), _conditions(s.plain())
+        warn_if({f"The model was trained with {then}, and is tested with {now}": then != now})
+    return Stage(methods, points, budget, labels), link
+
+
+def _note_idle_settings(s: Evaluate, methods: list[Method]) -> None:
+    usual, semi_blind = Steering(), any(isinstance(method, SemiBlind) for method in methods)
+    detects = semi_blind or any(isinstance(method, ZeroForcing) for method in methods)
+    steering = [key for key in vars(usual) if getattr(s.rate, key) != getattr(usual, key) and not s.rate.measure]
+    warn_if(
+        {
+            **{f"rate.{key} changes nothing without rate.measure=true": True for key in steering},
+            "known_noise changes nothing, since only semi-blind receivers are told": not (s.known_noise or semi_blind),
+            "min_errors changes nothing, since none of these receivers detects symbols": s.min_errors and not detects,
+        }
+    )
+
+
+def _trained_at(config: Config) -> str:
+    return " to ".join(f"{end:g}" for end in listed(config.get("train", {}).get("snr_db", [])))
+
+
+def _conditions(config: Config) -> str:
+    """A model brings its sizes and its design, but none of these."""
+    channel = config["channel"]
+    if channel["file"] or channel["name"] == "bank":
+        channel = {"file": Path(channel["file"] or "a bank").name}
+    kept = {"channel": channel, "impairments": config["impairments"], "stream_gains_db": config.get("stream_gains_db")}
+    named = [f"{key}={value}" for key, value in flat(kept).items() if value]
+    if config["direct_link"]["gain_db"] is not None:
+        named.append(f"direct_link.gain_db={config['direct_link']['gain_db']}")
+    return " ".join([*sorted(named), f"noise={config['noise']}"])

@@ -1,0 +1,57 @@
+"""Where a command writes, and what it reads."""
+
+import hashlib
+import os
+import re
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bdris_torch.experiments.settings import Config, Listing
+
+
+class Place(NamedTuple):
+    """A run's folder, and its name within a sweep."""
+
+    folder: Path
+    listing: Listing = Listing()
+
+
+def new_folder(command: str, config: Config, given: Mapping[str, str]) -> Path:
+    """Under outputs/, named by the time and the overrides.
+
+    In a Slurm job its number stands for the time, so that every rank, and the job once requeued, finds the same.
+    """
+    words = [f"{key}={Path(value).name}" for key, value in given.items() if not key.startswith("hydra")]
+    words = [re.sub(r"[^\w.=+-]", "", word.replace(",", "+")).rstrip(".") for word in words]
+    name = "_".join(word for count, word in enumerate(words, 1) if len("_".join(words[:count])) <= 60)
+    if "SLURM_JOB_ID" in os.environ and command in ("evaluate", "train", "sweep"):
+        digest = hashlib.sha256(repr((config, given)).encode()).hexdigest()[:8]
+        return Path("outputs", "-".join(filter(None, [command, f"job{os.environ['SLURM_JOB_ID']}", digest, name])))
+    stem = Path("outputs", "-".join(filter(None, [command, time.strftime("%Y%m%d-%H%M%S"), name])))
+    return next(path for n in range(1000) if not (path := Path(f"{stem}-{n}" if n else stem)).exists())
+
+
+@contextmanager
+def resumable_at(folder: Path | str) -> Iterator[None]:
+    """An interruption in the block carries, as its last note, how to go on."""
+    try:
+        yield
+    except KeyboardInterrupt as interruption:
+        interruption.add_note(f"To resume, run the same command with output_dir={folder} and without overwrite=true.")
+        raise
+
+
+def input_files(config: Any, key: str = "") -> list[Path]:
+    """The banks, designs and models that a config names, wherever it names them, in the order of their keys."""
+    from bdris_torch.files.models import model_path
+
+    if isinstance(config, dict):
+        return [path for name, item in config.items() for path in input_files(item, name)]
+    if isinstance(config, list):
+        return [path for item in config for path in input_files(item, key)]
+    if isinstance(config, str) and key == "model":
+        return [model_path(config)]
+    return [Path(config)] if isinstance(config, str) and key in ("file", "design") and Path(config).is_file() else []

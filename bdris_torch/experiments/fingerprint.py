@@ -1,0 +1,73 @@
+"""Digests of what a run reads, by which a folder knows its own run from another."""
+
+import hashlib
+import inspect
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from types import CodeType
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+LIBRARIES = ("torch", "bdris_torch", "builtins", "typing")
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def fingerprint(*objects: object, weights: bool = True) -> str:
+    """Of tensors, attributes, and the code of a user's own classes and functions; not of the globals that it reads.
+
+    Without `weights`, whatever training changes counts by its shape alone.
+    """
+    digest = hashlib.sha256()
+    for part in _parts(objects, {}, weights):
+        digest.update(part)
+    return digest.hexdigest()
+
+
+def _parts(value: object, seen: dict[int, object], weights: bool) -> Iterator[bytes]:
+    if value is None or isinstance(value, str | bytes | int | float | complex | torch.dtype | np.generic):
+        yield repr(value).encode()
+    elif isinstance(value, nn.Parameter) and not weights:
+        yield repr((value.shape, value.requires_grad)).encode()
+    elif isinstance(value, Tensor | np.ndarray):
+        array = value.numpy(force=True) if isinstance(value, Tensor) else value
+        yield repr(array.shape).encode() + array.tobytes()
+    elif id(value) not in seen:
+        seen[id(value)] = value
+        yield type(value).__qualname__.encode()
+        for item in _contents(value, weights):
+            yield from _parts(item, seen, weights)
+
+
+def _contents(value: object, weights: bool) -> list[object]:
+    if isinstance(value, Mapping):
+        return [part for pair in value.items() for part in pair]
+    if isinstance(value, list | tuple):
+        return list(value)
+    if isinstance(value, CodeType):
+        return [value.co_code, value.co_consts, value.co_names]
+    if inspect.isfunction(value):
+        if _is_library(value):
+            return [value.__qualname__]
+        return [value.__code__, value.__defaults__, *(c.cell_contents for c in value.__closure__ or ())]
+    if inspect.isclass(value) or inspect.ismodule(value):
+        return [value.__name__]
+    own = [kind for kind in type(value).__mro__ if not _is_library(kind)]
+    code = [item for kind in own for item in vars(kind).values() if inspect.isfunction(item)]
+    attributes = getattr(value, "__dict__", {})
+    # The mode of a module changes no test, and a cached property is there only once it has been read.
+    cached = {name for name in attributes if hasattr(getattr(type(value), name, None), "attrname")}
+    skipped = cached | ({"training", "bdris_config"} if isinstance(value, nn.Module) else set())
+    skipped.add("_copies")  # a bank's, made as it is drawn from
+    if not weights and getattr(value, "track_running_stats", False):
+        skipped.add("_buffers")
+    return [*code, {name: item for name, item in attributes.items() if name not in skipped}]
+
+
+def _is_library(thing: object) -> bool:
+    return str(getattr(thing, "__module__", "")).split(".")[0] in LIBRARIES

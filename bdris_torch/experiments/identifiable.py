@@ -1,0 +1,51 @@
+"""Refusing a method that cannot be identified, with the number of blocks that would do."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+from bdris_torch.analysis.identifiability import Verdict, smallest_blocks
+from bdris_torch.errors import BdrisError, BdrisWarning
+from bdris_torch.experiments.methods import Method, PilotAssisted
+from bdris_torch.system.design import Design
+from bdris_torch.system.simulator import Simulator
+
+
+def require_identifiable(method: Method, *, force: bool) -> None:
+    """Refuse a method that cannot be identified, with the smallest K that could."""
+    link = method.simulator
+    verdict = method.verdict(link)
+    if verdict is None or verdict.identifiable:
+        return
+    remedy = "Give it more blocks" if isinstance(method, PilotAssisted) else more_blocks(method.verdict, link)
+    refuse(
+        f"{method.label} cannot be identified with K={getattr(method, 'blocks', link.system.K)}",
+        verdict,
+        remedy,
+        force,
+    )
+
+
+def refuse(what: str, verdict: Verdict, remedy: str, force: bool) -> None:
+    if not force:
+        raise BdrisError(f"{what}: {verdict.reason}. {remedy}, or pass force=true to run it anyway.")
+    warnings.warn(f"{what}: {verdict.reason}. It runs only because force=true.", BdrisWarning, stacklevel=2)
+
+
+def smallest_K(judge: Callable[[Simulator], Verdict | None], link: Simulator) -> int | None:
+    """The least K at which this kind of design passes; a design from a file is stood in for by a random one."""
+    design = "random" if isinstance(link.design, Design) else link.design
+
+    def works(K: int) -> bool:
+        verdict = judge(replace(link, system=replace(link.system, K=K), design=design, cal_blocks=0, batch_size=1))
+        return verdict is None or verdict.identifiable
+
+    return smallest_blocks(works, 2 * link.system.M_T * link.system.N)
+
+
+def more_blocks(judge: Callable[[Simulator], Verdict | None], link: Simulator) -> str:
+    """The remedy for a link that cannot be identified."""
+    K = smallest_K(judge, link)
+    if K and K > link.system.K:
+        return f"Raise K to {K} or more"
+    return "K is enough, so " + ("raise cal_blocks" if link.fixed_design.cal_blocks else "change the design")

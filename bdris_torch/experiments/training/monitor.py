@@ -1,0 +1,80 @@
+"""What each validation logs besides its loss. TensorBoard lists groups in alphabetical order, with "loss" first."""
+
+from itertools import product
+from typing import TYPE_CHECKING
+
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor, nn
+
+from bdris_torch.analysis.metrics import cascade_nmse
+from bdris_torch.experiments.settings import listed
+from bdris_torch.experiments.training.losses import decibels
+from bdris_torch.receivers.base import Unfoldable
+from bdris_torch.receivers.names import depth, structure
+from bdris_torch.solvers.schedule import Schedule
+from bdris_torch.system.simulator import Batch, Simulator
+
+if TYPE_CHECKING:
+    from bdris_torch.experiments.training.module import Learner
+
+
+def log_validation(learner: "Learner", source: Simulator | Batch) -> None:
+    """The NMSE by SNR and by layer, and the learned values, for each of the learner's loggers."""
+
+    def error(batch: Batch, receiver: nn.Module | None = None) -> float:
+        return float(decibels(cascade_nmse(learner(batch, receiver), batch, batch.design).mean()))
+
+    scalars, batch, at = learned_values(learner.receiver), source, ""
+    if isinstance(source, Simulator):
+        for snr_db in learner.watch_snr_db or dict.fromkeys(listed(source.snr_db)):
+            batch, at = learner.draw(source, 0, snr_db), f"_at_{snr_db:g}_dB"
+            scalars[f"validation_nmse_db_by_snr/{snr_db:g} dB"] = error(batch)
+    assert isinstance(batch, Batch)
+    if truncated := getattr(learner.receiver, "truncated", None):
+        for layer in range(1, (depth(learner.receiver) or 0) + 1):
+            scalars[f"validation_nmse_db_by_layer{at}/layer {layer}"] = error(batch, truncated(layer))
+    for logger in learner.loggers:
+        logger.log_metrics(scalars, learner.global_step)
+
+
+def learned_values(receiver: nn.Module) -> dict[str, float]:
+    """The numbers that each layer of an unfolded receiver uses, and the size of any other parameter."""
+    values: dict[str, float] = {}
+    for path, module in receiver.named_modules():
+        if isinstance(module, Unfoldable) and module.learn:
+            values |= {f"parameters: {path} {name}".replace("  ", " "): v for name, v in _by_layer(module).items()}
+    for name, parameter in receiver.named_parameters():
+        if parameter.requires_grad and "learned" not in name.split("."):
+            is_number = parameter.numel() == 1 and not parameter.is_complex()
+            values[f"parameters/{'' if is_number else 'norm of '}{name}"] = float(
+                parameter if is_number else parameter.norm()
+            )
+    return values
+
+
+def _by_layer(receiver: Unfoldable) -> dict[str, float]:
+    learned, factors = dict(receiver.learned), "AG" if structure(receiver) == "pakron" else "AXG"
+    schedule = Schedule(torch.empty(0), factors=factors, ridge=receiver.ridge, learned=learned)
+    values = {} if schedule.whitening is None else {"start/weight": float(schedule.whitening)}
+    for index in range(max(len(rows) for rows in learned.values())):
+        for factor in factors:
+            rule = getattr(schedule.layer(index), factor)._asdict()
+            values |= {f"{k}/{factor}, layer {index + 1}": float(v) for k, v in rule.items() if isinstance(v, Tensor)}
+        if "decisions" in learned:
+            weight, logarithm = learned["decisions"][index]
+            values[f"decisions/weight, layer {index + 1}"] = float(weight)
+            values[f"decisions/temperature, layer {index + 1}"] = float(logarithm.exp())
+    return values
+
+
+def log_pictures(learner: "Learner") -> None:
+    """The design as it is now, for the loggers that take figures."""
+    boards = [logger.experiment for logger in learner.loggers if isinstance(logger, TensorBoardLogger)]
+    if boards and learner.design is not None:
+        from bdris_torch.experiments.pictures import design_figures
+
+        with torch.no_grad():
+            figures = design_figures(learner.design())
+        for board, (name, figure) in product(boards, figures.items()):
+            board.add_figure(f"pictures/{name}", figure, learner.global_step, close=False)

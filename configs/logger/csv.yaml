@@ -1,0 +1,1 @@
+csv: {}             # writes csv_log/

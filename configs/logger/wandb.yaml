@@ -1,0 +1,3 @@
+wandb:              # needs the package wandb
+  project: bdris
+  offline: false
