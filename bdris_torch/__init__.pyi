@@ -24,6 +24,8 @@ from .files.layout import Reading as Reading
 from .files.models import load as load
 from .files.models import save as save
 from .priors.gaussian import GaussianPrior as GaussianPrior
+from .priors.mixture import MixturePrior as MixturePrior
+from .priors.sparse import SparsePrior as SparsePrior
 from .receivers.closed_form import ClosedForm as ClosedForm
 from .receivers.covariance import CovarianceTucker as CovarianceTucker
 from .receivers.estimate import Estimate as Estimate

@@ -25,7 +25,7 @@ from bdris_torch.experiments.settings import given
 from bdris_torch.experiments.splits import split
 from bdris_torch.files.models import require_alphabet
 from bdris_torch.fits.curvature import curvature_entries
-from bdris_torch.priors.gaussian import second_moment
+from bdris_torch.priors.fitting import second_moment
 from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.names import receivers

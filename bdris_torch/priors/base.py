@@ -1,15 +1,18 @@
-"""Priors that use a step's whole normal equations, and how a channel is shown to any prior."""
+"""Priors that use a step's whole normal equations."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
-from bdris_torch.algebra import conj, positive, power
-from bdris_torch.fits.normal import Move, Normal
-from bdris_torch.fits.problem import Problem, Static
-from bdris_torch.shapes import Flags, Numbers, Rows
+from bdris_torch.algebra import as_complex, pairs, power
+from bdris_torch.errors import BdrisError
+from bdris_torch.shapes import Flags, Rows, Weights
+
+Draws = Complex[Tensor, "trials draws count side"]
+"""For each trial's one H, or each of its frames' G, any number of flattened matrices."""
 
 
 class Evidence(NamedTuple):
@@ -19,34 +22,82 @@ class Evidence(NamedTuple):
     their negative log-likelihood is Σ (x·matrix·xᴴ − 2·Re x·rhsᴴ) / noise.
 
     Attributes:
-        current: the rows before this step.
+        name: "H" or "G".
         shape: of one draw from the prior: (M_R, N) for H, and (N, M_T) for one frame's G.
     """
 
     matrix: Complex[Tensor, "trials n n"]
     rhs: Rows
-    noise: Numbers
-    current: Rows
+    noise: Weights
+    name: str
     shape: tuple[int, int]
+
+
+class Posterior(NamedTuple):
+    """What a prior makes of `Evidence`. The last two fields describe it as a Gaussian near its mean.
+
+    Attributes:
+        mean: the estimate of the rows.
+        ok: whether it could be computed.
+        covariance: gives Σ E[eᴴ·e] over the errors e of a trial's rows, (trials, n, n). None if it is negligible.
+        whiten: a linear map of `Draws`, after which the energy of a draw is minus its log-density under the prior.
+            Its second argument is a white variance to add to the prior's own, (trials, 1, 1, 1).
+    """
+
+    mean: Rows
+    ok: Flags
+    covariance: Callable[[], Tensor] | None
+    whiten: Callable[[Tensor, Tensor], Tensor]
 
 
 class Prior(nn.Module):
     """Base of the priors that turn `Evidence` into an estimate. Stored weights set their own shapes."""
 
-    def posterior(self, evidence: Evidence) -> tuple[Rows, Flags]:
-        """The estimate of the rows, and whether it could be computed."""
+    @property
+    def fitted(self) -> bool:
+        """Whether it has been given a covariance, samples or stored weights."""
         raise NotImplementedError
 
-    def penalty(self, draws: Complex[Tensor, "trials count side"]) -> Numbers:
-        """The negative logarithm of the density of a trial's flattened draws, up to a constant."""
+    def fit(self, samples: Tensor, held_out: Tensor | None = None) -> Self:
+        """Learn from channel matrices, and return this prior.
+
+        Args:
+            samples: a stack of H, (count, M_R, N), or of G, (count, N, M_T). Their overall scale does not matter.
+            held_out: other samples, which show how far to trust the first. By default the last tenth of those.
+        """
+        samples = _stack(samples, "samples")
+        if held_out is not None:
+            held_out = _stack(held_out, "held_out")
+        elif len(samples) >= 3:
+            samples, held_out = samples.tensor_split([-max(1, len(samples) // 10)])
+        else:
+            held_out = samples
+        if held_out.shape[1:] != samples.shape[1:]:
+            raise BdrisError(f"samples is {tuple(samples.shape)} and held_out {tuple(held_out.shape)}; give alike.")
+        with torch.inference_mode(False), torch.no_grad():
+            scale = power(samples).mean().rsqrt()
+            self.learn_from(Samples(samples * scale, held_out * scale))
+        return self
+
+    def learn_from(self, samples: "Samples") -> None:
+        """The work of `fit`, on checked samples."""
         raise NotImplementedError
 
-    def typical(self) -> Complex[Tensor, " side"] | None:
-        """A flattened draw that is worth starting from, if the prior knows one."""
+    def posterior(self, evidence: Evidence) -> Posterior:
+        raise NotImplementedError
+
+    def across_surface(self, name: str, shape: tuple[int, int]) -> Complex[Tensor, "N N"] | None:
+        """E[xᴴ·x] for one antenna's row x of H or of Gᵀ, if it is known."""
         return None
 
     def check(self, name: str, shape: tuple[int, int]) -> None:
         """Refuse to stand for a channel of this name and shape, if it cannot."""
+
+    def _store(self, **values: Tensor) -> None:
+        """Replace buffers or parameters by values of any shape, on their present device."""
+        for name, value in values.items():
+            own = getattr(self, name)
+            own.data = (pairs(value) if value.is_complex() else value).to(own.device).contiguous().clone()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         for name, own in (*self.named_parameters(recurse=False), *self.named_buffers(recurse=False)):
@@ -56,88 +107,28 @@ class Prior(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
-class ViewOfH(NamedTuple):
-    """Turns the rows of A = H·S, which a solver holds, into those of H, which a prior sees."""
+class Samples(NamedTuple):
+    """Channel matrices of unit mean power, in double precision on the CPU.
 
-    static: Static
-    shape: tuple[int, int]
-    name: str = "H"
+    Attributes:
+        noise: for estimates in place of true channels, the error variance of each entry of a matrix.
+    """
 
-    def show(self, rows: Tensor) -> Tensor:
-        return rows @ self.static.inverse
-
-    def hide(self, rows: Tensor) -> Tensor:
-        return rows @ self.static.S
-
-    def adjoint(self, rows: Tensor) -> Tensor:
-        """The adjoint of `hide`, which carries equations over."""
-        return rows @ conj(self.static.S).mT
-
-    def as_in_manual(self, rows: Tensor) -> Tensor:
-        return rows
-
-    def amplitude(self, problem: Problem, noise: Numbers) -> Numbers:
-        """Of an entry. With a `Prior` a sweep keeps A at unit power, and G carries that of the signal."""
-        return torch.ones_like(noise)
+    train: Complex[Tensor, "count rows columns"]
+    held_out: Complex[Tensor, "others rows columns"]
+    noise: Tensor | None = None
 
 
-class ViewOfG(NamedTuple):
-    """As `ViewOfH`. A solver holds each G[i] by columns, times Sᵀ in a symmetric design; a prior sees its rows."""
-
-    static: Static
-    shape: tuple[int, int]
-    name: str = "G"
-
-    def show(self, rows: Tensor) -> Tensor:
-        return self._by_rows(rows, self.static.inverse)
-
-    def hide(self, rows: Tensor) -> Tensor:
-        columns = rows.unflatten(-1, self.shape).mT
-        return (columns @ self.static.S if self.static.symmetric else columns).flatten(-2)
-
-    def adjoint(self, rows: Tensor) -> Tensor:
-        return self._by_rows(rows, self.static.S.mH)
-
-    def as_in_manual(self, rows: Tensor) -> Tensor:
-        return rows.unflatten(-1, self.shape)
-
-    def amplitude(self, problem: Problem, noise: Numbers) -> Numbers:
-        return problem.signal_share(noise).sqrt()
-
-    def _by_rows(self, rows: Tensor, static: Tensor) -> Tensor:
-        columns = rows.unflatten(-1, self.shape[::-1])
-        return (columns @ static if self.static.symmetric else columns).mT.flatten(-2)
+def surface_moment(matrices: Complex[Tensor, "count rows columns"], name: str) -> Complex[Tensor, "N N"]:
+    """Σ xᴴ·x over the matrices, for an average antenna's row x of H or of Gᵀ."""
+    rows = matrices if name == "H" else matrices.mT
+    return rows.flatten(0, 1).mH @ rows.flatten(0, 1) / rows.shape[1]
 
 
-View = ViewOfH | ViewOfG
-
-
-def view_of(name: str, problem: Problem) -> View:
-    s = problem.system
-    return ViewOfH(problem.static, (s.M_R, s.N)) if name == "H" else ViewOfG(problem.static, (s.N, s.M_T))
-
-
-def posterior_move(prior: Prior, view: View, normal: Normal, problem: Problem, noise: Numbers) -> Move:
-    """The move of a channel to the prior's estimate."""
-    amplitude = view.amplitude(problem, noise)
-    matrix = conj(view.adjoint(conj(view.adjoint(normal.matrix.full)).mT)).mT
-    down, up = amplitude.reciprocal()[:, None, None], amplitude[:, None, None]
-    rhs, current = view.adjoint(normal.rhs) * down, view.show(normal.x) * down
-    noise = noise / amplitude.square()
-    if matrix.ndim == 4:  # fresh symbols give each frame a matrix of its own, so each goes as a trial
-        matrix, noise = matrix.flatten(0, 1), noise.repeat_interleave(matrix.shape[1])
-        rhs, current = (x.reshape(len(matrix), 1, -1) for x in (rhs, current))
-    rows, ok = prior.posterior(Evidence(matrix, rhs, noise, current, view.shape))
-    return normal.move(view.hide(rows.reshape(normal.x.shape) * up) - normal.x, ok.view(len(up), -1).all(1))
-
-
-def prior_penalty(prior: Prior, view: View, x: Rows, problem: Problem, noise: Numbers) -> Numbers:
-    """What the prior adds to the residual energy of a channel x."""
-    draws = view.show(x) * view.amplitude(problem, noise).reciprocal()[:, None, None]
-    return noise * prior.penalty(draws.reshape(len(x), -1, view.shape[0] * view.shape[1]))
-
-
-def to_unit_power(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Each trial's x with entries of unit mean power, and the amplitude that they had."""
-    amplitude = positive(power(x).mean(tuple(range(1, x.ndim)), keepdim=True)).sqrt()
-    return x * amplitude.reciprocal(), amplitude
+def _stack(matrices: Tensor, name: str) -> Tensor:
+    matrices = as_complex(matrices, name).detach().cpu().to(torch.complex128)
+    if matrices.ndim < 2 or not matrices.numel():
+        raise BdrisError(f"{name} is {tuple(matrices.shape)}; give a stack of H (count, M_R, N) or G (count, N, M_T).")
+    if not (matrices.isfinite().all() and matrices.any()):
+        raise BdrisError(f"{name} is all zero or not finite; give channel matrices.")
+    return matrices.reshape(-1, *matrices.shape[-2:])

@@ -14,7 +14,7 @@ from bdris_torch.algebra import conj, diagonal, positive, power
 from bdris_torch.errors import BdrisError
 from bdris_torch.fits.factors import Factors
 from bdris_torch.fits.normal import Matrix
-from bdris_torch.priors.base import View, to_unit_power
+from bdris_torch.priors.views import View, to_unit_power
 from bdris_torch.shapes import Numbers, Rows
 
 Cascade = Complex[Tensor, "trials I M_R N M_T"]

@@ -1,79 +1,122 @@
-"""A Gaussian prior with any covariance."""
+"""A Gaussian prior, with its covariance held whole, in low rank or as a Kronecker product."""
 
 import torch
-from jaxtyping import Complex
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, conj, energy, gram, pairs, power, solve_hermitian
-from bdris_torch.errors import BdrisError
-from bdris_torch.priors.base import Evidence, Prior
-from bdris_torch.shapes import Flags, Numbers, Rows
+from bdris_torch.algebra import as_complex, energy, gram
+from bdris_torch.errors import BdrisError, require_count
+from bdris_torch.priors.base import Samples
+from bdris_torch.priors.components import Components
+from bdris_torch.priors.density import Density
+from bdris_torch.priors.fitting import LOWEST_FLOOR, check_side, fit_components, second_moment
+from bdris_torch.priors.kronecker import Kronecker
 
-MAX_SIDE = 4096
 SMALLEST_VARIANCE = 1e-7
 
 
-class GaussianPrior(Prior):
-    """A zero-mean Gaussian prior for H, or for each frame's G. A step with it is maximum a posteriori.
+class GaussianPrior(Density):
+    """A zero-mean Gaussian prior for H, or for each frame's G.
+
+    A step with the whole covariance of H costs (M_R·N)³. Either of the two other forms brings that down to N³.
+
+    >>> import bdris_torch as bd
+    >>> known = bd.Simulator(channel=bd.Geometric(), split="train")[0]
+    >>> priors = {"H": bd.GaussianPrior(kronecker=True).fit(known.H), "G": bd.GaussianPrior(rank=8).fit(known.G)}
+    >>> receiver = bd.Tucker(priors=priors)
 
     Args:
         covariance: E[x·xᴴ] for x = H.flatten(), (M_R·N, M_R·N), or for one frame's G.flatten(), (N·M_T, N·M_T).
-            Its overall scale does not matter. Leave it out only to load stored weights.
+            Its overall scale does not matter. A tuple of two matrices stands for their Kronecker product: the
+            antennas' and then the surface's for H, the other way round for G. Leave it out to call `fit` later.
+        rank: keep so many of the strongest directions, and one white variance for all the others.
+        kronecker: have `fit` find a Kronecker product.
+        trainable: make the variances parameters, so that training can move them on from the fit.
     """
 
-    root: Tensor
+    floor: Tensor
+    left_root: Tensor
 
-    def __init__(self, covariance: Tensor | None = None) -> None:
-        super().__init__()
-        root = torch.empty(0) if covariance is None else pairs(covariance_root(covariance, "The covariance"))
-        self.register_buffer("root", root)
+    def __init__(
+        self,
+        covariance: Tensor | tuple[Tensor, Tensor] | None = None,
+        *,
+        rank: int | None = None,
+        kronecker: bool = False,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__(trainable)
+        self.rank, self.kronecker = rank, bool(kronecker) or isinstance(covariance, tuple)
+        if rank is not None:
+            require_count("rank", rank)
+            self.register_buffer("floor", torch.empty(0))
+        if self.kronecker:
+            if rank is not None:
+                raise BdrisError("A GaussianPrior is held in low rank or as a Kronecker product. Give one of the two.")
+            self.register_buffer("left_root", torch.empty(0))
+        if covariance is not None:
+            self._take(covariance)
 
-    def posterior(self, evidence: Evidence) -> tuple[Rows, Flags]:
-        """Write the channel as white coefficients times the root, and solve for those with a ridge."""
-        basis, (trials, _, n) = self._basis(evidence.rhs), evidence.rhs.shape
-        adjoint = conj(basis).mT
-        matrix = (basis.view(-1, n) @ evidence.matrix).view(trials, len(basis), -1) @ adjoint
-        rhs = evidence.rhs.reshape(trials, -1, len(adjoint)) @ adjoint
-        white, ok = solve_hermitian(matrix, rhs, evidence.noise[:, None, None])
-        return (white @ basis).view(evidence.rhs.shape), ok
+    @property
+    def side(self) -> int:
+        return self.root.shape[-2] * (len(self.left_root) if self.kronecker else 1)
 
-    def penalty(self, draws: Complex[Tensor, "trials count side"]) -> Numbers:
-        basis = self._basis(draws)
-        return energy(draws @ conj(basis).mT / energy(basis), 2)
+    def distribution(self) -> Components | Kronecker:
+        root, floor = self._trained(self.floor if self.rank else None)
+        if self.kronecker:
+            return Kronecker(torch.view_as_complex(self.left_root), root)
+        return Components(root.unsqueeze(0), floor, self.root.new_zeros(1))
 
-    def typical(self) -> Complex[Tensor, " side"]:
-        return torch.view_as_complex(self.root[-1])
+    def strongest(self) -> Tensor:
+        """The flattened direction of the largest variance."""
+        own = self.distribution()
+        if isinstance(own, Kronecker):
+            return torch.kron(own.left[-1], own.right[-1])
+        return own.roots[0].index_select(0, energy(own.roots[0]).argmax().view(1))[0]
+
+    def learn_from(self, samples: Samples) -> None:
+        side = samples.train[0].numel()
+        if self.rank:
+            roots, floor, _ = fit_components(samples, 1, self.rank)
+            assert floor is not None
+            self._hold(roots[0], floor=floor)
+        elif self.kronecker:
+            columns, rows = ([x.mT.flatten(0, 1) for x in samples[:2]], [x.flatten(0, 1) for x in samples[:2]])
+            self._take((second_moment(*columns), second_moment(*rows)))
+        elif samples.noise is None:
+            self._take(second_moment(*samples[:2]))
+        else:
+            check_side(side)
+            roots, floor, _ = fit_components(samples, 1, side - 1)
+            assert floor is not None
+            self._take(gram(roots[0]) + floor * torch.eye(side))
 
     def check(self, name: str, shape: tuple[int, int]) -> None:
-        if len(self.root) != shape[0] * shape[1]:
+        super().check(name, shape)
+        if self.kronecker and len(self.left_root) != shape[0]:
             raise BdrisError(
-                f"The covariance of {name} has side {len(self.root)}, but this signal's {name} is {shape[0]}×{shape[1]}"
-                f" and needs {shape[0] * shape[1]}. Give covariances of these channels."
+                f"The covariances for {name} have sides {len(self.left_root)} and {len(self.root)}, but {name} is "
+                f"{shape[0]}×{shape[1]}. Give them in that order."
             )
 
-    def _basis(self, like: Tensor) -> Tensor:
-        """Orthogonal directions, weakest first, each as long as the deviation along it."""
-        return torch.view_as_complex(self.root).to(like)
+    def _take(self, covariance: Tensor | tuple[Tensor, Tensor]) -> None:
+        if self.kronecker:
+            if not isinstance(covariance, tuple) or len(covariance) != 2:
+                raise BdrisError("Give a Kronecker product as a tuple of its two matrices, or fit it to samples.")
+            left, right = (covariance_root(part, "A factor of the covariance") for part in covariance)
+            self._hold(right, left_root=left)
+        elif self.rank:
+            root, floor = _in_low_rank(covariance_root(covariance, "The covariance"), self.rank)
+            self._hold(root, floor=floor)
+        else:
+            self._hold(covariance_root(covariance, "The covariance"))
 
 
-def second_moment(samples: Tensor, held_out: Tensor) -> Tensor:
-    """E[x·xᴴ] of flattened matrices, with the diagonal loading under which `held_out` is most likely."""
-    x, fresh = (stack.flatten(1).cpu().to(torch.complex128) for stack in (samples, held_out))
-    _check_side(x.shape[-1])
-    moment = gram(x) / len(x)
-    values, vectors = torch.linalg.eigh(moment)
-    loadings = torch.logspace(-7, 0, 29, dtype=values.dtype)[:, None]
-    variances = (1 - loadings) * values.clamp_min(0) + loadings * values.mean()
-    misfit = (power(fresh @ conj(vectors)).mean(0) / variances + variances.log()).sum(-1)
-    return vectors * variances[misfit.argmin()] @ vectors.mH
-
-
-def covariance_root(covariance: Tensor, name: str) -> Tensor:
-    """Rows whose white combinations have this covariance, scaled to unit mean power."""
-    covariance = as_complex(covariance, name).cpu().to(torch.complex128)
+def covariance_root(covariance: object, name: str) -> Tensor:
+    """Orthogonal rows, weakest first, whose white combinations have this covariance scaled to unit mean power."""
+    covariance = as_complex(covariance, name).detach().cpu().to(torch.complex128)
     if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1]:
         raise BdrisError(f"{name} is {tuple(covariance.shape)}; give a square matrix.")
-    _check_side(len(covariance))
+    check_side(len(covariance))
     covariance = covariance / covariance.diagonal().real.mean()
     if covariance.isfinite().all() and torch.allclose(covariance, covariance.mH, atol=1e-4):
         values, vectors = torch.linalg.eigh(covariance)
@@ -82,6 +125,8 @@ def covariance_root(covariance: Tensor, name: str) -> Tensor:
     raise BdrisError(f"{name} is not Hermitian and positive semidefinite; give the mean of x·xᴴ.")
 
 
-def _check_side(side: int) -> None:
-    if side > MAX_SIDE:
-        raise BdrisError(f"A covariance of side {side} is past the limit of {MAX_SIDE}. Use Tucker(ridge=1).")
+def _in_low_rank(root: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """The strongest rows of a `covariance_root` above a floor, which is the mean variance of the others."""
+    variances = energy(root)
+    floor = variances[: max(1, len(root) - rank)].mean().clamp_min(LOWEST_FLOOR)
+    return (root * (1 - floor / variances).clamp_min(0).sqrt().unsqueeze(1))[-rank:], floor

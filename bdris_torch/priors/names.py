@@ -8,6 +8,9 @@ from torch import nn
 from bdris_torch.errors import BdrisError, choose, unknown
 from bdris_torch.priors.base import Prior
 from bdris_torch.priors.gaussian import GaussianPrior
+from bdris_torch.priors.mixture import MixturePrior
+from bdris_torch.priors.neural import NeuralPrior
+from bdris_torch.priors.sparse import SparsePrior
 from bdris_torch.registry import construct, named
 from bdris_torch.system.dimensions import System
 
@@ -18,7 +21,8 @@ Priors = Mapping[str, OnePrior | Sequence[OnePrior]] | None
 
 def priors() -> dict[str, Callable[..., nn.Module]]:
     """The priors that a config or a saved model can name."""
-    return named("prior", {"gaussian": GaussianPrior})
+    built_in = {"gaussian": GaussianPrior, "mixture": MixturePrior, "sparse": SparsePrior, "neural": NeuralPrior}
+    return named("prior", built_in)
 
 
 def as_modules(given: Priors, layers: int | None) -> nn.ModuleDict:

@@ -11,7 +11,9 @@ from bdris_torch.receivers.tucker import Tucker
 class CovarianceTucker(Tucker):
     """`Tucker` with a `GaussianPrior` on H and on G, so that its steps are maximum a posteriori. Nothing is trained.
 
-    It runs from two starts, the usual one and the prior's strongest H, and keeps the more probable fit.
+    A run to convergence starts from what the priors know, and also steps along the scales that the data leave free.
+    A fixed number of layers is plain: it runs from the usual start and from the prior's strongest H, and keeps the
+    more probable fit.
 
     Args:
         R_H: E[h·hᴴ] for h = H.flatten(), (M_R·N, M_R·N). Its overall scale does not matter.

@@ -36,7 +36,8 @@ class Tucker(Unfoldable):
         layers: run exactly this many sweeps. None runs each trial until it converges.
         priors: a module for any of "H", "G", "X" and "cascade", or a list with one for each layer. It is called as
             `net(estimate, variance)` and returns a better estimate of the same shape. A registered name, or a
-            dict of "name" and options, serves too.
+            dict of "name" and options, serves too. `GaussianPrior`, `MixturePrior` and `SparsePrior` use a step's
+            whole normal equations, and take the place of its ridge.
         learn: any of "step", "ridge", "momentum", "decisions" (symbols move towards their soft decisions) and
             "start" (the power iterations see Y with part of Ψ's crosstalk removed). A learned ridge has a second
             term for the residual in excess of the noise, which holds back a trial that is far from its answer.
@@ -44,7 +45,8 @@ class Tucker(Unfoldable):
         ridge: on both channels, in units of the noise variance; 1 is a white Gaussian prior.
         start: "power", deterministic power iterations, or "random", the paper's start.
         exact: run the paper's plain algorithm. Otherwise a run to convergence with K ≥ M_T·N takes
-            conjugate-gradient steps in its first sweeps. A fixed number of layers is always plain.
+            conjugate-gradient steps in its first sweeps, and a step with a built-in prior allows for errors in the
+            other channel and in the prior itself.
         modulation: the alphabet, for "decisions".
         tol: a trial has converged when a sweep changes its residual energy by less than tol·‖Y‖², and all later
             sweeps together are expected to change it by less than 2000·tol times the error that noise causes.
@@ -79,12 +81,15 @@ class Tucker(Unfoldable):
 
     def _plan(self, call: Call) -> Plan:
         s, schedule = call.system, self._schedule(call)
-        solver = TuckerSolver(schedule, SHORTCUT if self.layers is None and not self.exact else Shortcut())
-        run = partial(self._loop.run, solver)
+        shortcut = SHORTCUT if self.layers is None and not self.exact else Shortcut()
+        wary = schedule.has_prior and not self.exact
+        informed = wary or (schedule.has_prior and self.layers is None)
+        run, first = partial(self._loop.run, TuckerSolver(schedule, shortcut, informed, wary)), schedule.layer(0)
 
         def solve(problem: Problem, hints: Hints) -> Solution:
-            guess = first_guess(ordinary(problem), hints.initial, self.start, schedule.whitening)
-            solution = from_both_starts(run, ordinary(problem), guess, schedule.layer(0))
+            part = ordinary(problem)
+            guess = first_guess(part, hints.initial, self.start, schedule.whitening, first if informed else None)
+            solution = run(part, guess) if informed else from_both_starts(run, part, guess, first)
             return calibrated(problem, solution, partial(run, first=self.layers or 0))
 
         if schedule.has_prior:  # which can make up for missing blocks

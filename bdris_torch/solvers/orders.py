@@ -12,10 +12,12 @@ from bdris_torch.fits.factors import Factors, pin
 from bdris_torch.fits.interface import Fit
 from bdris_torch.fits.problem import Problem
 from bdris_torch.modes import outside_transforms
-from bdris_torch.priors.base import Prior, prior_penalty, to_unit_power, view_of
+from bdris_torch.priors.gaussian import GaussianPrior
+from bdris_torch.priors.start import informed_start
+from bdris_torch.priors.step import penalty, plain_step
+from bdris_torch.priors.views import to_unit_power, view_of
 from bdris_torch.solvers.loop import Solution
 from bdris_torch.solvers.schedule import Layer
-from bdris_torch.solvers.updates import Updates
 from bdris_torch.system.randomness import Random
 from bdris_torch.trees import where
 
@@ -23,10 +25,22 @@ Run = Callable[[Problem[Any], Factors], Solution]
 
 
 def first_guess(
-    problem: Problem[Fit], given: Factors | None, kind: str = "power", whitening: Tensor | None = None
+    problem: Problem[Fit],
+    given: Factors | None,
+    kind: str = "power",
+    whitening: Tensor | None = None,
+    informed: Layer | None = None,
 ) -> Factors:
-    """The caller's start or, where there is none to use (as in a failed trial), one of the named kind."""
-    fresh = random_start(problem) if kind == "random" else problem.fit.start(problem.pilots, whitening)
+    """The caller's start or, where there is none to use (as in a failed trial), one of the named kind.
+
+    The power iterations use the priors of the layer `informed`, if there is one.
+    """
+    if kind == "random":
+        fresh = random_start(problem)
+    elif informed:
+        fresh = informed_start(problem, informed.A.prior, informed.G.prior, whitening)
+    else:
+        fresh = problem.fit.start(problem.pilots, whitening)
     if given is None:
         return fresh
     A, X, G = (energy(factor.detach(), 2) for factor in given)
@@ -54,23 +68,22 @@ def calibrated(problem: Problem[Any], solution: Solution, refit: Run | None = No
 
 
 def from_both_starts(run: Run, problem: Problem[Fit], guess: Factors, layer: Layer) -> Solution:
-    """Run from the guess and, if its prior knows a typical H, from that too. Keep the more probable fit."""
-    typical = layer.A.prior.typical() if isinstance(layer.A.prior, Prior) else None
-    if typical is None:
+    """Run from the guess and, with two Gaussian priors, from their strongest H too. Keep the more probable fit."""
+    for_H, for_G, views = layer.A.prior, layer.G.prior, (view_of("H", problem), view_of("G", problem))
+    if not (isinstance(for_H, GaussianPrior) and isinstance(for_G, GaussianPrior)):
         return run(problem, guess)
-    A = view_of("H", problem).hide(typical.to(guess.A).view(1, *guess.A.shape[1:]))
+    A = views[0].hide(for_H.strongest().to(guess.A).view(1, *guess.A.shape[1:]))
     at = Factors(to_unit_power(A)[0].expand_as(guess.A), guess.X, torch.zeros_like(guess.G))
     noise = problem.noise(problem.fit.energy / 10, 0)  # a tenth of the energy, if nothing better is known
-    rule = layer.G._replace(step=None, momentum=None)
-    G = Updates(problem, noise, None).channel("G", problem.fit.for_G(at), rule, None).delta
+    normal = problem.fit.for_G(at)
+    G = plain_step(for_G, views[1], normal, problem, noise.variance).move(normal).delta
     runs = run(problem, guess), run(problem, at._replace(G=G))
 
     costs = [problem.residual(problem.fit.for_G(one.factors)) for one in runs]
     variance = problem.noise(torch.minimum(*costs), problem.system.unknowns).variance
     for number, (A, _, G) in enumerate(one.factors for one in runs):
-        for name, x, prior in (("H", A, layer.A.prior), ("G", G, layer.G.prior)):
-            if isinstance(prior, Prior):
-                costs[number] = costs[number] + prior_penalty(prior, view_of(name, problem), x, problem, variance)
+        for prior, view, x in zip((for_H, for_G), views, (A, G), strict=True):
+            costs[number] = costs[number] + penalty(prior, view, x, problem, variance)
     best = where((costs[0] <= costs[1]) | runs[1].failed, *runs)
     return best._replace(iterations=runs[0].iterations + runs[1].iterations)
 

@@ -18,7 +18,8 @@ class Rule(NamedTuple):
     """How one factor moves in one layer: x ← x + step·(x̂ − x) + momentum·(its previous move).
 
     x̂ minimises the residual energy plus (ridge·noise + misfit·(the residual in excess of the noise))·‖x‖², and then
-    passes through the prior. None leaves a term out.
+    passes through the prior. None leaves a term out. A `Prior` takes the place of the ridge, and is weighed against
+    temperature·noise + misfit·(that excess).
     """
 
     step: Tensor | None = None
@@ -26,6 +27,7 @@ class Rule(NamedTuple):
     ridge: Tensor | float | None = None
     misfit: Tensor | None = None
     prior: nn.Module | None = None
+    temperature: Tensor | None = None
 
 
 class Layer(NamedTuple):
@@ -89,6 +91,8 @@ class Schedule:
             weights = values["ridge"].sinh()  # which reaches large weights in few steps
             columns |= _by_column([(name, "ridge") for name in "AG"], _mirrored(ridge + weights[:, ::2]))
             columns |= _by_column([(name, "misfit") for name in "AG"], _mirrored(weights[:, 1::2]))
+            if self.has_prior:
+                columns |= _by_column([(name, "temperature") for name in "AG"], values["ridge"][:, ::2].exp())
         if "decisions" in values and alphabet:
             weight, logarithm = values["decisions"].unbind(1)
             pairs = zip(weight.unbind(), logarithm.exp().unbind(), strict=True)

@@ -4,15 +4,21 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from bdris_torch.algebra import energy
 from bdris_torch.fits.factors import by_frame, side_by_side
 from bdris_torch.fits.normal import Inexact, Move, Normal
 from bdris_torch.fits.problem import Noise, Problem
-from bdris_torch.priors.base import Prior, posterior_move, view_of
+from bdris_torch.priors.base import Prior
 from bdris_torch.priors.denoiser import change_by, channel_change
+from bdris_torch.priors.step import Care, Doubt, PriorStep, plain_step, wary_step
 from bdris_torch.priors.symbols import Symbols
+from bdris_torch.priors.views import view_of
 from bdris_torch.priors.white import least_penalty, white_ridge
 from bdris_torch.shapes import FactorX, Numbers, Rows, Weights
 from bdris_torch.solvers.schedule import Layer, Rule
+
+TRUSTING_SWEEPS = 2
+"""For how long H keeps to its prior. Its first steps see a rough G, and would blame the prior for that misfit."""
 
 
 class Shortcut(NamedTuple):
@@ -38,12 +44,28 @@ class Updates(NamedTuple):
     problem: Problem
     noise: Noise
     inexact: Inexact | None
+    sweep: int = 0
 
-    def channel(self, name: str, normal: Normal, rule: Rule, previous: Rows | None) -> Move:
+    def posterior(self, name: str, normal: Normal, rule: Rule, X: FactorX, doubt: Doubt | None) -> PriorStep | None:
+        """What a `Prior` makes of a channel's equations. Without a `doubt` of the other channel, the plain step."""
+        problem, noise = self.problem, self.noise.variance
+        if not isinstance(rule.prior, Prior):
+            return None
+        if doubt is None:
+            return plain_step(rule.prior, view_of(name, problem), normal, problem, noise)
+        weight = noise if rule.temperature is None else noise * rule.temperature
+        if rule.misfit is not None:
+            weight = weight + rule.misfit * (self.noise.implied - noise).clamp_min(0)
+        ridge = doubt * (problem.fit.blocks / X.shape[-1] * energy(X, 2)).view(-1, 1, 1)
+        care = Care(noise, weight, ridge, trusting=name == "H" and self.sweep < TRUSTING_SWEEPS)
+        return wary_step(rule.prior, view_of(name, problem), normal, problem, care)
+
+    def channel(
+        self, name: str, normal: Normal, rule: Rule, previous: Rows | None, posterior: PriorStep | None = None
+    ) -> Move:
         """The move of "H" (held as A, or within Ω) or of "G"."""
-        if isinstance(rule.prior, Prior):
-            move = posterior_move(rule.prior, view_of(name, self.problem), normal, self.problem, self.noise.variance)
-            return paced(normal, move, rule, previous)
+        if posterior is not None:
+            return paced(normal, posterior.move(normal), rule, previous)
         ridge = self.ridge(rule)
         move = normal.solve(ridge, self.inexact)
         if rule.prior is not None:

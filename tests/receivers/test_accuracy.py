@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import bdris_torch as bd
-from bdris_torch.priors.gaussian import second_moment
+from bdris_torch.priors.fitting import second_moment
 from bdris_torch.receivers.zero_forcing import zero_forcing
 from tests.literal import COMPARISON, NO_NOISE, SMALL, db, draw, error_db
 

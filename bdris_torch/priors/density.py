@@ -1,0 +1,72 @@
+"""What the Gaussian prior and the mixture share."""
+
+import torch
+from torch import Tensor, nn
+
+from bdris_torch.errors import BdrisError
+from bdris_torch.priors.base import Evidence, Posterior, Prior
+from bdris_torch.priors.components import Components
+from bdris_torch.priors.kronecker import Kronecker
+from bdris_torch.system.randomness import Random
+
+
+class Density(Prior):
+    """A prior that is a distribution of flattened matrices, so that channels can also be drawn from it.
+
+    If it is trainable, `gains` holds the logarithm of a factor on each direction of `root`, and last on the floor.
+    """
+
+    root: Tensor
+
+    def __init__(self, trainable: bool) -> None:
+        super().__init__()
+        self.trainable = bool(trainable)
+        self.register_buffer("root", torch.empty(0))
+        if trainable:
+            self.gains = nn.Parameter(torch.empty(0))
+
+    @property
+    def fitted(self) -> bool:
+        return self.root.numel() > 0
+
+    @property
+    def side(self) -> int:
+        return self.root.shape[-2]
+
+    def distribution(self) -> Components | Kronecker:
+        """As fitted, and then as trained."""
+        raise NotImplementedError
+
+    def posterior(self, evidence: Evidence) -> Posterior:
+        return self.distribution().to(evidence.rhs).posterior(evidence)
+
+    def across_surface(self, name: str, shape: tuple[int, int]) -> Tensor:
+        return self.distribution().across_surface(name, shape)
+
+    def sample(self, count: int, random: Random) -> Tensor:
+        """Flattened draws, (count, side)."""
+        return self.distribution().sample(count, random)
+
+    def check(self, name: str, shape: tuple[int, int]) -> None:
+        if not self.fitted:
+            raise BdrisError(
+                f"The {type(self).__name__} for {name} knows no channels yet. Call its fit with samples of {name}, "
+                "or let bdris train or bd.train fit it."
+            )
+        if self.side != shape[0] * shape[1]:
+            raise BdrisError(
+                f"The covariance of {name} has side {self.side}, but this signal's {name} is {shape[0]}×{shape[1]}"
+                f" and needs {shape[0] * shape[1]}. Give covariances of these channels."
+            )
+
+    def _hold(self, root: Tensor, **others: Tensor) -> None:
+        gains = {"gains": torch.zeros(root[..., 0].numel() + 1)} if self.trainable else {}
+        self._store(root=root, **others, **gains)
+
+    def _trained(self, floor: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """The root and the floor, with what has been learned."""
+        root = torch.view_as_complex(self.root)
+        if not self.trainable:
+            return root, floor
+        gains = self.gains.exp()
+        return root * gains[:-1].view(*root.shape[:-1], 1), None if floor is None else floor * gains[-1].square()

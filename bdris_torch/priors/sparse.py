@@ -1,0 +1,121 @@
+"""A prior of few paths in angle."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import torch
+from torch import Tensor, nn
+
+from bdris_torch.algebra import conj, diagonal, positive, solve_hermitian
+from bdris_torch.errors import BdrisError, require_count
+from bdris_torch.priors.base import Evidence, Posterior, Prior, Samples, surface_moment
+from bdris_torch.priors.paths import Array, Search
+from bdris_torch.system.channels import line, plane
+
+Positions = tuple[tuple[float, ...], ...]
+MOST_BEAMS = 1 << 16
+
+
+class SparsePrior(Prior):
+    """H, or G, is a sum of a few plane waves from any directions. The frames of G share their directions.
+
+    A step finds the paths one by one on a grid, refines all their directions off it by Gauss-Newton, and fades out
+    any that noise alone could explain. It needs no samples. `fit` only teaches it where paths tend to lie, which
+    gives a better start under designs that leave each element's scale free.
+
+    >>> import bdris_torch as bd
+    >>> receiver = bd.Tucker(layers=4, priors={"H": bd.SparsePrior(paths=3), "G": bd.SparsePrior(paths=3)})
+
+    Args:
+        paths: the most that it looks for.
+        surface: the position of each element in half-wavelengths, (N, 1 to 3 coordinates). By default that of the
+            channel models: a plane as nearly square as N allows, numbered along its rows.
+        antennas: likewise for the receiver's antennas (H) or the sender's (G). By default a line.
+        trainable: make the threshold for keeping a path a parameter.
+    """
+
+    moments: Tensor
+
+    def __init__(
+        self,
+        paths: int = 3,
+        *,
+        surface: Tensor | Sequence[Sequence[float]] | None = None,
+        antennas: Tensor | Sequence[Sequence[float]] | None = None,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__()
+        require_count("paths", paths, high=64)
+        self.paths, self.trainable = paths, bool(trainable)
+        self.surface, self.antennas = _positions(surface, "surface"), _positions(antennas, "antennas")
+        self.register_buffer("moments", torch.empty(0))
+        self.threshold = nn.Parameter(torch.zeros(())) if trainable else None
+
+    @property
+    def fitted(self) -> bool:
+        return self.moments.numel() > 0
+
+    def learn_from(self, samples: Samples) -> None:
+        both = [surface_moment(samples.train, name) / len(samples.train) for name in "GH"]
+        self._store(moments=torch.block_diag(*both))
+
+    def across_surface(self, name: str, shape: tuple[int, int]) -> Tensor | None:
+        if not self.fitted:
+            return None
+        surface = slice(shape[0], None) if name == "H" else slice(shape[0])
+        return torch.view_as_complex(self.moments)[surface, surface]
+
+    def check(self, name: str, shape: tuple[int, int]) -> None:
+        counts = shape if name == "H" else shape[::-1]
+        for kind, count in zip(("antennas", "surface"), counts, strict=True):
+            if (given := getattr(self, kind)) and len(given) != count:
+                raise BdrisError(
+                    f"The SparsePrior for {name} has {len(given)} positions in {kind}, but the signal has {count}. "
+                    "Give one for each."
+                )
+        if self.fitted and len(self.moments) != sum(shape):
+            raise BdrisError(f"The SparsePrior for {name} was not fitted to {shape[0]}×{shape[1]} matrices. Refit it.")
+
+    def posterior(self, evidence: Evidence) -> Posterior:
+        M, N = evidence.shape if evidence.name == "H" else evidence.shape[::-1]
+        arrays = _array(self.antennas, M, False), _array(self.surface, N, True)
+        # The strongest beam of noise alone seldom has more than this energy, in noise variances.
+        usual = math.log(len(arrays[0].grid) * len(arrays[1].grid)) + 1.5 * (evidence.rhs[0].numel() // (M * N)) + 0.5
+        threshold = usual if self.threshold is None else usual * self.threshold.exp().to(evidence.noise)
+        search = Search(evidence, arrays if evidence.name == "H" else (arrays[1], arrays[0]), self.paths)
+        waves = search.run(threshold)
+
+        def whiten(draws: Tensor, slack: Tensor) -> Tensor:
+            """What no small change of the paths can follow counts as an error. The rest has unit mean power."""
+            flat, matched = draws.flatten(1, 2), conj(waves.tangents).mT
+            along = solve_hermitian(waves.tangents @ matched, flat @ matched, 1e-3 * M * N)[0]
+            error = evidence.noise / positive(diagonal(evidence.matrix).mean(-1, keepdim=True))
+            followed = (along @ waves.tangents).view(draws.shape)
+            return followed + (draws - followed) * (slack + error.unsqueeze(1) + 1e-6).rsqrt()
+
+        return Posterior((waves.gains @ waves.atoms).view(evidence.rhs.shape), waves.ok, None, whiten)
+
+
+def _positions(given: object, name: str) -> Positions | None:
+    if given is None:
+        return None
+    try:
+        positions = torch.as_tensor(given, dtype=torch.float64).cpu()
+    except (TypeError, ValueError, RuntimeError):
+        positions = torch.empty(0)
+    if positions.ndim != 2 or not len(positions) or not 1 <= positions.shape[1] <= 3 or not positions.isfinite().all():
+        raise BdrisError(
+            f"{name} must hold one row of 1 to 3 finite coordinates for each element, in half-wavelengths."
+        )
+    if (2 * (positions.amax(0) - positions.amin(0)) + 1).prod() > MOST_BEAMS:
+        raise BdrisError(f"{name} is too wide to search. Check that its positions are in half-wavelengths.")
+    return tuple(map(tuple, positions.tolist()))
+
+
+@torch.compiler.assume_constant_result
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)  # a later call may record gradients
+def _array(positions: Positions | None, count: int, planar: bool) -> Array:
+    default = plane if planar else line
+    return Array.at(default(count) if positions is None else torch.tensor(positions, dtype=torch.float64))
