@@ -90,7 +90,7 @@ def test_a_calibrated_design_keeps_its_matrices_and_a_symmetric_one_stays_recipr
     assert (symmetric.K, symmetric.groups) == (16, 2)
 
 
-@pytest.mark.parametrize("name", ["chirp", "symmetric_chirp", "reciprocal"])
+@pytest.mark.parametrize("name", ["random_fixed", "symmetric_random", "reciprocal"])
 def test_a_told_design_holds_the_matrices_that_the_impaired_surface_applies(name):
     faults = bd.Impairments(coupling=0.4, amplitude_loss=0.3)
     hardware = faults.hardware(6)
