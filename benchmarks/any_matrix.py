@@ -74,16 +74,17 @@ def memory_mb(field: str) -> float:
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def cost(system: bd.System, trials: int, **options: float) -> tuple[float, float, float, float]:
-    """The seconds of a call, the memory that it adds, the peak of the whole process, and the composite NMSE."""
+def cost(system: bd.System, trials: int, budget: float | None, **options: float) -> tuple[float, ...]:
+    """The seconds of a call, the memory that it adds under a budget, the process's peak, and the composite NMSE."""
     torch.set_num_threads(1)
     bd.Tucker()(*bd.Simulator(design="reciprocal", batch_size=2)[0][:2])
-    batch, receiver = bd.Simulator(system, "reciprocal", snr_db=20, batch_size=trials)[0], bd.Tucker(**options)
+    batch = bd.Simulator(system, "reciprocal", snr_db=20, batch_size=trials)[0]
     simulation = memory_mb("VmHWM")
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before, estimate = memory_mb("VmRSS"), receiver(*batch[:2])
+    before, estimate = memory_mb("VmRSS"), bd.Tucker(memory_mb=budget, **options)(*batch[:2])
     peak, error = memory_mb("VmHWM"), 10 * bd.composite_nmse(estimate, batch, system.Q).mean().log10()
-    return min(seconds(lambda: receiver(*batch[:2])) for _ in range(2)), peak - before, max(peak, simulation), float(error)
+    spent = min(seconds(lambda: bd.Tucker(**options)(*batch[:2])) for _ in range(2))
+    return spent, peak - before, max(peak, simulation), float(error)
 
 
 if __name__ == "__main__":
@@ -97,8 +98,7 @@ if __name__ == "__main__":
                 print(f"{name} setup, K=36, Q={Q}: {speed(bd.System(K=36, Q=Q, **sizes), trials)}", flush=True)
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
         for K in (100, 200, 400, 800):
-            options = {"tol": 0, "max_sweeps": SWEEPS, "memory_mb": NO_BUDGET}
-            spent, added, *_ = pool.submit(cost, bd.System(K=K, Q=1), trials // 2, **options).result()
-            print(f"K={K}, {SWEEPS} sweeps in one chunk: {spent:.2f} s, {added:.0f} MB", flush=True)
-        spent, added, peak, error = pool.submit(cost, bd.System(N=64, K=144, Q=1), trials // 2).result()
+            spent, added, *_ = pool.submit(cost, bd.System(K=K, Q=1), trials // 2, NO_BUDGET, layers=SWEEPS).result()
+            print(f"K={K}, {SWEEPS} sweeps: {spent:.2f} s, and {added:.0f} MB if in one chunk", flush=True)
+        spent, added, peak, error = pool.submit(cost, bd.System(N=64, K=144, Q=1), trials // 2, None).result()
         print(f"N=64, Q=1, K=144, {trials // 2} trials: {spent:.1f} s, {error:.1f} dB, peak {peak:.0f} MB in all")

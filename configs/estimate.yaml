@@ -2,12 +2,14 @@ defaults:
   - receiver
   - _self_
 
-input: null         # a capture with Y, P, W, and optionally S or S0, pilots and noise_var
+input: null         # a capture with Y, W, P or Theta, and optionally S or S0, pilots and noise_var
 output: null        # .npz or .mat
 overwrite: false    # replace an earlier output
 receiver:
   name: tucker      # tucker, pakron, hybrid, closed_form or gauss_newton
 model: null         # a shipped model's name or a model.npz, in place of the receiver
+hardware: null      # the surface's coupling: a file from calibrate, a Touchstone file, or none. null: the model's
+carrier_hz: null    # the frequency to read, if that file is a Touchstone file with several
 modulation: null    # the alphabet for decisions. null: the model's, or 64psk
 llr: false          # also write bit log-likelihood ratios; positive means a zero
 force: false        # run a capture that cannot be identified

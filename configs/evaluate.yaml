@@ -6,9 +6,11 @@ defaults:
   - experiment: null
 
 # Semi-blind: tucker, pakron, hybrid, closed_form, gauss_newton, covariance, model.
-# Pilot-assisted: ls, ls_krf, btkf, btals. Given the truth: crb, zf, pakron_printed, perfect, diagonal.
+# Pilot-assisted: ls, ls_krf, btkf, btals, shared_pilots.
+# Given the truth: crb, zf, pakron_printed, perfect, diagonal.
 # Rivals of the first receiver: paper, equal_depth, converged, covariance_aware, covariance_same_design, bound.
-# An entry may also be a mapping, as in {name:tucker,layers:3,design:chirp,label:shallow}.
+# An entry may also be a mapping, as in {name:tucker,layers:3,design:chirp,label:shallow}. It may set its own K, T
+# or blocks; given lists of them, it takes at each SNR the length with the best net rate.
 receivers: null     # null: [tucker, pakron], or with a model [model, tucker]
 model: null         # a shipped model's name or a model.npz; it runs with its own design
 snr_db: [0, 5, 10, 15, 20, 25, 30]
@@ -22,7 +24,8 @@ shard:              # run every count-th batch, from the index-th
   count: 1
 rate:               # steer the surface by each estimate, and report the rate on the true channel
   measure: false
-  reciprocal: false
+  reciprocal: false # steer with symmetric matrices only
+  water_filling: null  # false; true: the transmitter precodes by the estimate too
   coherence_slots: 2000  # how long a frame's channel lasts, for the rate net of training
 plot:
   metrics: [nmse_cascade_db, ser, rate, net_rate]  # columns of results.csv

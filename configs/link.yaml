@@ -7,10 +7,12 @@ system:
   K: null           # 32   blocks in a frame (N when training)
   T: null           # 4    symbol slots in a block
   Q: null           # 4    groups: 1 is fully connected, N is diagonal
-  modulation: null  # 64psk; also bpsk, qpsk, 8psk, 16qam, 64qam, ...
+  modulation: null  # 64psk; also bpsk, qpsk, 8psk, 16qam, 64qam, ...; 16qam-3gpp has 3GPP's labels
   pilot_rows: null  # 1    known rows of X: rows of a DFT matrix, the first all ones
   fresh_symbols: null  # false; true: each frame carries its own X
-design: null        # random (new in each trial), random_fixed, dft, chirp, or a file. null: the model's, or random
+# In the paper's form: random (new in each trial), random_fixed, dft, chirp. Reciprocal: symmetric_random,
+# symmetric_dft, symmetric_chirp; reciprocal; tree, band, band3 to band8.
+design: null        # one of those, or a file. null: the model's, or random
 S0: dft             # static matrix of a group in a named design: dft, identity or random
 cal_blocks: 0       # calibration blocks to append, which leave one scale for each group
 noise: fixed        # fixed: variance N·M_T/SNR. per_trial: each trial's own signal power over SNR
@@ -31,6 +33,8 @@ impairments:        # zero is ideal
   leakage: 0
   coupling: 0
   ageing: 0
+hardware: null      # what receivers are told: known (the coupling and amplitude loss above), a file, or none. null: the model's
+carrier_hz: null    # the frequency to read, if that file is a Touchstone file with several
 direct_link:
   gain_db: null     # its power relative to the reflected signal. null: none
   off_blocks: 8     # blocks with the surface off, from which it is subtracted

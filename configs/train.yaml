@@ -13,7 +13,7 @@ receiver:
   shared: null      # false; true for one set of learned values in all layers
   backward_layers: null  # differentiate through only the last so many layers. null: all
 design: random_fixed  # where P and W start
-learn: null         # any of step, ridge, momentum, decisions, P, W; also start, calibration. null: the first six
+learn: null         # any of step, ridge, momentum, decisions, P, W; also start, calibration, Theta. null: the first six
 loss: nmse          # nmse, composite, symbols, residual; with no receiver in the loop, crb or coherence
 phase_bits: 0       # keep P on a grid of 2^bits phases. 0: no grid
 W_limit: modulus    # modulus: every |W| is one. power: only their mean square

@@ -51,17 +51,17 @@ def crb(
 
 def determines_composite(design: Design, groups: int) -> bool:
     """Whether the scales that the design leaves free all cancel in the composite channel of so many groups."""
-    S = design.S
-    return groups % design.scales == 0 and (not readable(S) or has_groups(S, design.scales))
+    own = design.groups
+    return own > 0 and groups % own == 0 and (not readable(design.S) or has_groups(design.S, own))
 
 
 def _require_composite(design: Design, groups: int) -> None:
     require_count("groups", groups)
     if design.N % groups:
         raise BdrisError(f"N={design.N} elements do not split into {groups} groups; give the surface's own number.")
-    if not design.scales or not determines_composite(design, groups):
+    if not determines_composite(design, groups):
         raise BdrisError(
-            f"This design leaves {design.scales} scales of H and G open, so it does not determine the composite "
+            f"This design leaves {design.groups} scales of H and G open, so it does not determine the composite "
             f"channel of {groups} group(s). Leave out groups to bound the cascade, or use a calibrated design."
         )
 

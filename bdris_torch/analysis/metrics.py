@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex, conj, energy, positive, power
 from bdris_torch.errors import BdrisError
-from bdris_torch.system.design import Design, absorb, release
+from bdris_torch.system.design import Design, Scattering, absorb, release
 from bdris_torch.system.symbols import Constellation
 
 
@@ -52,12 +52,17 @@ def composite_nmse(estimate: HasChannels, truth: HasChannels, groups: int) -> Te
 
 
 def align(estimate: HasChannels, truth: HasChannels, S: Tensor | Design) -> Channels:
-    """USES THE TRUTH to fix the scale of each element: the least-squares scale of each column of H·S."""
+    """USES THE TRUTH to fix the scale of each element: the least-squares scale of each column of H·S.
+
+    Given a design with a matrix of its own in each block, it fixes only the scale of each of its groups.
+    """
     estimate, truth = _comparable(estimate, truth)
     (A, G), true_A = _absorbed(estimate, S, estimate.H), _absorbed(truth, S, estimate.H).H
     size = positive(A.abs().amax((-2, -1), keepdim=True))
     A = A * (1 / size)
-    scale = (conj(A) * true_A).sum(-2, keepdim=True) / positive(power(A).sum(-2, keepdim=True))
+    run = S.N // S.groups if isinstance(S, Scattering) else 1
+    along, own = (x.sum(-2, keepdim=True).unflatten(-1, (-1, run)).sum(-1) for x in (conj(A) * true_A, power(A)))
+    scale = (along / positive(own)).repeat_interleave(run, -1)
     scale = torch.where(scale == 0, 1, scale)
     return Channels(*release(_static(S, A), A * scale, G * (size / scale).unsqueeze(-1)))
 

@@ -52,7 +52,7 @@ def misses_alphabet(estimate: Estimate, decided: Tensor, entries: int) -> bool:
     """
     good, M_T = ~estimate.failed, estimate.X.shape[-1]
     expected = 2 * M_T / entries * estimate.residual / (1 - estimate.residual)
-    distance = power(estimate.X - decided).mean((-2, -1))
+    distance = power(estimate.X - decided).reshape(*good.shape, -1).mean(-1)
     return bool((distance / (20 * expected + NEGLIGIBLE))[good].median() > 1)
 
 

@@ -8,7 +8,7 @@ import yaml
 from bdris_torch.errors import BdrisError, suggestion
 from bdris_torch.experiments.settings import Config, flat
 
-PATHS = ("input", "output", "output_dir", "runs", "model", "design", "channel.file")
+PATHS = ("input", "output", "output_dir", "runs", "model", "design", "hardware", "channel.file")
 OPEN = ("vary", "names", "channel", "receiver", "trainer", "optimizer", "logger", "callbacks")
 """Under these, keys that no config file lists are checked by whatever takes them."""
 SETS = ("logger", "callbacks")

@@ -15,15 +15,18 @@ from bdris_torch.experiments.rivals import learns_from_channels
 from bdris_torch.experiments.settings import Config, given, receiver_entries
 from bdris_torch.files.banks import read_bank
 from bdris_torch.files.designs import read_design
+from bdris_torch.files.hardware import read_hardware, stored_hardware
 from bdris_torch.files.layout import Reading
-from bdris_torch.files.models import Model, read_model, require_alphabet
+from bdris_torch.files.models import Model, model_path, read_model, require_alphabet
+from bdris_torch.fits.inputs import leading_axes
 from bdris_torch.registry import construct, named
 from bdris_torch.system.bank import Bank
 from bdris_torch.system.channels import Channel, Geometric, Rayleigh, Rician
-from bdris_torch.system.design import Design
-from bdris_torch.system.designs import DESIGNS, has_groups
+from bdris_torch.system.design import Design, Scattering
+from bdris_torch.system.designs import CIRCUITS, DESIGNS, has_groups
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.direct_link import DirectLink
+from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.impairments import Impairments
 from bdris_torch.system.simulator import Simulator
 
@@ -56,6 +59,18 @@ def build_link(s: LinkSettings, model_name: str | None = None, *, training: bool
     if model:
         require_alphabet(model.receiver, system.modulation)
     _note_idle_settings(s, design)
+    impairments = construct("impairments", Impairments, s.impairments)
+    if s.hardware == "known":
+        hardware: Hardware | None = impairments.hardware(system.N)
+        warn_if(
+            {
+                "hardware=known changes nothing without impairments.coupling or impairments.amplitude_loss": not (
+                    impairments.coupling or impairments.amplitude_loss
+                )
+            }
+        )
+    else:
+        hardware = hardware_of(s.hardware, s.carrier_hz, model_name)
     simulator = Simulator(
         system,
         design,
@@ -63,7 +78,8 @@ def build_link(s: LinkSettings, model_name: str | None = None, *, training: bool
         noise=s.noise,
         S0=s.S0,
         cal_blocks=s.cal_blocks,
-        impairments=construct("impairments", Impairments, s.impairments),
+        impairments=impairments,
+        hardware=hardware,
         direct_link=None if s.direct_link.gain_db is None else DirectLink(**asdict(s.direct_link)),
         stream_gains_db=s.stream_gains_db,
         batch_size=1,
@@ -96,18 +112,25 @@ def design_of(name: str) -> Design | str:
     if not isinstance(name, str) or not (Path(name).suffix or Path(name).exists()):
         raise unknown("design", name, [*DESIGNS, "a .npz or .mat file"])
     design = read_design(name)
-    if design.P.ndim > 2 or design.W.ndim > 2:
-        raise BdrisError(f"'{name}' holds a design for each of its trials; a simulation needs one P and one W.")
-    gain_db = 10 * math.log10(
-        max(1e-30, design.N * math.prod(float(power(x).mean()) for x in (design.P, design.W, design.S)))
-    )
+    if any(leading_axes(design)):
+        raise BdrisError(f"'{name}' holds a design for each of its trials; a simulation needs one for all.")
+    parts = (design.scattering, design.W) if isinstance(design, Scattering) else (design.P, design.W, design.S)
+    gain_db = 10 * math.log10(max(1e-30, design.N * math.prod(float(power(x).mean()) for x in parts)))
     if abs(gain_db) > 0.1:
         message = (
             f"The design in '{name}' changes the signal's power by {gain_db:+.1f} dB, which snr_db does not count. "
-            "Give a unitary S, and P and W of unit mean power."
+            "Give a unitary S or Theta, and P and W of unit mean power."
         )
         warnings.warn(message, BdrisWarning, stacklevel=2)
     return design
+
+
+def hardware_of(name: str | None, carrier_hz: float | None, model: str | None) -> Hardware | None:
+    """What the receivers are told: the hardware in a file, or "none", or by default the model's."""
+    if name not in (None, "none"):
+        return read_hardware(str(name), carrier_hz)
+    warn_if({"carrier_hz changes nothing without a Touchstone file as hardware": carrier_hz is not None})
+    return stored_hardware(model_path(model)) if model and name is None else None
 
 
 def device_of(name: str) -> torch.device:
@@ -129,6 +152,7 @@ def _note_idle_settings(s: LinkSettings, design: Design | str) -> None:
     warn_if(
         {
             "S0 changes nothing, since this design brings its own S": isinstance(design, Design) and s.S0 != "dft",
+            "S0 changes nothing, since this design has no static matrix": design in CIRCUITS and s.S0 != "dft",
             "direct_link.off_blocks changes nothing without direct_link.gain_db": direct_is_idle,
             **{f"channel.{key} changes nothing without channel.file": True for key in reading},
         }
@@ -169,8 +193,9 @@ def _system(asked: Config, channel: Channel, model: Model | None, design: Design
     sizes: Config = dict(model.config["system"]) if model else {}
     if isinstance(design, Design):
         sizes |= {"K": design.K - design.cal_blocks, "N": design.N, "M_T": design.M_T}
-        groups = design.cal_groups or next(q for q in range(design.N, 0, -1) if has_groups(design.S, q))
-        if design.cal_blocks or not (model or groups == design.N):  # a diagonal S fits any surface
+        sizes |= {"fresh_symbols": True} if design.fresh_symbols else {}
+        groups = design.cal_groups or next(q for q in range(design.groups, 0, -1) if has_groups(design.S, q))
+        if design.groups < design.N or not (model or groups == design.N):  # a diagonal S fits any surface
             sizes["Q"] = groups
     if isinstance(channel, Bank):
         sizes |= {"M_R": channel.H.shape[1], "N": channel.H.shape[2], "M_T": channel.G.shape[2]}

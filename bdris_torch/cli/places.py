@@ -45,7 +45,7 @@ def resumable_at(folder: Path | str) -> Iterator[None]:
 
 
 def input_files(config: Any, key: str = "") -> list[Path]:
-    """The banks, designs and models that a config names, wherever it names them, in the order of their keys."""
+    """The banks, designs, hardware and models that a config names anywhere, in the order of their keys."""
     from bdris_torch.files.models import model_path
 
     if isinstance(config, dict):
@@ -54,4 +54,8 @@ def input_files(config: Any, key: str = "") -> list[Path]:
         return [path for item in config for path in input_files(item, key)]
     if isinstance(config, str) and key == "model":
         return [model_path(config)]
-    return [Path(config)] if isinstance(config, str) and key in ("file", "design") and Path(config).is_file() else []
+    return (
+        [Path(config)]
+        if isinstance(config, str) and key in ("file", "design", "hardware") and Path(config).is_file()
+        else []
+    )

@@ -48,6 +48,8 @@ class LinkSettings(Settings):
     stream_gains_db: list[float] | None
     channel: Options
     impairments: Options
+    hardware: str | None
+    carrier_hz: float | None
     direct_link: DirectPath
     seed: int
     device: str
@@ -71,6 +73,7 @@ class Shard:
 class Rate:
     measure: bool
     reciprocal: bool
+    water_filling: bool | None
     coherence_slots: int
 
 
@@ -136,11 +139,27 @@ class Estimate(Settings):
     output: str | None
     receiver: Options
     model: str | None
+    hardware: str | None
+    carrier_hz: float | None
     modulation: str | None
     llr: bool
     force: bool
     device: str
     precision: str | None
+    axes: Any
+    names: Options
+    angles: Any
+    transpose: Any
+
+
+@dataclass(frozen=True)
+class Calibrate(Settings):
+    input: str | None
+    output: str | None
+    model: str | None
+    amplitude_loss: bool
+    steps: int
+    device: str
     axes: Any
     names: Options
     angles: Any

@@ -58,8 +58,8 @@ def evaluate(
         rivals: True adds all the classical rivals of the first receiver. A list chooses among "paper",
             "equal_depth", "converged", "covariance_aware", "covariance_same_design" and "bound".
         known_noise: tell the receivers the noise variance.
-        rate: also steer the surface by each estimate and report the rate. A mapping may set "reciprocal" and
-            "coherence_slots".
+        rate: also steer the surface by each estimate and report the rate. A mapping may set "reciprocal",
+            "water_filling" and "coherence_slots".
         force: run a receiver that cannot be identified, which is otherwise refused.
         folder: where to write what `bdris evaluate` writes. The same call resumes a run there, and more trials
             extend it. By default nothing is written.
@@ -84,7 +84,7 @@ def evaluate(
         "rate": vars(steering) if steering else {},
         "vary": {key: [stage.setting[key] for stage in stages] for key in stages[0].setting},
     }
-    inputs = [fingerprint(entries, [(link.design, link.channel) for link in links])]
+    inputs = [fingerprint(entries, [(link.design, link.channel, link.hardware) for link in links])]
     record = open_record(Record(None if folder is None else Path(folder), config, inputs), overwrite=overwrite)
     results = compare(stages, record, Plots(), progress=progress)
     if record.folder is not None:
@@ -114,7 +114,7 @@ def _entry(what: Any, label: str | None) -> Entry:
     if options and not isinstance(receiver, str):
         raise BdrisError(f"'{label}' is a module already, so {', '.join(options)} cannot apply. Build it with them.")
     trained = trained_config(receiver)
-    moved = isinstance(design, Design) and {"P", "W", "calibration"} & set(trained.get("learn") or ())
+    moved = isinstance(design, Design) and {"P", "Theta", "W", "calibration"} & set(trained.get("learn") or ())
     return Entry(label, receiver, options, design, "learned" if moved else None, cal_blocks)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from bdris_torch.analysis.identifiability import Verdict, smallest_blocks
 from bdris_torch.errors import BdrisError, BdrisWarning
 from bdris_torch.experiments.methods import Method, PilotAssisted
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.simulator import Simulator
 
 
@@ -34,7 +34,9 @@ def refuse(what: str, verdict: Verdict, remedy: str, force: bool) -> None:
 
 def smallest_K(judge: Callable[[Simulator], Verdict | None], link: Simulator) -> int | None:
     """The least K at which this kind of design passes; a design from a file is stood in for by a random one."""
-    design = "random" if isinstance(link.design, Design) else link.design
+    design = link.design
+    if isinstance(design, Design):
+        design = "reciprocal" if isinstance(design, Scattering) and design.groups < design.N else "random"
 
     def works(K: int) -> bool:
         verdict = judge(replace(link, system=replace(link.system, K=K), design=design, cal_blocks=0, batch_size=1))

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from bdris_torch.analysis.bound import determines_composite
 from bdris_torch.errors import BdrisError, BdrisWarning, choose, require_count
+from bdris_torch.experiments.lengths import LENGTHS, of_best_length
 from bdris_torch.experiments.methods import (
     AtItsBest,
     Bound,
@@ -26,16 +28,20 @@ from bdris_torch.experiments.splits import split
 from bdris_torch.files.models import require_alphabet
 from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.priors.fitting import second_moment
+from bdris_torch.receivers.base import require_papers_model
 from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.gauss_newton import GaussNewton
-from bdris_torch.receivers.names import receivers
+from bdris_torch.receivers.hybrid import Hybrid
+from bdris_torch.receivers.names import receivers, structure
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.pilot_assisted import Btals, LeastSquares, RankOneFit
+from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.registry import accepted, construct
 from bdris_torch.system.bank import Bank
-from bdris_torch.system.design import Design
-from bdris_torch.system.designs import has_groups
+from bdris_torch.system.design import Design, Scattering
+from bdris_torch.system.designs import CIRCUITS
 from bdris_torch.system.simulator import Simulator
+from bdris_torch.system.structure import diagonal_blocks, has_groups
 
 BEST = "best"
 """As a design: whichever closed-form one validates best at each SNR."""
@@ -82,6 +88,7 @@ def kinds() -> dict[str, Kind]:
     return {
         **{name: made_by(factory, _named_receiver) for name, factory in receivers().items()},
         "covariance": Kind(_covariance, ("layers", "tol", "max_sweeps", "backward_layers", "memory_mb"), True),
+        "shared_pilots": made_by(Tucker, _shared_pilots),
         "pakron_printed": made_by(Pakron, partial(_named_receiver, side_information=True)),
         "zf": Kind(lambda entry, bench: ZeroForcing(entry.label, bench.simulator, bench.design_name)),
         "crb": Kind(_bound),
@@ -93,6 +100,17 @@ def kinds() -> dict[str, Kind]:
 
 def method_of(entry: Entry, bench: Bench) -> Method:
     """The method of one entry, on the bench's simulator or on a copy with the entry's own design."""
+
+    def build(lengths: dict[str, Any]) -> Method:
+        sizes = {name: lengths.pop(name) for name in ("K", "T") if name in lengths}
+        options = {name: value for name, value in entry.options.items() if name not in LENGTHS} | lengths
+        link = replace(bench.simulator, system=replace(bench.simulator.system, **sizes)) if sizes else bench.simulator
+        return _one_method(replace(entry, options=options), replace(bench, simulator=link))
+
+    return of_best_length(entry.options, build)
+
+
+def _one_method(entry: Entry, bench: Bench) -> Method:
     bench = _own_bench(entry, bench)
     if not isinstance(entry.receiver, str):
         return _semi_blind(entry.receiver, entry, bench)
@@ -119,15 +137,27 @@ def covariance_receiver(simulator: Simulator, **loop: Any) -> CovarianceTucker:
 
 
 def _own_bench(entry: Entry, bench: Bench) -> Bench:
-    design = "chirp" if entry.design == BEST else entry.design
+    design = _plainest(bench.simulator) if entry.design == BEST else entry.design
     changes = given({"design": design, "cal_blocks": entry.cal_blocks})
     simulator = replace(bench.simulator, **changes) if changes else bench.simulator
     if not has_groups(simulator.fixed_design.S, simulator.system.Q):
         raise BdrisError(f"The design's S joins elements across Q={simulator.system.Q} groups. Change system.Q.")
-    name = "best closed-form" if entry.design == BEST else bench.design_name if design is None else name_of(design)
+    surface = simulator.fixed_design
+    if isinstance(surface, Scattering) and surface.groups < simulator.system.Q:
+        raise BdrisError(f"The design's matrices have {surface.groups} group(s). Set system.Q={surface.groups}.")
+    chooses = entry.design == BEST and design not in CIRCUITS
+    name = "best closed-form" if chooses else bench.design_name if design is None else name_of(design)
     added = simulator.fixed_design.cal_blocks
     name = Path(entry.design_name or name).name + (f"+{added}" if added else "")
     return replace(bench, simulator=simulator, design_name=name)
+
+
+def _plainest(link: Simulator) -> str:
+    """The named design that needs no learning, among those that this link's surface can realise."""
+    if isinstance(link.design, str) and link.design in CIRCUITS:
+        return link.design
+    design = link.fixed_design
+    return "symmetric_chirp" if design.symmetric else "reciprocal" if isinstance(design, Scattering) else "chirp"
 
 
 def name_of(design: Design | str) -> str:
@@ -142,8 +172,15 @@ def _semi_blind(receiver: nn.Module, entry: Entry, bench: Bench, side_informatio
         curvature_entries(link.system, "GaussNewton")
     if isinstance(receiver, nn.Module):
         receiver.to(torch.device(link.device))
-    if bench.steering and bench.steering.reciprocal and not link.fixed_design.cal_blocks:
+    design, Q = link.fixed_design, link.system.Q
+    if structure(receiver) != "tucker" or isinstance(receiver, Hybrid):
+        require_papers_model(link.told(), entry.label)
+    if bench.steering and bench.steering.reciprocal and not (design.symmetric or determines_composite(design, Q)):
         message = f"{entry.label} is uncalibrated, so it steers with S·diag(p), which is not reciprocal."
+        warnings.warn(message, BdrisWarning, stacklevel=2)
+    circuit = getattr(design, "susceptance", None)
+    if bench.steering and circuit is not None and not diagonal_blocks(circuit, Q).bool().any(0).all():
+        message = f"{entry.label} steers with any matrix of {Q} group(s), which its design's circuit may not realise."
         warnings.warn(message, BdrisWarning, stacklevel=2)
     kind = AtItsBest if entry.design == BEST else SemiBlind
     return kind(
@@ -157,6 +194,13 @@ def _named_receiver(
     alphabet = {"modulation": bench.simulator.system.modulation} if "modulation" in accepted(factory) else {}
     receiver = construct(str(entry.receiver), factory, alphabet | given(entry.options))
     return _semi_blind(receiver, entry, bench, side_information)
+
+
+def _shared_pilots(factory: Callable[..., nn.Module], entry: Entry, bench: Bench) -> Method:
+    """Every symbol is a pilot, and one fit over all frames finds the H that they share."""
+    link = bench.simulator
+    known = replace(link, system=replace(link.system, pilot_rows=link.system.T))
+    return _named_receiver(factory, entry, replace(bench, simulator=known))
 
 
 def _covariance(entry: Entry, bench: Bench) -> Method:
@@ -176,7 +220,7 @@ def _perfect(entry: Entry, bench: Bench, groups: int) -> Method:
 
 def _pilot_assisted(factory: Callable[..., nn.Module], entry: Entry, bench: Bench) -> Method:
     name, link, options = str(entry.receiver), bench.simulator, given(entry.options)
-    if link.impairments or link.direct_link:
+    if link.impairments or link.hardware or link.direct_link:
         raise BdrisError(f"{name} is simulated with ideal hardware and no direct link only. Run it apart.")
     blocks = options.pop("blocks", link.system.N**2 // link.system.Q)
     require_count(f"blocks of {name}", blocks)

@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.algebra import energy, kronecker
+from bdris_torch.algebra import energy, identity_like, kronecker
 from bdris_torch.analysis import metrics
-from bdris_torch.analysis.beamforming import rate, steer
-from bdris_torch.analysis.bound import crb
+from bdris_torch.analysis.beamforming import precoder, rate, steer
+from bdris_torch.analysis.bound import crb, determines_composite
 from bdris_torch.analysis.identifiability import Verdict, identify, identify_btals
 from bdris_torch.errors import require_count
 from bdris_torch.experiments.splits import split
@@ -23,8 +23,11 @@ from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.names import depth, structure
 from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal, pilot_training
 from bdris_torch.receivers.zero_forcing import zero_forcing
+from bdris_torch.system.design import Design, absorb
+from bdris_torch.system.designs import CIRCUITS
 from bdris_torch.system.signal import cascade
 from bdris_torch.system.simulator import Batch, Simulator
+from bdris_torch.system.structure import diagonal_blocks
 from bdris_torch.system.symbols import Constellation
 
 Measures = dict[str, Tensor]
@@ -54,6 +57,7 @@ class Steering:
 
     coherence_slots: int = 2000
     reciprocal: bool = False
+    water_filling: bool = False
 
     def __post_init__(self) -> None:
         require_count("rate.coherence_slots", self.coherence_slots)
@@ -85,6 +89,15 @@ class Method:
     def verdict(self, simulator: Simulator) -> Verdict | None:
         """Whether this method could be identified on that link; None where the question does not arise."""
         return None
+
+    def validated(self, name: str, snr_db: float) -> float:
+        """The mean of one measure over the validation trials."""
+        source = split(self.simulator, "validation")
+        method, values = replace(self, simulator=source), []
+        for index, first in enumerate(range(0, SELECTION_TRIALS, source.batch_size)):
+            batch = source.draw(index, snr_db=snr_db).select(slice(SELECTION_TRIALS - first))
+            values.append(method.measure(batch, index).get(name, torch.zeros(1)))
+        return float(torch.cat(values).mean())
 
     def cost(self) -> dict[str, Any]:
         """Over all frames of a trial: symbol slots, transmit energy, and the data symbols that they carried."""
@@ -119,15 +132,23 @@ class Method:
             measures |= {name: wrong.sum(0), **_by_stream(name, wrong.unbind())}
         return measures
 
-    def _rates(self, H: Tensor, G: Tensor, groups: int, batch: Batch, S: Tensor | None = None) -> Measures:
-        """Steer the last frame by this H and G, after the static matrix S if given, and rate the true channel."""
+    def _rates(self, H: Tensor, G: Tensor, groups: int, batch: Batch, within: Design | None = None) -> Measures:
+        """Steer the last frame by this H and G, and rate the true channel through ideal hardware.
+
+        An estimate that predicts the link only for matrices like those of its design stays `within` them.
+        """
         if self.steering is None:
             return {}
-        if S is None:
-            scattering = steer(H, G[:, -1], groups, batch.noise_var, reciprocal=self.steering.reciprocal)
+        G, true_G, noise = G[:, -1], batch.G[:, -1], batch.noise_var
+        options: dict[str, Any] = {"reciprocal": self.steering.reciprocal, "water_filling": self.steering.water_filling}
+        if within is None:
+            scattering = steer(H, G, groups, noise, **options)
         else:
-            scattering = S @ steer(H @ S, G[:, -1], len(S), batch.noise_var)
-        achieved = rate(batch.H, batch.G[:, -1], scattering, batch.noise_var)
+            scattering = within.S @ steer(*absorb(within, H, G), within.groups, noise, **options)
+            scattering = scattering @ within.S.mT if within.symmetric else scattering
+        if self.steering.water_filling:
+            true_G = true_G @ precoder(H, G, scattering, noise)
+        achieved = rate(batch.H, true_G, scattering, noise)
         left = 1 - self.cost()["slots"] / self.simulator.system.I / self.steering.coherence_slots
         return {"rate": achieved, "net_rate": achieved * max(0, left)}
 
@@ -151,12 +172,12 @@ class SemiBlind(Method):
         noise = noise_var if self.known_noise else None
         with evaluating(self.receiver):
             estimate, seconds = self._timed(lambda: self.receiver(Y, design, pilots, noise, **side), batch)
-        aligned = metrics.align(estimate, batch, S)
+        aligned = metrics.align(estimate, batch, design)
         streams = zip(*(_streams(channels) for channels in (estimate, batch)), strict=True)
         flags = {name: getattr(estimate, name, None) for name in ("bad_fit", "rescued")}
         return {
-            "nmse_cascade": metrics.cascade_nmse(estimate, batch, S),
-            **_by_stream("nmse_cascade", [metrics.cascade_nmse(ours, true, S) for ours, true in streams]),
+            "nmse_cascade": metrics.cascade_nmse(estimate, batch, design),
+            **_by_stream("nmse_cascade", [metrics.cascade_nmse(ours, true, design) for ours, true in streams]),
             "nmse_h": metrics.nmse(aligned.H, batch.H, 2).where(~estimate.failed, 1),
             "nmse_g": metrics.nmse(aligned.G, batch.G, 3),
             "nmse_composite": metrics.composite_nmse(estimate, batch, Q),
@@ -167,31 +188,27 @@ class SemiBlind(Method):
             **{name: flag for name, flag in flags.items() if flag is not None},
             **seconds,
             **self._errors(estimate.X, batch, estimate.failed),
-            **self._rates(estimate.H, estimate.G, Q, batch, None if design.cal_blocks else S),
+            **self._rates(estimate.H, estimate.G, Q, batch, None if determines_composite(design, Q) else design),
         }
 
     def verdict(self, simulator: Simulator) -> Verdict | None:
         if isinstance(self.receiver, CovarianceTucker):  # its priors stand in for missing equations
             return None
-        return identify(structure(self.receiver), simulator.system, simulator.fixed_design, simulator.channel)
+        return identify(structure(self.receiver), simulator.system, simulator.told(), simulator.channel)
 
 
 class AtItsBest(SemiBlind):
     """A receiver that takes, at each SNR, the closed-form design on which it validates best."""
 
     def at(self, snr_db: float) -> Method:
-        s = self.simulator.system
-        names = ["chirp", "random", *["dft"] * (s.K >= s.M_T * s.N)]
+        s, first = self.simulator.system, str(self.simulator.design)
+        if first in CIRCUITS:  # which have no closed form
+            return self
+        names = [first.removesuffix("chirp") + name for name in ("chirp", "random", *["dft"] * (s.K >= s.M_T * s.N))]
         candidates = {name: replace(self, simulator=replace(self.simulator, design=name)) for name in names}
-        best = min(names, key=lambda name: candidates[name]._validated(snr_db))
+        best = min(names, key=lambda name: candidates[name].validated("nmse_cascade", snr_db))
         log.info(f"At {snr_db:g} dB the best closed-form design for '{self.label}' is {best}.")
         return candidates[best]
-
-    def _validated(self, snr_db: float) -> float:
-        source = split(self.simulator, "validation")
-        batches = range(-(-SELECTION_TRIALS // source.batch_size))
-        drawn = (source.draw(n, snr_db=snr_db).select(slice(SELECTION_TRIALS - n * source.batch_size)) for n in batches)
-        return float(torch.cat([self.measure(batch)["nmse_cascade"] for batch in drawn]).mean())
 
 
 @dataclass(eq=False)
@@ -225,9 +242,9 @@ class PilotAssisted(Method):
         Y = pilot_signal(H, batch.G, self.training) + deviation * noise
         estimate, seconds = self._timed(lambda: self.receiver(Y, self.training), batch)
         error = metrics.nmse(estimate.composite, composite(H, batch.G, s.Q), 6)
-        static = S.view(s.Q, -1, s.Q, s.N // s.Q).diagonal(dim1=0, dim2=2)
-        paths = torch.einsum("xiqrabm,abq->xirqbm", estimate.composite, static).flatten(3, 4)
-        true = cascade(batch.H, batch.G, S)
+        left, right = (diagonal_blocks(x, s.Q) for x in (S, S if batch.design.symmetric else identity_like(S)))
+        paths = torch.einsum("xiqrabm,qan,qbn->xirqnm", estimate.composite, left, right).flatten(3, 4)
+        true = cascade(batch.H, batch.G, batch.design)
         return {
             "nmse_cascade": metrics.nmse(paths, true, 4),
             **_by_stream("nmse_cascade", [metrics.nmse(paths[..., m], true[..., m], 3) for m in range(s.M_T)]),
@@ -257,12 +274,15 @@ class ZeroForcing(Method):
 
 
 class Bound(Method):
-    """The Cramér-Rao bound at the TRUE channels and symbols, for ideal hardware."""
+    """The Cramér-Rao bound at the TRUE channels and symbols, for the hardware that the receivers are told."""
 
     def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
         truth, rows = (batch.H, batch.G, batch.X), len(batch.pilots)
         bound, seconds = self._timed(lambda: crb(*truth, batch.design, batch.noise_var, pilot_rows=rows), batch)
-        return {"nmse_cascade": bound, **seconds}
+        measures, Q = {"nmse_cascade": bound, **seconds}, self.simulator.system.Q
+        if batch.design.groups < batch.design.N and determines_composite(batch.design, Q):
+            measures["nmse_composite"] = crb(*truth, batch.design, batch.noise_var, pilot_rows=rows, groups=Q)
+        return measures
 
 
 @dataclass(eq=False)

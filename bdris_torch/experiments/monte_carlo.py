@@ -70,6 +70,8 @@ def simulate(stages: list[Stage], record: Record, *, progress: bool = True) -> N
 def _run_point(methods: dict[Method, Point], snr_db: float, budget: Budget, record: Record, bar: tqdm) -> None:
     """Each method goes on from the trials that it has, even from the middle of a batch."""
     points = {method.at(snr_db): point for method, point in methods.items() if not point.finished}
+    for method, point in points.items():  # which may have chosen its length
+        point.labels |= asdict(method.simulator.system) | method.cost()
     size, saved = next(iter(points)).simulator.batch_size, time.monotonic()
     if any(point.tally.trials and -(-point.tally.trials // size) != point.tally.batches for point in points.values()):
         raise BdrisError(

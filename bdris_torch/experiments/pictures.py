@@ -10,21 +10,30 @@ from torch import Tensor
 
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.style import COLUMN_INCHES, STYLE, PaperFigure
-from bdris_torch.system.design import Design
+from bdris_torch.fits.inputs import leading_axes
+from bdris_torch.system.design import Design, Scattering
+from bdris_torch.system.structure import diagonal_blocks
+
+MOST_ENTRIES = 256
 
 
 def design_figures(design: Design) -> dict[str, Figure]:
-    """The phases of P and W, how alike the columns of Ψ are, and the moduli of W if they differ, each by name."""
-    if design.P.ndim > 2 or design.W.ndim > 2:
+    """The phases of P and W, how alike the columns of Ψ are, and the moduli of W if they differ, each by name.
+
+    In a design with a matrix of its own in each block, P stands for the entries of those matrices within the groups.
+    """
+    if any(leading_axes(design)):
         raise BdrisError("This design differs from trial to trial. Picture one trial's, or a fixed design.")
-    P, W = design.P.detach().cpu(), design.W.detach().cpu()
+    general = isinstance(design, Scattering)
+    P, W = (_entries(design) if isinstance(design, Scattering) else design.P).detach().cpu(), design.W.detach().cpu()
     columns = (W[:, :, None] * P[:, None, :]).flatten(1)
     columns = columns / columns.norm(dim=0).clamp_min(1e-30)
     phase = {"cmap": "twilight", "vmin": -math.pi, "vmax": math.pi}
     block, stream, column = "Block, $k$", "Stream, $m$", r"Column of $\mathbf{\Psi}$"
+    element, symbol = ("Entry", r"\Theta") if general else ("Element, $n$", "P")
     with mpl.rc_context(STYLE):
         figures = {
-            "phases of P": _picture(P.angle(), "Element, $n$", block, r"Phase of $\mathbf{P}$ (rad)", **phase),
+            "phases of P": _picture(P.angle(), element, block, rf"Phase of $\mathbf{{{symbol}}}$ (rad)", **phase),
             "phases of W": _picture(W.angle(), stream, block, r"Phase of $\mathbf{W}$ (rad)", **phase),
             "Gram matrix of Ψ": _picture(
                 (columns.mH @ columns).abs(),
@@ -38,6 +47,11 @@ def design_figures(design: Design) -> dict[str, Figure]:
         if W.abs().min() < 0.999 * W.abs().max():
             figures["moduli of W"] = _picture(W.abs(), stream, block, r"Modulus of $\mathbf{W}$", vmin=0)
     return figures
+
+
+def _entries(design: Scattering) -> Tensor:
+    """Of each block, as many as a picture can show."""
+    return diagonal_blocks(design.core, design.groups).flatten(1)[:, :MOST_ENTRIES]
 
 
 def _picture(values: Tensor, across: str, down: str, meaning: str, **shades: Any) -> Figure:

@@ -10,6 +10,7 @@ from bdris_torch.experiments.lineup import BEST, Bench, Entry, kinds, method_of
 from bdris_torch.experiments.methods import Method, SemiBlind
 from bdris_torch.experiments.settings import listed
 from bdris_torch.receivers.names import depth, structure
+from bdris_torch.system.designs import CIRCUITS
 
 
 class Rival(NamedTuple):
@@ -62,6 +63,8 @@ def rival_of(subject: SemiBlind, entry: Entry, bench: Bench) -> Method | None:
     rival, link = RIVALS[str(entry.receiver)], subject.simulator
     if entry.options or entry.design is not None or entry.cal_blocks is not None:
         raise BdrisError(f"The rival {entry.receiver} chooses its own options and design. Give it only a label.")
+    if rival.design == BEST and isinstance(bench.simulator.design, str) and bench.simulator.design in CIRCUITS:
+        link = replace(link, design=bench.simulator.design)  # the circuit that the subject's design began as
     design_name = None if rival.design else subject.design_name.removesuffix(f"+{link.fixed_design.cal_blocks}")
     try:
         name, options = rival.receiver(subject)

@@ -18,6 +18,7 @@ from bdris_torch.experiments.labels import (
     varied_columns,
     x_column,
 )
+from bdris_torch.system.designs import CIRCUITS
 
 ALWAYS = (
     *("receiver", "design", "snr_db", "trials", "nmse_cascade_db", "nmse_h_db", "nmse_g_db"),
@@ -148,7 +149,7 @@ def aligned(lines: list[list[Any]], left: int) -> str:
 def _overview(rows: list[Row]) -> tuple[list[list[Any]], list[str]]:
     """A header, lines and footnotes. The costs and the composite channel show where they tell the methods apart."""
     hidden = set() if len({row["slots"] for row in rows}) > 1 else set(COSTS)
-    if not any(row["design"] == "pilots" or "+" in row["design"] for row in rows):
+    if not any(row["design"] in ("pilots", *CIRCUITS) or "+" in row["design"] for row in rows):
         hidden.add("nmse_composite_db")
     hidden |= {name for name in ("unconverged", "bad_fit", "rescued") if not any(row.get(name) for row in rows)}
     if not any(

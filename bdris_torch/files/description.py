@@ -21,6 +21,7 @@ def describe(simulator: Simulator) -> dict[str, Any]:
         "stream_gains_db": simulator.stream_gains_db and list(simulator.stream_gains_db),
         "channel": {"name": name, "file": None, **options},
         "impairments": _plain(simulator.impairments),
+        "hardware": simulator.hardware and "own",
         "direct_link": _plain(direct) if direct else {"gain_db": None},
         "seed": int(simulator.seed),
         "split": simulator.split,

@@ -11,9 +11,11 @@ from bdris_torch.errors import BdrisError
 from bdris_torch.files.arrays import read_arrays, write_arrays
 from bdris_torch.files.description import describe
 from bdris_torch.files.designs import design_arrays, read_design
+from bdris_torch.files.hardware import hardware_arrays
 from bdris_torch.receivers.names import receivers, recipe_of
 from bdris_torch.registry import construct
 from bdris_torch.system.design import Design
+from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.simulator import Simulator
 
 SHIPPED = Path(__file__).parents[1] / "models"
@@ -33,6 +35,7 @@ def save(
     design: Design,
     simulator: Simulator | None = None,
     *,
+    hardware: Hardware | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write a receiver and its design as a model file, which `load` and every command open.
@@ -46,6 +49,8 @@ def save(
         design: the one design that it is for.
         simulator: the link, whose sizes and alphabet the commands then take from the file. A receiver that comes
             from `train` or `load` remembers its own.
+        hardware: the surface's coupling and amplitude law, by default the simulator's. The commands then apply it,
+            and `read_hardware` returns it. `load` returns the design without it, as the surface is to be set.
         overwrite: replace an earlier file.
     """
     if not isinstance(receiver, nn.Module) or not isinstance(design, Design):
@@ -54,7 +59,9 @@ def save(
         raise BdrisError(f"'{path}' does not end in .npz, as the name of a model must. Rename it.")
     if design.scattering.ndim > 3 or design.W.ndim > 2:
         raise BdrisError("This is a design for each trial, but a model has one. Give simulator.fixed_design.")
-    weights = receiver.state_dict()
+    weights, hardware = receiver.state_dict(), hardware or (simulator.hardware if simulator else None)
+    if hardware:
+        hardware.coupling_for(design.S)  # refuses one of another size
     if not all(weight.isfinite().all() for weight in weights.values()):
         raise BdrisError("The receiver has weights that are not finite. Train it again, with lower rates.")
     config = trained_config(receiver) | (describe(simulator) if simulator else {})
@@ -63,6 +70,7 @@ def save(
     config = {"seed": 0} | config | {"system": alphabet | config.get("system", {}) | sizes}
     arrays = {
         **design_arrays(design),
+        **hardware_arrays(hardware),
         "receiver": json.dumps(recipe_of(receiver)),
         "config": json.dumps(config),
         "seed": config["seed"],

@@ -133,14 +133,14 @@ class Unfoldable(Iterative):
         )
 
 
-def require_papers_model(call: Call, name: str) -> None:
+def require_papers_model(design: Design, name: str) -> None:
     """Refuse a design that a receiver built on the paper's Ψ and on one X cannot use."""
-    if isinstance(call.design, Scattering):
+    if isinstance(design, Scattering):
         raise BdrisError(
             f"{name} needs the paper's form S·diag(P[k]), but this design has a matrix of its own in each block. Use "
             "Tucker or GaussNewton, or a reciprocal design of that form: symmetric_dft or symmetric_chirp."
         )
-    if call.design.fresh_symbols:
+    if design.fresh_symbols:
         raise BdrisError(f"{name} needs the same symbols in every frame. With fresh symbols use Tucker or GaussNewton.")
 
 

@@ -24,7 +24,7 @@ class ClosedForm(Receiver):
         super().__init__(memory_mb, checks)
 
     def _plan(self, call: Call) -> Plan:
-        require_papers_model(call, "The closed form")
+        require_papers_model(call.design, "The closed form")
         s, K = call.system, call.design.K - call.design.cal_blocks
         if K < s.M_T * s.N:
             raise BdrisError(f"The closed form needs K ≥ M_T·N = {s.M_T * s.N}, but K={K}. Raise K, or use Tucker.")

@@ -101,7 +101,7 @@ class Pakron(Unfoldable):
         return run(self, Y, design, pilots, noise_var, initial, omega_row)
 
     def _plan(self, call: Call) -> Plan:
-        require_papers_model(call, "PAKRON")
+        require_papers_model(call.design, "PAKRON")
         schedule, shortcut = self._schedule(call), SHORTCUT if self.layers is None and not self.exact else Shortcut()
 
         def solve(problem: Problem, hints: Hints) -> Solution:

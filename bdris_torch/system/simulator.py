@@ -143,13 +143,16 @@ class Simulator(Dataset[Batch]):
         system, design = self.system, self.design
         if isinstance(design, str):
             design = make_design(design, system, S0=self.S0, seed=self.seed)
-        sizes = {"K": design.K - design.cal_blocks, "N": design.N, "M_T": design.M_T}
+        # A calibrated symmetric design is a list of matrices, and does not say which of them were added.
+        holds_them = isinstance(design, Scattering) and design.K == system.K + self.cal_blocks
+        added = self.cal_blocks if holds_them else design.cal_blocks
+        sizes = {"K": design.K - added, "N": design.N, "M_T": design.M_T}
         if any(getattr(system, name) != size for name, size in sizes.items()):
             wanted = " ".join(f"system.{name}={size}" for name, size in sizes.items())
             raise BdrisError(f"The design does not fit K={system.K}, N={system.N}, M_T={system.M_T}. Set {wanted}.")
         if design.fresh_symbols and not system.fresh_symbols:
             raise BdrisError("The design is for fresh symbols in each frame. Set system.fresh_symbols=true.")
-        if self.cal_blocks and self.cal_blocks != design.cal_blocks:
+        if self.cal_blocks and self.cal_blocks != added:
             design = calibrated(design, system.Q, self.cal_blocks)
         return self._placed(design)
 

@@ -39,6 +39,12 @@ COMMANDS = {
         ("estimate", "receiver"),
         settings.Estimate,
     ),
+    "calibrate": Command(
+        "Learn a surface's coupling from captures alone",
+        "input=captures.mat output=hardware.mat",
+        ("calibrate",),
+        settings.Calibrate,
+    ),
     "check": Command(
         "Say whether a setup can be identified, and whether the device computes correctly",
         "system.K=8",

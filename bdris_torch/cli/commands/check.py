@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 
-from bdris_torch.analysis.bound import crb
+from bdris_torch.analysis.bound import crb, determines_composite
 from bdris_torch.analysis.identifiability import (
     Verdict,
     identify,
@@ -29,6 +29,7 @@ from bdris_torch.receivers.closed_form import ClosedForm
 from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.tucker import Tucker
+from bdris_torch.system.design import Scattering
 from bdris_torch.system.designs import calibrated
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.simulator import Simulator
@@ -105,7 +106,7 @@ def _survey(link: Simulator) -> list[Row]:
 
 
 def _judge(model: str, link: Simulator) -> Verdict:
-    return identify(model, link.system, link.fixed_design, link.channel)
+    return identify(model, link.system, link.told(), link.channel)
 
 
 def _describe(link: Simulator, design_name: str, rows: list[Row]) -> str:
@@ -123,6 +124,10 @@ def _describe(link: Simulator, design_name: str, rows: list[Row]) -> str:
     ]
     if link.fixed_design.cal_blocks:
         lines.append(f"Calibration: {identify_scales(s, link.fixed_design, link.channel).reason}.")
+    elif determines_composite(link.fixed_design, s.Q) and s.Q < s.N:
+        lines.append("H and G keep at most one unknown scale for each group, so an estimate can steer as it is.")
+    elif link.fixed_design.symmetric or isinstance(link.fixed_design, Scattering):
+        lines.append("H and G keep an unknown scale for each element. Calibration blocks leave one for each group.")
     elif s.Q < s.N:
         blocks = smallest_blocks(
             lambda count: identify_scales(s, calibrated(link.fixed_design, s.Q, count), link.channel).identifiable,

@@ -11,7 +11,7 @@ from bdris_torch.analysis.identifiability import identify
 from bdris_torch.analysis.misfit import fits_badly, ill_posed, implied_noise, misses_alphabet
 from bdris_torch.analysis.soft import llr
 from bdris_torch.cli import settings
-from bdris_torch.cli.link import PRECISIONS, device_of
+from bdris_torch.cli.link import PRECISIONS, device_of, hardware_of
 from bdris_torch.cli.places import Place, input_files
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
 from bdris_torch.experiments.identifiable import more_blocks, refuse
@@ -25,7 +25,7 @@ from bdris_torch.fits.inputs import sizes_of
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.names import depth, receivers, structure
 from bdris_torch.registry import accepted, construct
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.simulator import Simulator
 from bdris_torch.system.symbols import Constellation
@@ -43,6 +43,8 @@ def estimate(s: settings.Estimate, _: Place) -> None:
     precision = choose("precision", s.precision, PRECISIONS) if s.precision else capture.Y.dtype
     Y = capture.Y.to(device, precision)
     receiver, modulation = _receiver(s, capture.design)
+    if hardware := hardware_of(s.hardware, s.carrier_hz, s.model):
+        capture = replace(capture, design=hardware.apply(capture.design))
     alphabet = Constellation(modulation)
     system = sizes_of(Y, capture.design, capture.pilots)
     _require_identifiable(receiver, system, capture, s.force)
@@ -79,7 +81,7 @@ def estimate(s: settings.Estimate, _: Place) -> None:
             f"In {int(arrays['ill_posed'].sum())} trial(s) the channels leave the estimate poorly determined however "
             "well it fits, as a line of sight can; `ill_posed` marks them. Capture more blocks, or calibration blocks."
         )
-    if misses_alphabet(result, arrays["symbols"], system.I * system.K * system.M_R):
+    if misses_alphabet(result, arrays["symbols"], (1 if system.fresh_symbols else system.I) * system.K * system.M_R):
         _warn(f"The symbols lie far from {modulation}. Check modulation=, and the pilots in the capture.")
     print(f"Symbols were decided as {modulation}; pass modulation= for another alphabet. Wrote {target}")
 
@@ -95,9 +97,10 @@ def _receiver(s: settings.Estimate, design: Design) -> tuple[nn.Module, str]:
     if name != "tucker" or options:
         raise BdrisError("A model brings its own receiver; drop model= or the receiver options.")
     model = read_model(s.model)
-    trained, modulation = model.design.to(design.P), model.config["system"].get("modulation", System.modulation)
-    pairs = (trained.P, design.P), (trained.W, design.W)
-    if not all(a.shape == b.shape[-2:] and torch.allclose(a, b, atol=1e-3) for a, b in pairs):
+    trained, modulation = model.design.to(design.W), model.config["system"].get("modulation", System.modulation)
+    general = isinstance(trained, Scattering) or isinstance(design, Scattering)
+    pairs = (trained.scattering, design.scattering) if general else (trained.P, design.P), (trained.W, design.W)
+    if not all(a.shape == b.shape[-a.ndim :] and torch.allclose(a, b, atol=1e-3) for a, b in pairs):
         _warn("The capture's P and W are not those that the model was trained with. The capture's are used.")
     require_alphabet(model.receiver, s.modulation or modulation)
     return model.receiver, s.modulation or modulation
@@ -121,7 +124,8 @@ def _require_identifiable(receiver: nn.Module, system: System, capture: Capture,
 def _decisions(result: Estimate, alphabet: Constellation, rows: int) -> dict[str, Tensor]:
     """Known rows stay as given. They, and all of a failed trial, have the index −1."""
     labels = alphabet.decide(result.X)
-    undecided = result.failed[..., None, None] | (torch.arange(labels.shape[-2], device=labels.device) < rows)[:, None]
+    failed = result.failed.view(*result.failed.shape, *[1] * (labels.ndim - result.failed.ndim))
+    undecided = failed | (torch.arange(labels.shape[-2], device=labels.device) < rows)[:, None]
     symbols = torch.where(undecided, result.X, alphabet.points(result.X)[labels])
     return {"symbols": symbols, "symbol_indices": torch.where(undecided, -1, labels)}
 
@@ -136,7 +140,7 @@ def _report(capture: Capture, result: Estimate, bad: Tensor, s: System, *, fixed
     )
     if capture.pilots is None:
         print("The capture holds no pilots, so the first row of X was taken to be all ones.")
-    if torch.equal(capture.design.S, torch.eye(s.N).to(capture.design.S)):
+    if capture.design.groups == s.N and torch.equal(capture.design.S, torch.eye(s.N).to(capture.design.S)):
         print("S is absent or the identity. If the surface has a static matrix, the H written is H·S.")
     if not good.all():
         _warn(f"{int((~good).sum())} trial(s) are all zero, not finite, or broke down; `failed` marks them.")

@@ -16,6 +16,7 @@ from bdris_torch.experiments.methods import Method, SemiBlind, Steering, ZeroFor
 from bdris_torch.experiments.monte_carlo import Budget, Stage
 from bdris_torch.experiments.settings import Config, flat, listed, receiver_entries, snr_points
 from bdris_torch.experiments.splits import note_users
+from bdris_torch.system.design import Scattering
 
 
 def evaluate(settings: Evaluate, place: Place) -> float:
@@ -39,10 +40,15 @@ def stage_of(s: Evaluate, labels: Config) -> tuple[Stage, Link]:
     """The methods and the points of one variant."""
     budget, points = Budget(s.trials, s.min_errors, s.shard.index, s.shard.count), snr_points(s.snr_db)
     link = build_link(s, s.model)
-    receivers = receiver_entries(["tucker", *["pakron"] * (not s.model)] if s.receivers is None else s.receivers)
+    papers_model = not (isinstance(link.simulator.told(), Scattering) or link.simulator.system.fresh_symbols)
+    receivers = receiver_entries(
+        ["tucker", *["pakron"] * (papers_model and not s.model)] if s.receivers is None else s.receivers
+    )
     if s.model and all(entry.get("name") != "model" for entry in receivers):
         receivers.insert(0, {"name": "model"})
-    steering = Steering(s.rate.coherence_slots, s.rate.reciprocal) if s.rate.measure else None
+    steering = (
+        Steering(s.rate.coherence_slots, s.rate.reciprocal, bool(s.rate.water_filling)) if s.rate.measure else None
+    )
     bench = Bench(link.simulator, link.design_name, s.known_noise, steering)
     methods = line_up(entries_of(receivers, s.receiver, link), bench, force=s.force)
     _note_idle_settings(s, methods)
@@ -55,7 +61,9 @@ def stage_of(s: Evaluate, labels: Config) -> tuple[Stage, Link]:
 def _note_idle_settings(s: Evaluate, methods: list[Method]) -> None:
     usual, semi_blind = Steering(), any(isinstance(method, SemiBlind) for method in methods)
     detects = semi_blind or any(isinstance(method, ZeroForcing) for method in methods)
-    steering = [key for key in vars(usual) if getattr(s.rate, key) != getattr(usual, key) and not s.rate.measure]
+    steering = [
+        key for key in vars(usual) if getattr(s.rate, key) not in (None, getattr(usual, key)) and not s.rate.measure
+    ]
     warn_if(
         {
             **{f"rate.{key} changes nothing without rate.measure=true": True for key in steering},

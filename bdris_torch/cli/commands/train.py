@@ -138,7 +138,7 @@ def _what_learns(s: Train, link: Link) -> list[str]:
     for part in learn:
         if part not in (*LEARNABLE, *DESIGN_PARTS):
             raise unknown("entry of learn", part, (*LEARNABLE, *DESIGN_PARTS))
-        if part not in reachable + ["calibration"] * (link.simulator.fixed_design.cal_blocks > 0):
+        if part not in [*reachable, "Theta"] + ["calibration"] * (link.simulator.fixed_design.cal_blocks > 0):
             raise BdrisError(
                 f"'{part}' cannot learn with loss={s.loss}, this receiver and cal_blocks={s.cal_blocks}. "
                 f"Choose from {', '.join(reachable)}."

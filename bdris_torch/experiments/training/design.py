@@ -1,4 +1,4 @@
-"""A design whose P and W can learn and still be built."""
+"""A design that can learn and still be built."""
 
 from collections.abc import Sequence
 
@@ -7,10 +7,12 @@ from torch import Tensor, nn
 
 from bdris_torch.algebra import pairs, phasor, power
 from bdris_torch.errors import BdrisError, choose, require_count, unknown
-from bdris_torch.system.design import Design, amended
+from bdris_torch.experiments.training.surface import LearnedSurface
+from bdris_torch.fits.inputs import leading_axes
+from bdris_torch.system.design import Design, Scattering, amended
 from bdris_torch.system.designs import quantise
 
-DESIGN_PARTS = ("P", "W", "calibration")
+DESIGN_PARTS = ("P", "Theta", "W", "calibration")
 
 
 class LearnedDesign(nn.Module):
@@ -18,7 +20,9 @@ class LearnedDesign(nn.Module):
 
     Args:
         start: the design to start from.
-        learn: any of "P", "W" and "calibration", which is P and W of the calibration blocks alone.
+        learn: any of "P", "W" and "calibration", which is P and W of the calibration blocks alone. In a design
+            with a matrix of its own in each block, "P" or "Theta" stands for those matrices. They stay unitary, and
+            keep their groups, their symmetry and the connections of their circuit.
         phase_bits: keep P on a grid of 2^bits phases; zero for no grid.
         W_limit: "modulus" keeps every |W[k,m]| at one, and "power" only their mean square.
     """
@@ -27,21 +31,29 @@ class LearnedDesign(nn.Module):
         self, start: Design, learn: Sequence[str] = ("P", "W"), phase_bits: int = 0, W_limit: str = "modulus"
     ) -> None:
         super().__init__()
-        self.learn = learn = [learn] if isinstance(learn, str) else list(learn)
-        if not isinstance(start, Design) or start.P.ndim > 2 or start.W.ndim > 2:
+        self.learn = learn = [
+            "P" if part == "Theta" else part for part in ([learn] if isinstance(learn, str) else learn)
+        ]
+        if not isinstance(start, Design) or any(leading_axes(start)):
             raise BdrisError("Learning starts from one design for all trials. Give one, such as bd.make_design makes.")
         for part in set(learn) - set(DESIGN_PARTS):
             raise unknown("part of a design", part, DESIGN_PARTS)
         if "calibration" in learn and not start.cal_blocks:
             raise BdrisError("'calibration' cannot learn, since the design has no such blocks. Give cal_blocks.")
         require_count("phase_bits", phase_bits, low=0, high=24)
+        general = isinstance(start, Scattering)
+        if general and phase_bits:
+            raise BdrisError("phase_bits rounds P, and this design has a matrix of its own in each block. Drop it.")
+        self.surface = LearnedSurface(start) if isinstance(start, Scattering) and "P" in learn else None
         self.start, self.phase_bits = start, phase_bits
         self.free_modulus = choose("W_limit", W_limit, {"modulus": False, "power": True})
-        learns = {name: name in learn or "calibration" in learn for name in "PW"}
+        names = [name for name in ("W" if general else "PW") if name in learn or "calibration" in learn]
         self.first_row = {name: 0 if name in learn else start.K - start.cal_blocks for name in "PW"}
-        rows = {name: getattr(start, name)[self.first_row[name] :].detach().cpu().to(torch.complex128) for name in "PW"}
-        values = {"P": rows["P"].angle(), "W": pairs(rows["W"]) if self.free_modulus else rows["W"].angle()}
-        self.stored = nn.ParameterDict({name: values[name].float() for name in "PW" if learns[name]})
+        rows = {
+            name: getattr(start, name)[self.first_row[name] :].detach().cpu().to(torch.complex128) for name in names
+        }
+        values = {name: pairs(x) if name == "W" and self.free_modulus else x.angle() for name, x in rows.items()}
+        self.stored = nn.ParameterDict({name: values[name].float() for name in names})
 
     def forward(self, like: Tensor | None = None) -> Design:
         """In the precision and on the device of `like`; by default in double precision on the CPU."""
@@ -57,4 +69,4 @@ class LearnedDesign(nn.Module):
             rows[name] = torch.cat([getattr(design, name)[: self.first_row[name]], learned])
         if self.phase_bits:
             rows["P"] = phasor(quantise(rows.get("P", design.P).angle(), self.phase_bits))
-        return amended(design, **rows)
+        return amended(design if self.surface is None else self.surface(design), **rows)

@@ -30,18 +30,18 @@ def losses() -> dict[str, Loss]:
 
 
 def cascade(batch: Batch, estimate: Estimate) -> Tensor:
-    return decibels(cascade_nmse(estimate, batch, batch.design.S))
+    return decibels(cascade_nmse(estimate, batch, batch.design))
 
 
 def composite(batch: Batch, estimate: Estimate) -> Tensor:
-    """For a calibrated design."""
-    return decibels(composite_nmse(estimate, batch, batch.design.cal_groups))
+    """For a design that determines the composite channel, such as a calibrated or a reciprocal one."""
+    return decibels(composite_nmse(estimate, batch, batch.design.groups))
 
 
 def symbols(batch: Batch, estimate: Estimate) -> Tensor:
     """The squared error of the data symbols before decisions."""
     rows = len(batch.pilots)
-    return decibels(nmse(estimate.X[:, rows:], batch.X[:, rows:], 2))
+    return decibels(nmse(estimate.X[..., rows:, :], batch.X[..., rows:, :], batch.X.ndim - 1))
 
 
 def residual(batch: Batch, estimate: Estimate) -> Tensor:

@@ -30,7 +30,7 @@ from bdris_torch.files.models import remember_config, require_alphabet, save
 from bdris_torch.receivers.names import recipe_of
 from bdris_torch.registry import accepted
 from bdris_torch.solvers.schedule import LEARNABLE
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.simulator import Simulator
 
 log = logging.getLogger(__name__)
@@ -59,7 +59,8 @@ def train(
         receiver: a module. All of its parameters that require a gradient learn.
         simulator: the link, with the design to start from, the range of SNR and the batch size. A "random" design
             is drawn once.
-        learn: the parts of the design that learn: any of "P", "W" and "calibration".
+        learn: the parts of the design that learn: any of "P", "W" and "calibration". Where each block has a matrix
+            of its own, "P" or "Theta" stands for those matrices.
         steps: of the optimiser.
         logger: "tensorboard", "csv", a Lightning logger, a list of those, or False. By default TensorBoard's,
             if there is a folder.
@@ -87,7 +88,8 @@ def train(
     engine = make_trainer(steps, torch.device(data.simulator.device), folder, usual | extra | outputs)
 
     config = _described(learner, data, steps, options) | {"trainer": _plain(extra)}
-    inputs = [fingerprint(receiver, options, data.simulator.design, data.simulator.channel, weights=False)]
+    link = data.simulator
+    inputs = [fingerprint(receiver, options, link.design, link.channel, link.hardware, weights=False)]
     record = Record(None if extra.get("fast_dev_run") else folder, config, inputs if folder else [])
     if folder:
         recipe_of(receiver)  # refuses now what could not be saved after training
@@ -116,8 +118,10 @@ def prepare(
     learner = Learner(receiver, design, **routed[Learner])
 
     system = simulator.system
-    if learner.loss_name == "composite" and not start.cal_blocks:
-        raise BdrisError("The composite channel is determined only after calibration; pass cal_blocks=4.")
+    if learner.loss_name == "composite" and start.groups == start.N:
+        raise BdrisError("This design determines the composite channel only after calibration; pass cal_blocks=4.")
+    if learner.loss_name == "coherence" and isinstance(simulator.told(start), Scattering):
+        raise BdrisError("The coherence is that of Ψ, which only the paper's form S·diag(p) has. Use loss=crb.")
     if learner.loss_name == "symbols" and system.T == system.pilot_rows:
         raise BdrisError("Every row of X is known, so there is no symbol loss. Raise system.T.")
     require_alphabet(receiver, system.modulation)
@@ -145,7 +149,7 @@ def run(
     remember_config(receiver, record.config | {"output_dir": None, "overwrite": False})
     if is_first_rank():
         if record.folder is not None:
-            save(record.folder / "model.npz", receiver, design, overwrite=True)
+            save(record.folder / "model.npz", receiver, design, hardware=data.simulator.hardware, overwrite=True)
             write_design(record.folder / "design.mat", design, overwrite=True)
         best, skipped = learner.best, learner.skipped_steps
         kept = (

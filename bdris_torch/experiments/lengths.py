@@ -1,0 +1,53 @@
+"""Methods that choose how long to train, so that each is compared at its best."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+from bdris_torch.errors import BdrisError
+from bdris_torch.experiments.methods import Method
+from bdris_torch.experiments.settings import listed
+
+LENGTHS = ("K", "T", "blocks")
+"""The options of an entry that may be lists. The last is a pilot-assisted method's."""
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class AtItsBestLength(Method):
+    """At each SNR, the candidate whose rate net of training is highest on the validation trials."""
+
+    candidates: list[Method]
+
+    @property
+    def uses_truth(self) -> bool:
+        return self.candidates[0].uses_truth
+
+    def cost(self) -> dict[str, Any]:
+        return self.candidates[0].cost()
+
+    def at(self, snr_db: float) -> Method:
+        best = max((one.at(snr_db) for one in self.candidates), key=lambda one: one.validated("net_rate", snr_db))
+        slots = best.cost()["slots"] // best.simulator.system.I
+        log.info(f"At {snr_db:g} dB '{self.label}' does best with {slots} slots of training in a frame.")
+        return best
+
+
+def of_best_length(options: Mapping[str, Any], build: Callable[[dict[str, Any]], Method]) -> Method:
+    """The method that `build` makes from some lengths; if any is a list, the best of all that can be identified."""
+    lists = {name: listed(options[name]) for name in LENGTHS if options.get(name) is not None}
+    methods = [build(dict(zip(lists, values, strict=True))) for values in product(*lists.values())]
+    if not methods:
+        raise BdrisError(f"The lengths {lists} hold an empty list. Give each at least one value.")
+    first = methods[0]
+    if len(methods) == 1:
+        return first
+    if first.steering is None:
+        raise BdrisError(f"'{first.label}' chooses its length by the net rate; pass rate.measure=true (rate=True).")
+    able = [one for one in methods if (verdict := one.verdict(one.simulator)) is None or verdict.identifiable]
+    if not able:
+        raise BdrisError(f"'{first.label}' cannot be identified with any of the lengths {lists}. Add longer ones.")
+    return AtItsBestLength(first.label, able[0].simulator, first.design_name, able, steering=first.steering)
