@@ -67,6 +67,7 @@ def line_styles(curves: list[Curve]) -> list[dict[str, Any]]:
     taken = {USUAL[label] for label in labels if label in USUAL}
     free = (number for number in count() if number not in taken)
     numbers = {label: USUAL[label] if label in USUAL else next(free) for label in labels if label not in BOUNDS}
+    families = {label: label.partition(",")[0].lower() for label in labels}  # "tucker" of "tucker, identifiable"
     spare = count(len(settings))
     styles: list[dict[str, Any]] = []
     for curve in curves:
@@ -81,6 +82,8 @@ def line_styles(curves: list[Curve]) -> list[dict[str, Any]]:
             "marker": MARKERS[marker % len(MARKERS)],
             "markerfacecolor": COLOURS[line % len(COLOURS)] if settings and line // len(DASHES) % 2 else "none",
         }
+        if len(set(families.values())) > 1 and set(families.values()) <= set(USUAL):
+            style["color"] = COLOURS[USUAL[families[curve.label]]]
         if curve.label in BOUNDS and len(labels) > 1:
             style |= {"color": "black", "linestyle": (0, (2.5, 1.5)), "linewidth": 0.8, "zorder": 2.8}
             style |= {} if curve.setting else {"marker": "+"}

@@ -11,5 +11,4 @@ receivers:
   - btkf
   - btals
   - {name: btals, label: short btals, blocks: 32}
-snr_db: [0, 10, 20, 30]
 plot: {metrics: [nmse_composite_aligned_db, nmse_composite_db]}

@@ -144,3 +144,10 @@ def test_pictures_of_a_design_have_axes_and_a_colour_bar():
     assert np.allclose(np.exp(1j * figures["phases of P"].axes[0].images[0].get_array()), design.P, atol=1e-5)
     with pytest.raises(bd.BdrisError, match="trial to trial"):
         design_figures(bd.Design(torch.stack([design.P] * 2), design.W))
+
+
+def test_kinds_of_the_papers_receivers_keep_its_colours_and_still_differ_in_grey():
+    tucker, pakron = plot(curve("tucker") + curve("pakron", 3)).axes[0].lines
+    kinds = plot(curve("pakron, needed", 6) + curve("pakron, printed", 3) + curve("tucker, needed")).axes[0].lines
+    assert [line.get_color() for line in kinds] == [pakron.get_color(), pakron.get_color(), tucker.get_color()]
+    assert len({line.get_marker() for line in kinds}) == 3
