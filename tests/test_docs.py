@@ -5,6 +5,7 @@ A page's blocks run in order in one folder. A block that opens with `# file: NAM
 
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import nbformat
@@ -20,6 +21,7 @@ from tests.literal import draw
 from tests.running import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 SMALL = {
     "evaluate": "trials=2 snr_db=[20] plot.metrics=[]",
     "train": "trials=2 snr_db=[20] plot.metrics=[] seed=0 train.steps=2 train.batch_size=2 train.validation_trials=2",
@@ -73,10 +75,28 @@ def test_the_manual_lists_exactly_the_exported_names():
     assert sorted(re.findall(r"`(\w+)`", table)) == sorted(bd.__all__)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def code_cells(notebook):
+    return [cell for cell in notebook.cells if cell.cell_type == "code"]
+
+
+def test_every_notebook_opens_by_installing_the_package_where_it_is_missing(tmp_path, monkeypatch):
+    (cell,) = {code_cells(nbformat.read(path, as_version=4))[0].source for path in NOTEBOOKS}
+    program, installed = cell.replace('%pip install --quiet "{source}"', "install(str(source))"), []
+    monkeypatch.chdir(tmp_path)
+    exec(program, {"install": installed.append})
+    monkeypatch.setitem(sys.modules, "bdris_torch", None)  # which is how Python marks a module as missing
+    with pytest.raises(ModuleNotFoundError, match="Upload the wheel"):
+        exec(program, {"install": installed.append})
+    Path("bdris_torch-0.2.0-py3-none-any.whl").touch()
+    exec(program, {"install": installed.append})
+    exec(program.replace('SOURCE = ""', 'SOURCE = "git+URL"'), {"install": installed.append})
+    assert installed == ["bdris_torch-0.2.0-py3-none-any.whl", "git+URL"]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_on_the_public_surface_and_draws(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
-    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    code = code_cells(notebook)
     source = "\n".join(cell.source for cell in code)
     assert set(re.findall(r"\bbd\.(\w+)", source)) <= set(bd.__all__)
     assert "bdris_torch." not in source
