@@ -97,7 +97,8 @@ def _name(label: str, rows: list[Row], rivals_differ: dict[str, bool]) -> str:
         rows[0].get(column) if rivals_differ[column] and len({row.get(column) for row in rows}) == 1 else None
         for column in ("design", "slots")
     )
-    if design and design not in ("pilots", "none", "random") and "design" not in label:
+    named = "design" in label or method_name(label).lower() == design  # the learned receiver, on the learned design
+    if design and design not in ("pilots", "none", "random") and not named:
         base, _, calibration = design.partition("+")
         notes.append(f"{words(base)} design" + ", calibrated" * bool(calibration and "calibrated" not in label))
     if slots:
