@@ -17,6 +17,7 @@ nav:
   - Start:
       - Overview: index.md
       - install.md
+      - tutorial.md
   - How to: []
   - Explanation:
       - model.md
