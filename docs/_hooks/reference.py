@@ -8,6 +8,7 @@ from pathlib import Path
 from mkdocs.structure.pages import Page
 
 from bdris_torch.cli import main
+from bdris_torch.cli.commands import COMMANDS
 
 DOCS = Path(__file__).parents[1]
 
@@ -16,7 +17,7 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     if page.file.src_uri == "reference/python.md":
         return "\n\n".join([markdown, *python_sections()])
     if page.file.src_uri == "reference/settings.md":
-        return "\n\n".join([markdown, *map(settings_section, re.findall(r"^\| `bdris (\w+)`", markdown, re.MULTILINE))])
+        return "\n\n".join([markdown, *map(settings_section, COMMANDS)])
     return markdown
 
 
