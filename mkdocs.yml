@@ -43,6 +43,7 @@ theme:
 extra_css: [manual.css]
 
 markdown_extensions:
+  - attr_list
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences

@@ -26,7 +26,17 @@ from bdris_torch.system.symbols import Constellation
 
 
 class Batch(NamedTuple):
-    """Trials on the first axis. A receiver may see the first four fields; the others are the truth."""
+    """Trials on the first axis. A receiver may see the first four fields; the others are the truth.
+
+    Attributes:
+        Y: the received signal, (trials, I, K, M_R, T).
+        design: what the surface and the transmitter did, as a receiver is told it.
+        pilots: the known first rows of X, (rows, M_T).
+        noise_var: of an entry of Y, (trials,).
+        H: (trials, M_R, N).
+        G: (trials, I, N, M_T).
+        X: (trials, T, M_T), or (trials, I, T, M_T) with fresh symbols.
+    """
 
     Y: Tensor
     design: Design

@@ -1,23 +1,24 @@
-"""Fill the two reference pages, from the docstrings and from the help of the commands."""
+"""Fill the two reference pages, from the docstrings and from the config files."""
 
-import contextlib
-import io
 import re
+from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 
 from mkdocs.structure.pages import Page
 
-from bdris_torch.cli import main
 from bdris_torch.cli.commands import COMMANDS
 
 DOCS = Path(__file__).parents[1]
+CONFIGS = DOCS.parent / "configs"
+SHARED = {"link": "The link", "receiver": "The receiver"}
 
 
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     if page.file.src_uri == "reference/python.md":
         return "\n\n".join([markdown, *python_sections()])
     if page.file.src_uri == "reference/settings.md":
-        return "\n\n".join([markdown, *map(settings_section, COMMANDS)])
+        return "\n\n".join([markdown, *settings_sections()])
     return markdown
 
 
@@ -31,8 +32,29 @@ def python_sections() -> list[str]:
     return sections
 
 
-def settings_section(command: str) -> str:
-    with contextlib.redirect_stdout(io.StringIO()) as printed, contextlib.suppress(SystemExit):
-        main([command, "--help"])
-    usage, settings = re.split(r"^settings and their defaults.*\n+", printed.getvalue(), flags=re.MULTILINE)
-    return f"## bdris {command}\n\n```text\n{usage}```\n\n```yaml\n{settings}\n```"
+def settings_sections() -> Iterator[str]:
+    """Each config file once: a command's own, then those that commands share, the groups and the experiments."""
+    for name, command in COMMANDS.items():
+        shared = [f"[{SHARED[file].lower()}](#{file})" for file in command.config_files if file != name]
+        yield f"## bdris {name}\n\n{command.summary}. For example:\n\n```bash\nbdris {name} {command.example}\n```"
+        yield f"Besides its own settings below, it takes those of {' and '.join(shared)}." * bool(shared)
+        yield listing(CONFIGS / f"{name}.yaml")
+    for file, title in SHARED.items():
+        yield f"## {title} {{#{file}}}\n\n{listing(CONFIGS / f'{file}.yaml')}"
+    for group in sorted(path for path in CONFIGS.iterdir() if path.is_dir() and path.name != "experiment"):
+        yield f"## Choices of {group.name}"
+        yield from (f"`{group.name}={path.stem}`\n\n{listing(path)}" for path in sorted(group.glob("*.yaml")))
+    rows = [f"| `{path.stem}` | {purpose(path)} |" for path in sorted(CONFIGS.glob("experiment/*.yaml"))]
+    yield "\n".join(["## Experiments", "", "| `experiment=` | What it is |", "| --- | --- |", *rows])
+
+
+def listing(path: Path) -> str:
+    """A config file with its comments, less the list of files that Hydra joins to it."""
+    text = re.sub(r"\Adefaults:\n(  .*\n)+\n", "", path.read_text(encoding="utf-8"))
+    return f"```yaml\n{text}```"
+
+
+def purpose(experiment: Path) -> str:
+    """The comment with which an experiment opens."""
+    lines = takewhile(lambda line: line.startswith("#"), experiment.read_text(encoding="utf-8").splitlines())
+    return " ".join(line.removeprefix("# ") for line in lines if "@package" not in line)
