@@ -57,9 +57,8 @@ def _run(arguments: list[str]) -> None:
     composed = compose(request)
     config, job = composed.config, Job(command, tuple(path.resolve() for path in options.plugin))
     if options.cfg or options.info:
-        _show_as_hydra(
-            request, list(composed.source.hydra.overrides.hydra + composed.source.hydra.overrides.task), options
-        )
+        used = composed.source.hydra.overrides
+        _show_as_hydra(request, [*used.hydra, *used.task], options)
     elif options.package or options.resolve:
         raise BdrisError("--package and --resolve say what --cfg prints. Add --cfg job.")
     elif options.show:

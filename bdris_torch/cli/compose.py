@@ -1,5 +1,6 @@
 """Hydra's part: from a request to plain, checked settings."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -12,7 +13,6 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 from hydra.plugins.config_source import ConfigResult, ConfigSource
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -72,6 +72,8 @@ class OwnConfigs(ConfigSource):
 @contextmanager
 def hydra_for(request: Request) -> Iterator[Any]:
     """Hydra, with the user's configs ahead of the shipped ones, and its errors as ours."""
+    root = logging.getLogger()
+    handlers, level = list(root.handlers), root.level
     try:
         with hydra.initialize_config_dir(str(config_folder()), request.command, version_base="1.3"):
             running: Any = GlobalHydra.instance().hydra
@@ -81,6 +83,8 @@ def hydra_for(request: Request) -> Iterator[Any]:
         raise _explained(error) from error
     finally:
         HydraConfig.instance().cfg = None  # or Lightning would start its ranks with Hydra's arguments
+        root.handlers = handlers
+        root.setLevel(level)
 
 
 def compose(request: Request) -> Composed:
@@ -92,15 +96,14 @@ def compose(request: Request) -> Composed:
     with hydra_for(request):
         source = hydra.compose(request.command, single, return_hydra_config=True)
         from_files = [_parsed(f"{key}={values}") for key, values in (source.hydra.sweeper.get("params") or {}).items()]
-        is_sweep = request.multirun or source.hydra.mode == RunMode.MULTIRUN
         for override in parsed:
-            if override.is_sweep_override() and not is_sweep:
+            if override.is_sweep_override() and not request.multirun:
                 raise BdrisError(
                     f"'{override.input_line}' gives several values. Write a list as [a,b], or pass --multirun."
                 )
         last = {override.key_or_group: override for override in (*from_files, *parsed)}
         swept = [override for override in last.values() if override.is_sweep_override()]
-        is_sweep = is_sweep or bool(from_files)
+        is_sweep = request.multirun or bool(from_files)
         _require_used(request, is_sweep)
         source.hydra.job.num, source.hydra.job.id = 0, "0"
         HydraConfig.instance().set_config(source)

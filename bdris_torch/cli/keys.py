@@ -44,9 +44,12 @@ def merged(base: Config, later: Config) -> Config:
 
 
 class Keys:
-    """Attributes:
-    defaults: the command's settings, before any group is chosen.
-    groups: the config groups that it has, each with its usual choice.
+    """The keys of one command.
+
+    Attributes:
+        defaults: its settings, before any group is chosen.
+        groups: the config groups that it has, each with its usual choice.
+        known: the dotted keys of both.
     """
 
     def __init__(self, command: str) -> None:
@@ -57,6 +60,7 @@ class Keys:
         self.defaults: Config = {}
         for part in (part for part in parts if isinstance(part, str)):
             self.defaults = merged(self.defaults, own if part == "_self_" else shipped(part))
+        self.known = [*flat(self.defaults), *self.groups]
 
     def is_open(self, key: str) -> bool:
         first, dot, _ = key.partition(".")
@@ -74,9 +78,8 @@ class Keys:
 
     def require(self, key: str, otherwise: str = "") -> None:
         """Refuse a key that the command does not have."""
-        known = [*flat(self.defaults), *self.groups]
-        if key not in known and key not in self.defaults and not self.is_open(key):
-            hint = suggestion(key, known)
+        if key not in self.known and key not in self.defaults and not self.is_open(key):
+            hint = suggestion(key, self.known)
             raise BdrisError(f"Unknown setting '{key}'.{hint}{otherwise} `bdris {self.command} --help` lists them.")
 
     def completed(self, config: Config) -> Config:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bdris_torch.cli.keys import PATHS, SETS, Keys, config_folder, shipped
+from bdris_torch.cli.keys import OPEN, PATHS, SETS, Keys, config_folder, shipped
 from bdris_torch.cli.user_files import nested, read_yaml
 from bdris_torch.errors import BdrisError, BdrisWarning, unknown
 from bdris_torch.experiments.settings import Config, flat, listed
@@ -37,15 +37,15 @@ class Request:
         multirun: bool = False,
         has_plugins: bool = False,
     ) -> None:
-        self.command, self.multirun, self.has_plugins = command, multirun, has_plugins
+        self.command, self.has_plugins = command, has_plugins
+        self.multirun = multirun or "hydra.mode=MULTIRUN" in words
         self.keys = Keys(command)
         self.given: dict[str, str] = {}
         self.file = read_yaml(config_file) if config_file else {}
-        self.own: dict[str, Config] = {}
         folder = self._read_folder(config_dir, may_be_empty=bool(config_file)) if config_dir else {}
-        self.own |= {path: self._member(path, settings) for path, settings in folder.items()}
-        self.overrides = ["+own=file"] * bool(config_file) + [self._override(word) for word in words]
         overlays = {path: settings for path, settings in folder.items() if path.startswith("experiment/")}
+        self.own = {path: {} if path in overlays else self._member(path, folder[path]) for path in folder}
+        self.overrides = ["+own=file"] * bool(config_file) + [self._override(word) for word in words]
         for path, settings in (overlays | ({OWN_FILE: self.file} if config_file else {})).items():
             self.own[path] = self._overlay(path, settings)
         self._warn_of_hidden_experiment()
@@ -75,7 +75,8 @@ class Request:
             return f"{key}={self.given[key]}"
         if removed:
             return word
-        return f"{'++' * self.keys.is_open(key)}{key}={self._path(key, value) if key in PATHS else value}"
+        added = self.keys.is_open(key) or (key in OPEN and value.startswith("{"))
+        return f"{'++' * added}{key}={self._path(key, value) if key in PATHS else value}"
 
     def _path(self, key: str, value: str) -> str:
         """In quotes, so that any character may stand in it. ${…} is filled in, unless it is part of a file's name."""
@@ -100,7 +101,7 @@ class Request:
     def _member(self, path: str, settings: Config) -> Config:
         """A choice of a group. It need only say how it differs from the shipped one of its name."""
         (group, name), content = path.split("/"), nested(settings)
-        if group == "experiment" or "defaults" in content:
+        if "defaults" in content:
             return content
         if group in SETS:
             has_names = content and all(isinstance(options, dict) for options in content.values())

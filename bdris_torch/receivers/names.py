@@ -34,11 +34,12 @@ def structure(receiver: object) -> str:
     return "pakron" if isinstance(receiver, Pakron) else "closed_form" if isinstance(receiver, ClosedForm) else "tucker"
 
 
-def depth(receiver: nn.Module) -> int | None:
+def depth(receiver: object) -> int | None:
     """Its fixed number of sweeps, or the sum over the receivers inside it. None if it has none, or converges."""
     if isinstance(receiver, Iterative):
         return receiver.layers
-    parts = [part for part in receiver.children() if any(isinstance(x, Iterative) for x in part.modules())]
+    children = receiver.children() if isinstance(receiver, nn.Module) else ()
+    parts = [part for part in children if any(isinstance(x, Iterative) for x in part.modules())]
     depths = [depth(part) for part in parts]
     return sum(filter(None, depths)) if depths and None not in depths else None
 

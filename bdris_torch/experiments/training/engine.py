@@ -116,6 +116,9 @@ def make_trainer(steps: int, device: torch.device, folder: Path | None, options:
         choose("argument of the Trainer", key, dict.fromkeys(accepted(Trainer)))
         if key in TAKEN:
             raise BdrisError(f"The Trainer's {key} cannot be set here. Use {TAKEN[key]}.")
+    for key in options.keys() & {"accumulate_grad_batches", "limit_train_batches", "max_epochs", "log_every_n_steps"}:
+        if options[key] is not None and not (isinstance(options[key], float) and 0 < options[key] <= 1):
+            require_count(f"The Trainer's {key}", options[key])
     devices, nodes = options.pop("devices", 1), options.pop("num_nodes", 1)
     require_count("devices", devices)
     require_count("nodes", nodes)

@@ -26,8 +26,8 @@ def _wandb(folder: Path, run: str, project: str = "bdris", offline: bool = False
 
 
 def _mlflow(folder: Path, run: str, experiment_name: str = "bdris", tracking_uri: str | None = None) -> loggers.Logger:
-    place = {"tracking_uri": tracking_uri} if tracking_uri else {"save_dir": str(folder / "mlruns")}
-    return loggers.MLFlowLogger(experiment_name, run or folder.name, **place)  # type: ignore[arg-type]
+    database = tracking_uri or f"sqlite:///{folder.resolve() / 'mlflow.db'}"
+    return loggers.MLFlowLogger(experiment_name, run or folder.name, database)
 
 
 def _early_stopping(patience: int = 3, min_delta: float = 0.0) -> Callback:

@@ -89,7 +89,8 @@ def train(
 
     config = _described(learner, data, steps, options) | {"trainer": _plain(extra)}
     link = data.simulator
-    inputs = [fingerprint(receiver, options, link.design, link.channel, link.hardware, weights=False)]
+    own = {key: value for key, value in options.items() if key not in _plain(options)}
+    inputs = [fingerprint(receiver, own, link.design, link.channel, link.hardware, weights=False)]
     record = Record(None if extra.get("fast_dev_run") else folder, config, inputs if folder else [])
     if folder:
         recipe_of(receiver)  # refuses now what could not be saved after training
