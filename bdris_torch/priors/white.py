@@ -13,6 +13,11 @@ def white_ridge(problem: Problem, noise: Numbers) -> Weights:
     return (noise * problem.signal_share(noise).rsqrt())[:, None, None]
 
 
+def symbol_ridge(problem: Problem, noise: Numbers) -> Weights:
+    """The noise variance over that of a symbol, which is taken to be as strong as a pilot."""
+    return noise[:, None, None] / power(problem.pilots).mean((1, 2), keepdim=True)
+
+
 @torch.no_grad()
 def least_penalty(left: Tensor, right: Tensor, size: int) -> Numbers:
     """‖left‖² + ‖right‖² at the best split of the scale of each run of `size` columns.
