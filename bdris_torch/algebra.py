@@ -7,6 +7,7 @@ import math
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,11 +19,18 @@ def as_complex(value: object, name: str) -> Tensor:
     """`value` as a complex tensor: double precision stays double, and everything else becomes single."""
     if not isinstance(value, Tensor):
         try:
-            value = torch.asarray(value.copy() if hasattr(value, "copy") else value)
+            if isinstance(value, np.ndarray):  # a copy, in the byte order of this machine
+                value = value.astype(value.dtype.newbyteorder("="), order="C")
+            value = torch.asarray(value)
         except (TypeError, ValueError, RuntimeError) as error:
             raise BdrisError(f"{name} is a {type(value).__name__}; give a tensor or a numeric array.") from error
     double = value.dtype in (torch.float64, torch.complex128)
     return value.to(torch.complex128 if double else torch.complex64)
+
+
+def is_real(value: object) -> bool:
+    """Whether a tensor or an array has a real type."""
+    return not value.is_complex() if isinstance(value, Tensor) else not np.iscomplexobj(value)  # type: ignore[arg-type]
 
 
 def widest(like: Tensor) -> torch.dtype:
@@ -231,6 +239,26 @@ def leading_vector(matrix: Tensor, steps: int, start: Tensor | None = None) -> T
     for _ in range(steps):
         u = unit(conj(conj(u) @ matrix) @ matrix.mT)
     return u.squeeze(-2)
+
+
+def largest_eigenvalues(matrix: Tensor, count: int) -> Tensor:
+    """Of positive semidefinite matrices, (..., count). Off the CPU, torch's own routine would read the device."""
+    return torch.linalg.eigvalsh(matrix)[..., -count:] if matrix.is_cpu else eigenvalues_by_squaring(matrix, count)
+
+
+def eigenvalues_by_squaring(matrix: Tensor, count: int) -> Tensor:
+    """As `largest_eigenvalues`. The 4096th power of a matrix leaves its leading vector, which is then removed."""
+    values: list[Tensor] = []
+    for _ in range(count):
+        raised = matrix
+        for _ in range(12):
+            raised = raised / positive(diagonal(raised).sum(-1, keepdim=True))
+            raised = raised @ raised
+        vector = unit(generic_vector(matrix.shape[-1], matrix) @ raised).unsqueeze(-2)
+        image = vector @ matrix
+        values.insert(0, energy(image) / positive((image * conj(vector)).real.sum(-1)))
+        matrix = matrix - conj(image).mT @ image / positive((image * conj(vector)).real.sum(-1, keepdim=True))
+    return torch.cat(values, dim=-1)
 
 
 def normalise(x: Tensor, mean_power: float = 1) -> tuple[Tensor, Tensor, Tensor]:

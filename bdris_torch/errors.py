@@ -16,6 +16,10 @@ class BdrisWarning(UserWarning):
     """Input that can be used, but whose result deserves a second look."""
 
 
+class TrialWarning(BdrisWarning):
+    """A warning about some trials of an estimate. An experiment counts those trials in its results instead."""
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> BdrisError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
     names = list(known)

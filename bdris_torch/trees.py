@@ -29,14 +29,23 @@ def select(tree: Tree, trials: Tensor | slice) -> Tree:
     return each(lambda x: x.index_select(0, trials), tree)
 
 
+def put(tree: Tree, trials: Tensor, values: Tree) -> Tree:
+    """A copy in which some trials have new values."""
+    return each(lambda x, new: x.index_copy(0, trials, new), tree, values)
+
+
 def where(condition: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
     """Each trial from one tree or the other."""
     return each(lambda a, b: a.where(condition.view(-1, *[1] * (a.ndim - 1)), b), chosen, otherwise)
 
 
-def traceable(kind: type) -> None:
-    """Let `torch.func` and `torch.export` take and return a dataclass: its tensors vary, and the rest is fixed."""
+def traceable(*kinds: type) -> None:
+    """Let `torch.func` and `torch.export` take and return dataclasses: their tensors vary, and the rest is fixed."""
+    for kind in kinds:
+        _register(kind)
 
+
+def _register(kind: type) -> None:
     def flatten(value: object) -> tuple[list[Any], Any]:
         tensors = {name: part for name, part in vars(value).items() if isinstance(part, Tensor)}
         rest = tuple((name, part) for name, part in vars(value).items() if name not in tensors)

@@ -2,9 +2,10 @@
 receiver:
   layers: null      # a fixed number of sweeps. null: to convergence (5 when training)
   start: null       # power; or random, the paper's
-  exact: null       # false; true for the paper's exact sweeps
+  exact: null       # false; true for the paper's plain algorithm, with no shortcut and no rescue
   ridge: null       # 0 (1 when training), in units of the noise variance
   priors: null      # by name, as in receiver.priors.G=NAME, or receiver.priors.G.name=NAME with its options
+  decide: null      # false; true takes the reference phase from the alphabet, and refits the channels
   tol: null         # 1e-6
   max_sweeps: null  # 1000
   memory_mb: null   # 32 on a CPU, 2048 elsewhere

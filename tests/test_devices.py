@@ -19,6 +19,7 @@ from bdris_torch.receivers import pilot_assisted
 from bdris_torch.receivers.zero_forcing import zero_forcing
 from bdris_torch.solvers import tucker
 from bdris_torch.solvers.schedule import LEARNABLE
+from bdris_torch.system.pilots import pilot_training
 from tests.literal import SMALL, draw
 from tests.running import settings_of
 
@@ -79,7 +80,7 @@ def test_every_receiver_at_fixed_depth(device, name, design, cal_blocks, rows):
 
 def test_the_baselines_and_the_analysis(device):
     b = draw(device=device)
-    estimate, training = bd.Tucker(layers=1)(b.Y, b.design), pilot_assisted.pilot_training(SMALL).to(device)
+    estimate, training = bd.Tucker(layers=1)(b.Y, b.design), pilot_training(SMALL).to(device)
     Y = pilot_assisted.pilot_signal(b.H, b.G[:, 0], training)
     assert_on(
         device,

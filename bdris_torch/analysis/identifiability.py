@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import cholesky, conj, diagonal, gram, kronecker, normalise, positive, regular
+from bdris_torch.analysis.ambiguity import ambiguity
 from bdris_torch.analysis.points import silent_fit
 from bdris_torch.errors import BdrisError
 from bdris_torch.fits import parafac
@@ -18,11 +19,11 @@ from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.fits.factors import Factors
 from bdris_torch.fits.inputs import sizes_for
 from bdris_torch.fits.interface import Fit
-from bdris_torch.receivers.pilot_assisted import pilot_training
 from bdris_torch.system.channels import Channel, Rayleigh
 from bdris_torch.system.design import Design, Scattering, absorb, map_stacks
 from bdris_torch.system.designs import known_symbols
 from bdris_torch.system.dimensions import System
+from bdris_torch.system.pilots import pilot_training
 from bdris_torch.system.randomness import Random
 
 LARGEST_SIDE = 1100
@@ -86,8 +87,10 @@ def identify(
     The Jacobian is taken at the pilots, generic data and at draws of `channel`, in double precision. The ordinary
     blocks must suffice alone, because the receivers first fit them; any calibration blocks must then fix the scales.
     """
-    design = _one_of(design)
-    verdict = _identify_fit(model, system, design, channel, known_symbols(system) if pilots is None else pilots)
+    design, pilots = _one_of(design), known_symbols(system) if pilots is None else pilots
+    verdict = _identify_fit(model, system, design, channel, pilots)
+    if (verdict.identifiable or verdict.free) and (reason := ambiguity(design, pilots)):
+        return Verdict(False, verdict.free, reason)
     if verdict.identifiable and design.cal_blocks:
         scales = identify_scales(system, design, channel)
         return verdict if scales.identifiable else scales

@@ -1,80 +1,82 @@
-"""Reasons to doubt an estimate, beyond its noise. No truth is used."""
+"""What an estimate and its signal show of a wrong model, or of an answer that the data leave open. No truth is used."""
 
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import cholesky, energy, inverse_factor, normalise, power
+from bdris_torch.algebra import cholesky, energy, inverse_factor, normalise, pairs
 from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.identifiability import LARGEST_SIDE
-from bdris_torch.analysis.points import point_at
+from bdris_torch.analysis.points import point_at, silent_fit
 from bdris_torch.fits.calibration import Calibrated
 from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.fits.factors import balance
-from bdris_torch.fits.noise import spare_noise
+from bdris_torch.fits.inputs import as_variance, per_trial
+from bdris_torch.fits.kinds import code_of
+from bdris_torch.fits.noise import residual_limit
+from bdris_torch.fits.valley import mixing
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.system.design import Design
-from bdris_torch.system.dimensions import System
-
-NEGLIGIBLE, LARGE = 1e-4, 0.25
+from bdris_torch.system.dimensions import System, surplus
 
 
-def fits_badly(Y: Tensor, estimate: Estimate, noise_var: Tensor | None) -> Tensor:
-    """For each trial, whether the residual is more than noise can explain.
-
-    The noise level is the one given. Otherwise it is read from the slots beyond the M_T dimensions that the
-    symbols occupy, and a residual above a quarter of the energy counts as bad whatever they show.
-    """
-    leading, M_T = Y.shape[:-4], estimate.X.shape[-1]
-    Y, amplitude, _ = normalise(Y.reshape(-1, *Y.shape[-4:]))
-    residual = estimate.residual.flatten().cpu()
+def fits_badly(Y: Tensor, estimate: Estimate, system: System, noise_var: Tensor | float | None) -> Tensor:
+    """`bad_fit` for an estimate that came without it."""
+    unit, amplitude, _ = normalise(Y.reshape(-1, *Y.shape[-4:]), system.M_T * system.N)
     if noise_var is not None:
-        share = noise_var.cpu().double().expand(leading).flatten() / amplitude.cpu().double().square()
-        bad = residual > 1.5 * share * (1 + 5 / Y[0].numel() ** 0.5)
-    else:
-        bad = residual > LARGE
-        # Either axis can only overstate the noise. The antennas' axis shows it when the two were swapped.
-        for share, count in filter(None, (spare_noise(Y, M_T), spare_noise(Y.mT, M_T))):
-            bad = bad | (residual > 2 * share.cpu() * (1 + 8 / count**0.5))
-    return (bad & (residual > NEGLIGIBLE) & ~estimate.failed.flatten().cpu()).reshape(leading)
+        given = per_trial(as_variance(noise_var).to(Y.device), "noise_var", Y.shape[:-4], 0)
+        noise_var = (given.sqrt() / amplitude).square()
+    limit = residual_limit(unit, system, noise_var, torch.finfo(Y.dtype).eps, least_squares=False)
+    return (estimate.residual > (limit / energy(unit, 4)).view(Y.shape[:-4])) & ~estimate.failed
 
 
 def implied_noise(Y: Tensor, estimate: Estimate, system: System) -> Tensor:
     """The noise variance that each trial's residual implies, whatever the receiver was told."""
-    entries = system.I * system.K * system.M_R * system.T
-    amplitude = normalise(Y.reshape(-1, *Y.shape[-4:]))[1].view(Y.shape[:-4]).to(estimate.noise_var)
-    return estimate.residual * amplitude.square() * entries / max(1, entries - system.unknowns)
+    total = torch.linalg.vector_norm(pairs(Y).flatten(-5), dim=-1, dtype=torch.float64).square()
+    return estimate.residual * total / surplus(system)
 
 
-def misses_alphabet(estimate: Estimate, decided: Tensor, entries: int) -> bool:
-    """Whether the typical trial's symbols lie much further from their decisions than its noise explains.
-
-    `entries` is I·K·M_R, the number of received values that carry each row of X.
-    """
-    good, M_T = ~estimate.failed, estimate.X.shape[-1]
-    expected = 2 * M_T / entries * estimate.residual / (1 - estimate.residual)
-    distance = power(estimate.X - decided).reshape(*good.shape, -1).mean(-1)
-    return bool((distance / (20 * expected + NEGLIGIBLE))[good].median() > 1)
-
-
-def ill_posed(estimate: Estimate, design: Design, system: System) -> Tensor:
+@torch.no_grad()
+def ill_posed(estimate: Estimate, design: Design, s: System) -> Tensor:
     """For each trial, whether its own channels leave the answer open although the model fits.
 
-    That is so where the bound at the estimate, or the error of the calibration's ratios, is large, and far
-    larger than the noise level alone would make it. A line of sight with few blocks is the usual cause.
+    That is so where the bound at the estimate is large, and far larger than the noise level alone would make it. A
+    line of sight with few blocks is the usual cause.
     """
-    s, unexplained = system, estimate.residual / (1 - estimate.residual)
-    ideal = unexplained * s.unknowns / max(1, s.I * s.K * s.M_R * s.T - s.unknowns)
     if curvature_entries(s) > LARGEST_SIDE**2:
         return torch.zeros_like(estimate.failed)
-    bound = crb(estimate.H, estimate.G, estimate.X, design, estimate.noise_var, pilot_rows=s.pilot_rows)
-    open_ended = bound > _limit(ideal)
-    point = point_at(estimate.H, estimate.G, estimate.X, design, s.pilot_rows)
-    if design.cal_blocks and isinstance(fit := point.fit(), Calibrated):
-        factor, ok = cholesky(fit.for_ratios(balance(point.factors, s.N))[0].full)
-        errors = energy(inverse_factor(factor), 2) / s.N * estimate.noise_var.flatten() / point.amplitude.square()
-        usual = ideal * s.K / design.cal_blocks
-        open_ended = open_ended | ~ok.view(point.leading) | (errors.view(point.leading) > _limit(usual))
+    (H, G, X), usual = (estimate.H, estimate.G, estimate.X), _usual_error(estimate, s)
+    point = point_at(H, G, X, design, s.pilot_rows)
+    code = code_of(point.design).code
+    signal = code.signal(point.factors)
+    bound = crb(H, G, X, design, _noise(estimate, energy(signal, 4) * point.amplitude**2, s), pilot_rows=s.pilot_rows)
+    # In a valley the noise in the estimate passes for curvature, which holds its bound down to about 1 / (N·M_R).
+    level = mixing(code.fit(signal), point.factors, s).flatter_than(0.1).view(point.leading)
+    open_ended = (bound > _limit(usual)) | level & (bound > (4 * usual).clamp_min(1.6 / (s.N * s.M_R)))
     return open_ended & ~estimate.failed
+
+
+@torch.no_grad()
+def loose_scales(estimate: Estimate, design: Design, s: System) -> Tensor:
+    """As `ill_posed`, for the ratios of scales that calibration blocks are there to fix."""
+    if not design.cal_blocks:
+        return torch.zeros_like(estimate.failed)
+    point = point_at(estimate.H, estimate.G, estimate.X, design, s.pilot_rows)
+    fit = silent_fit(point.design, point.factors)
+    assert isinstance(fit, Calibrated)
+    factor, ok = cholesky(fit.for_ratios(balance(point.factors, s.N))[0].full)
+    noise = _noise(estimate, energy(code_of(point.design).code.signal(point.factors), 4), s)
+    errors = (energy(inverse_factor(factor), 2) / s.N).where(ok, torch.inf).view(point.leading) * noise
+    return (errors > _limit(_usual_error(estimate, s) * s.K / design.cal_blocks)) & ~estimate.failed
+
+
+def _noise(estimate: Estimate, fitted: Tensor, s: System) -> Tensor:
+    """The noise variance that the residual implies, where the fitted signal has this energy."""
+    return fitted.view(estimate.residual.shape) * estimate.residual / (1 - estimate.residual) / surplus(s)
+
+
+def _usual_error(estimate: Estimate, s: System) -> Tensor:
+    """The NMSE that this noise level causes under an orthogonal design."""
+    return estimate.residual / (1 - estimate.residual) * s.unknowns / surplus(s)
 
 
 def _limit(usual: Tensor) -> Tensor:

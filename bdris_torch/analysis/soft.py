@@ -1,13 +1,17 @@
 """Bit log-likelihood ratios for a channel decoder. No truth is used."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import cholesky, inner, inverse_factor, positive, power
+from bdris_torch.algebra import cholesky, diagonal, inner, inverse_factor, positive, power
 from bdris_torch.analysis.points import Point, point_at
-from bdris_torch.errors import require_count
+from bdris_torch.errors import TrialWarning, require_count
 from bdris_torch.fits.factors import by_frame
-from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.modes import readable
+from bdris_torch.priors.alphabet import gains_of
+from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Estimate
 from bdris_torch.system.design import Design
 from bdris_torch.system.symbols import Constellation
 
@@ -20,12 +24,18 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     Positive means zero, and the most significant bit of a `Constellation` label comes first. Each symbol's
     error variance is read from the curvature of the fit, so it includes the error of the reference phase that
     the pilots give, and of the channels. Symbols of one stream share that error; these ratios treat each
-    alone. They assume a converged least-squares fit. A failed trial has ratios of zero.
+    alone. They allow for a ridge, priors and `decide`, and assume a fit that has converged and that noise explains.
+    A failed trial has ratios of zero.
     """
     require_count("pilot_rows, which must leave a row of data,", pilot_rows, high=estimate.X.shape[-2] - 1)
     alphabet, data = Constellation(modulation), estimate.X[..., pilot_rows:, :]
     variance = symbol_variance(estimate, design, pilot_rows)
-    scores = alphabet.log_likelihoods(data, variance.clamp_min(torch.finfo(variance.dtype).eps ** 2))
+    _warn_of(estimate)
+    if isinstance(estimate, Decided):
+        scores = _over_all_gains(estimate, alphabet, pilot_rows, variance)
+        scores = scores.masked_fill(variance.isinf().unsqueeze(-1), 0)
+    else:
+        scores = alphabet.log_likelihoods(data, variance.clamp_min(torch.finfo(variance.dtype).eps ** 2))
     # A label's bits are the indices of its score in a 2×2×…×2 array.
     ratios = []
     for bit in range(alphabet.bits):
@@ -34,34 +44,68 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     return torch.stack(ratios, dim=-1)
 
 
+def _warn_of(estimate: Estimate) -> None:
+    if isinstance(estimate, Approximate):
+        reason = "PAKRON and the closed form err more than a least-squares fit does. Use Tucker, Hybrid or GaussNewton"
+    elif estimate.bad_fit is not None and readable(estimate.bad_fit) and (count := int(estimate.bad_fit.sum())):
+        reason = f"noise does not explain the residual of {count} trial(s), which `bad_fit` marks"
+    else:
+        return
+    warnings.warn(f"These likelihood ratios may be too sure: {reason}.", TrialWarning, stacklevel=3)
+
+
+def _over_all_gains(estimate: Decided, alphabet: Constellation, known: int, variance: Tensor) -> Tensor:
+    """The log-probability of each symbol, summed over the gains that its stream's reference may have."""
+    pilots, data = estimate.X.tensor_split([known], dim=-2)
+    own = variance / (1 + power(data) / positive(power(pilots).sum(-2, keepdim=True)))  # without the pilots' error
+    as_pinned = torch.cat([pilots, data * estimate.reference], -2)
+    gains = gains_of(alphabet, as_pinned, known, own * power(estimate.reference))
+    total = None
+    size = estimate.reference.abs()  # which many rows leave in no doubt
+    for gain in torch.cat([gains.phases(one) for one in (gains.sizes(size) if data.shape[-2] < 32 else [size])]):
+        scores = gains.scores(gain)
+        evidence = scores.logsumexp(-1)
+        scores = scores + (evidence.sum(-2, keepdim=True) - evidence + gains.from_pilots(gain)).unsqueeze(-1)
+        total = scores if total is None else total.logaddexp(scores)
+    assert total is not None
+    return total
+
+
 def symbol_variance(estimate: Estimate, design: Design, pilot_rows: int) -> Tensor:
     """The error variance of each data symbol, (..., T − pilot_rows, M_T); infinite where it is undetermined."""
     point = point_at(estimate.H, estimate.G, estimate.X, design, pilot_rows)
-    system, shape, core = point.system, estimate.X[..., pilot_rows:, :].shape, point.factors.X[:, pilot_rows:]
-    parts = [_unit_noise_errors(part) for part in point.chunks("Soft output")]
+    system, shape = point.system, estimate.X[..., pilot_rows:, :].shape
+    parts = [_unit_noise_errors(part, isinstance(estimate, Biased)) for part in point.chunks("Soft output")]
     errors, alone, fitted = (torch.cat(part) for part in zip(*parts, strict=True))
-    data = estimate.X[..., pilot_rows:, :]
-    core, errors, alone = (by_frame(x, system.M_T) for x in (core, errors, alone))
-    data = data.reshape(*core.shape[:2], -1, system.M_T).to(core)
+    X, errors, alone = (by_frame(x, system.M_T) for x in (point.factors.X, errors, alone))
+    pilots, core = X.tensor_split([pilot_rows], dim=2)
+    data = estimate.X[..., pilot_rows:, :].reshape(*core.shape[:2], -1, system.M_T).to(core)
     if data.shape == core.shape:
         variance = power(errors).sum(1)
     else:  # data = span·core. Errors outside that span do not interact with the channels.
         span = torch.linalg.solve_triangular(core, data, upper=True, left=False)
-        variance = (
-            power(span.unsqueeze(1) @ errors).sum(1) + (1 - power(span).sum(-1, keepdim=True)).clamp_min(0) * alone
-        )
+        outside = (1 - power(span).sum(-1, keepdim=True)).clamp_min(0)
+        variance = power(span.unsqueeze(1) @ errors).sum(1) + outside * alone
     noise = estimate.noise_var.flatten() / point.amplitude.square()
+    freedom = torch.ones_like(noise)
+    if isinstance(estimate, Biased):
+        noise, freedom = noise * estimate.shrinkage.flatten().square(), estimate.freedom.flatten()
+        # Priors remove most of what the errors of the channels add to those of the row itself and of the pilots.
+        least = alone * (1 + power(data) / positive(power(pilots).sum(2, keepdim=True)))
+        variance = least.lerp(variance.maximum(least), freedom.to(least).view(-1, 1, 1, 1) ** 2)
     # The fit has absorbed one noise variance for each unknown, which makes it look stronger than it is.
-    signal_share = (1 - system.unknowns * noise / positive(fitted)).clamp_min(0.05)
+    signal_share = (1 - system.unknowns * freedom.sqrt() * noise / positive(fitted)).clamp_min(0.05)
     variance = variance * (noise / signal_share.square()).view(-1, 1, 1, 1)
     variance = torch.where(estimate.failed.view(-1, 1, 1, 1), torch.inf, variance)
     return variance.nan_to_num(torch.inf, torch.inf).reshape(shape).to(estimate.X.real)
 
 
-def _unit_noise_errors(point: Point) -> tuple[Tensor, Tensor, Tensor]:
+def _unit_noise_errors(point: Point, held: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Independent errors of the data rows, a row's variances if the channels were known, and the fitted energy."""
     (_, X, G), curvature, streams = point.factors, point.curvature(), point.system.streams
-    system, symbols = curvature.eliminate(), (X.shape[1] - point.system.pilot_rows) * streams
+    symbols = (X.shape[1] - point.system.pilot_rows) * streams
+    # What `held` the fit has also settled any direction that the data leave open.
+    system = curvature.eliminate(*[1e-6 * diagonal(x) for x in (curvature.uu, curvature.gg)] * held)
     # X comes last, so the trailing block of the Cholesky factor belongs to its marginal.
     errors = inverse_factor(system.u_factor[:, -symbols:, -symbols:]).unflatten(-1, (-1, streams))
     alone, ok = cholesky(curvature.uu[:, -streams:, -streams:])

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 
-from bdris_torch.errors import BdrisError, BdrisWarning, unknown
+from bdris_torch.errors import BdrisError, BdrisWarning, TrialWarning, unknown
 from bdris_torch.experiments.identifiable import require_identifiable
 from bdris_torch.experiments.lineup import Bench, Entry, kinds, method_of
 from bdris_torch.experiments.methods import Method, SemiBlind
@@ -54,6 +54,8 @@ def compare(stages: list[Stage], record: Record, plots: Plots, *, progress: bool
     """Simulate what the record lacks, and draw the figures if it has a folder."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*K=.* blocks", BdrisWarning)  # the rank test has spoken already
+        warnings.filterwarnings("ignore", "This design cannot determine", BdrisWarning)  # likewise
+        warnings.simplefilter("ignore", TrialWarning)  # the results count those trials
         simulate(stages, record, progress=progress)
     record.complete = True
     record.save()

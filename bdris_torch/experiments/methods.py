@@ -21,10 +21,11 @@ from bdris_torch.experiments.splits import split
 from bdris_torch.experiments.tally import RATES
 from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.names import depth, structure
-from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal, pilot_training
+from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal
 from bdris_torch.receivers.zero_forcing import zero_forcing
 from bdris_torch.system.design import Design, absorb
 from bdris_torch.system.designs import CIRCUITS
+from bdris_torch.system.pilots import pilot_training
 from bdris_torch.system.signal import cascade
 from bdris_torch.system.simulator import Batch, Simulator
 from bdris_torch.system.structure import diagonal_blocks

@@ -49,10 +49,15 @@ def reference(X: FactorX, pilots: Pilots) -> Complex[Tensor, "trials 1 M_T"]:
 
 def pin(factors: Factors, pilots: Pilots) -> Factors:
     """Move each stream's scale from X into G, so that the known rows of X are the pilots."""
-    (A, X, G), (trials, known, streams) = factors, pilots.shape
-    scale = reference(X, pilots)
-    X = torch.cat([pilots, X.narrow(1, known, X.shape[1] - known) / scale], dim=1)
-    return Factors(A, X, (G.reshape(trials, -1, streams, A.shape[-1]) * scale.unsqueeze(-1)).view(G.shape))
+    X, known, scale = factors.X, pilots.shape[1], reference(factors.X, pilots)
+    return with_data(factors, pilots, X.narrow(1, known, X.shape[1] - known) / scale, scale)
+
+
+def with_data(factors: Factors, pilots: Pilots, data: Tensor, scale: Complex[Tensor, "trials 1 M_T"]) -> Factors:
+    """X made of the pilots and these data rows, and each stream of G times its scale."""
+    A, _, G = factors
+    scaled = G.reshape(len(G), -1, pilots.shape[2], A.shape[-1]) * scale.unsqueeze(-1)
+    return Factors(A, torch.cat([pilots, data], dim=1), scaled.view(G.shape))
 
 
 def balance(factors: Factors, groups: int) -> Factors:

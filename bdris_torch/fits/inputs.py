@@ -38,6 +38,11 @@ def sizes_of(Y: Tensor, design: Design, pilots: object) -> System:
     return sizes_for(design, M_R=M_R, I=I, T=T, pilot_rows=rows)
 
 
+def rounding_of(Y: Tensor, design: Design) -> float:
+    """The relative precision of the coarser of the two."""
+    return max(torch.finfo(Y.dtype).eps, torch.finfo(design.W.dtype).eps)
+
+
 @dataclass(frozen=True, kw_only=True)
 class BlockwiseSizes(System):
     """The sizes of a link that is fitted block by block.

@@ -1,22 +1,90 @@
-"""The noise level, read from the signal alone and before any fit."""
+"""The noise level, and the largest residual that it explains. Both are read from the signal alone, before any fit."""
+
+from functools import lru_cache
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from scipy.special import fdtri, gammainccinv
 
-from bdris_torch.algebra import gram
+from bdris_torch.algebra import diagonal, gram, largest_eigenvalues, positive
+from bdris_torch.shapes import Numbers, Signal
+from bdris_torch.system.dimensions import System, received, surplus
+
+FALSE_ALARMS = 1e-5
+"""The share of sound trials whose residual passes the limit by chance."""
+GIVEN_TOLERANCE = 1.1
+"""A noise variance that was given may be too small by this factor."""
+LARGEST_SHARE = 0.25
+"""The limit, as a share of ‖Y‖², where nothing tells the noise."""
+FRAMES_READ = 4
 
 
-def spare_noise(Y: Tensor, M_T: int) -> tuple[Tensor, int] | None:
-    """The noise variance of each trial of Y (trials, I, K, M_R, T), and how many numbers it rests on.
+class Spare(NamedTuple):
+    """What the spare slots show.
 
-    The symbols occupy M_T dimensions of a block's slots, whatever the surface does, and the others hold noise
-    alone. None if there are no others.
+    The symbols occupy M_T dimensions of a block's slots, whatever the surface does, and the others hold noise alone.
+
+    Attributes:
+        variance: of the noise.
+        numbers: how many numbers that rests on.
+        hidden: how many variances a stream that is lost in the noise may have taken from them.
     """
-    rows = Y.flatten(1, 3)[..., : 4 * M_T + 8]
-    count, slots = rows.shape[1:]
+
+    variance: Numbers
+    numbers: int
+    hidden: Numbers
+
+
+def spare_noise(Y: Signal, M_T: int, *, each_frame: bool) -> Spare | None:
+    """None if there are no spare slots. With `each_frame` the frames need not carry the same symbols."""
+    rows = (Y[:, :FRAMES_READ].flatten(2, 3) if each_frame else Y.flatten(1, 3).unsqueeze(1))[..., : 4 * M_T + 8]
+    frames, count, slots = rows.shape[1:]
     if min(count, slots) <= M_T:
         return None
-    spare = (count - M_T) * (slots - M_T)
-    values = torch.linalg.eigvalsh(gram(rows))
-    noise = values[:, : slots - M_T].sum(-1)
-    return noise.clamp_min(torch.finfo(noise.dtype).eps * values[:, -1]) / spare, spare
+    products = gram(rows.to(torch.complex128).flatten(0, 1))
+    total, streams = diagonal(products).sum(-1), largest_eigenvalues(products, M_T)
+    noise = torch.maximum(total - streams.sum(-1, keepdim=True), torch.finfo(total.dtype).eps * total)
+    spare = frames * (count - M_T) * (slots - M_T)
+    variance = noise.view(len(Y), -1).sum(1, keepdim=True) / spare
+    # Noise raises the eigenvalue of a stream, the more the weaker the stream is.
+    strength = positive(streams.reshape(len(Y), -1) / positive(count * variance) - 1)
+    hidden = ((slots - M_T) / strength).clamp_max((count * (slots - M_T)) ** 0.5).sum(1)
+    return Spare(variance.view(-1).to(Y.real.dtype), spare, hidden.to(Y.real.dtype))
+
+
+def residual_limit(
+    Y: Signal, s: System, noise_var: Numbers | None, rounding: float, *, least_squares: bool = True
+) -> Numbers:
+    """The residual energy that noise alone exceeds with the probability `FALSE_ALARMS`. Y has the power M_T·N.
+
+    A least-squares fit absorbs one noise variance for each unknown. Other fits are not expected to. `rounding` is
+    the relative precision of the signal and the design, which bounds that of any fit.
+    """
+    left, total = surplus(s), received(s) * s.M_T * s.N
+    slack = 1 if least_squares else min(received(s) / left, 1.5)
+    floor = (300 * rounding) ** 2 * total
+    if noise_var is not None:
+        return noise_var * (slack * GIVEN_TOLERANCE * _quantile(left)) + floor
+    if spare := spare_noise(Y, s.M_T, each_frame=True):
+        # The residual holds the spare slots' own energy. An F test compares the rest with that.
+        rest = _quantile(max(1, left - spare.numbers), spare.numbers)
+        limit = slack * spare.variance * (spare.numbers + rest + spare.hidden)
+    else:
+        limit = Y.real.new_full((len(Y),), LARGEST_SHARE * total)
+    # The antennas can only overstate the noise, unless their axis was swapped with that of the slots.
+    if swapped := spare_noise(Y[:, :1, : 4 * s.M_T + 8, :, : 4 * s.M_T + 8].mT, s.M_T, each_frame=True):
+        limit = limit.minimum(swapped.variance * (2 * slack * _quantile(left, max(1, swapped.numbers // 2))))
+    return limit + floor
+
+
+@torch.compiler.assume_constant_result
+def _quantile(count: int, reference: int | None = None) -> float:
+    """Of the energy of so many complex Gaussians, in variances that are known or come from `reference` others."""
+    return _remembered_quantile(count, reference)
+
+
+@lru_cache(maxsize=64)
+def _remembered_quantile(count: int, reference: int | None) -> float:
+    if reference is None:
+        return float(gammainccinv(count, FALSE_ALARMS))
+    return count * float(fdtri(2 * count, 2 * reference, 1 - FALSE_ALARMS))

@@ -62,7 +62,10 @@ class Problem(NamedTuple, Generic[Kind]):
         """The noise after a fit with so many unknowns has left this residual energy."""
         s = self.system
         implied = residual / max(1, s.I * self.fit.blocks * s.M_R * s.T - unknowns)
-        return Noise(implied if self.noise_var is None else self.noise_var, implied)
+        if self.noise_var is not None:
+            return Noise(self.noise_var, implied)
+        # A ridge for more noise than this would shrink the fit, raise the residual, and so feed on itself.
+        return Noise(implied.clamp_max(s.M_T * s.N / 3), implied)
 
     def uncertainty(self, noise: Noise) -> Numbers:
         """The energy by which noise alone displaces the fit: one variance for each unknown of the channels."""

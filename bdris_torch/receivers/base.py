@@ -9,16 +9,23 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.algebra import as_complex
-from bdris_torch.errors import BdrisError, BdrisWarning, require_number, unknown
-from bdris_torch.fits.inputs import sizes_of
+from bdris_torch.algebra import as_complex, is_real
+from bdris_torch.analysis.ambiguity import design_doubts
+from bdris_torch.analysis.doubts import doubts, symbol_doubts
+from bdris_torch.errors import BdrisError, BdrisWarning, TrialWarning, require_number, unknown
+from bdris_torch.fits.inputs import rounding_of, sizes_of
 from bdris_torch.priors.names import Priors, as_modules, by_layer
 from bdris_torch.receivers.boundary import Call, Plan, receive
 from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.receivers.review import reviewed
 from bdris_torch.solvers.loop import Loop
+from bdris_torch.solvers.rescue import Rescue
 from bdris_torch.solvers.schedule import LEARNABLE, Schedule, learnable_values
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.symbols import Constellation
+
+PATIENCE = 50
+REAL = "Y is real, but a received signal is complex. If its imaginary part was lost on the way, the estimate is wrong."
 
 
 class Receiver(nn.Module):
@@ -57,12 +64,28 @@ class Receiver(nn.Module):
 
 def run(receiver: Receiver, Y: object, design: Design, pilots: object, *rest: object) -> Estimate:
     """Call a receiver. The `rest` of the arguments are the last fields of a `Call`."""
-    Y = as_complex(Y, "Y")
-    call = Call(sizes_of(Y, design, pilots), Y, design, pilots, *rest)
+    signal = as_complex(Y, "Y")
+    call = Call(sizes_of(signal, design, pilots), rounding_of(signal, design), signal, design, pilots, *rest)
     plan = plan_of(receiver, call)
-    if plan.warning and not torch.compiler.is_compiling():
-        warnings.warn(plan.warning, BdrisWarning, stacklevel=2)
-    return receive(plan, call, receiver.parameters(), receiver.memory_mb, receiver.checks)
+    _warn(plan.warning, REAL * is_real(Y))
+
+    def carry_out(plan: Plan, call: Call) -> Estimate:
+        return receive(plan, call, receiver.parameters(), receiver.memory_mb, receiver.checks)
+
+    if not plan.converges:
+        return carry_out(plan, call)
+    estimate, s = reviewed(carry_out, plan, call), call.system
+    if receiver.checks:
+        _warn(*design_doubts(design, pilots))
+        _warn(*doubts(estimate, signal, s, noise_given=call.noise_var is not None), kind=TrialWarning)
+        _warn(*symbol_doubts(estimate, design, s, plan.alphabet) if plan.alphabet else (), kind=TrialWarning)
+    return estimate
+
+
+def _warn(*messages: str, kind: type[Warning] = BdrisWarning) -> None:
+    if not torch.compiler.is_compiling():
+        for message in filter(None, messages):
+            warnings.warn(message, kind, stacklevel=3)
 
 
 def plan_of(receiver: Receiver, call: Call) -> Plan:
@@ -98,6 +121,14 @@ class Iterative(Receiver):
         shallow = copy.copy(self)
         shallow._loop = replace(self._loop, layers=layers)
         return shallow
+
+    def _finished(
+        self, plan: Plan, *, exact: bool = False, ridge: float = 0.0, patience: int | None = PATIENCE
+    ) -> Plan:
+        """The plan with what a run to convergence adds. One that is told to stop early gets no rescue."""
+        careful = self.layers is None and not exact and self.tol > 0 and self.max_sweeps > PATIENCE
+        rescue = Rescue(ridge, self.tol) if careful and not plan.warning else None
+        return plan._replace(converges=self.layers is None and self.tol > 0, rescue=rescue, patience=patience)
 
 
 class Unfoldable(Iterative):

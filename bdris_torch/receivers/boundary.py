@@ -9,30 +9,30 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, energy, normalise, widest
+from bdris_torch.algebra import as_complex, energy, normalise, positive, widest
 from bdris_torch.fits.factors import Factors, by_frame
 from bdris_torch.fits.inputs import NEGATIVE_NOISE, as_variance, chunks, flat_factors, per_trial, trials_of
 from bdris_torch.fits.kinds import code_of
-from bdris_torch.fits.noise import spare_noise
+from bdris_torch.fits.noise import residual_limit, spare_noise
 from bdris_torch.fits.problem import Problem
 from bdris_torch.modes import plain
-from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Estimate
 from bdris_torch.receivers.preparation import Demands, Prepared, prepare
 from bdris_torch.shapes import Numbers, Pilots, Signal
 from bdris_torch.solvers.loop import Solution
+from bdris_torch.solvers.rescue import Rescue
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.dimensions import System
 from bdris_torch.trees import select, traceable
 
-traceable(Design)
-traceable(Scattering)
-traceable(Estimate)
+traceable(Design, Scattering, Estimate, Approximate, Biased, Decided)
 
 
 class Call(NamedTuple):
-    """A receiver's arguments as the caller gave them, and the sizes that they agree on."""
+    """A receiver's arguments as the caller gave them, the sizes that they agree on, and their relative rounding."""
 
     system: System
+    rounding: float
     Y: Tensor
     design: Design
     pilots: Any
@@ -42,10 +42,12 @@ class Call(NamedTuple):
 
 
 class Hints(NamedTuple):
-    """The caller's start and side information, for each trial."""
+    """The caller's start and side information, the largest residual that noise explains, and a limit on sweeps."""
 
     initial: Factors | None
     omega_row: Tensor | None
+    limit: Numbers
+    patience: int | None = None
 
 
 class Plan(NamedTuple):
@@ -58,6 +60,11 @@ class Plan(NamedTuple):
         reads_noise: whether it wants the noise variance, even if none was given.
         double: whether it works in double precision whatever Y has.
         has_modules: whether it calls a module that may keep a tensor.
+        kind: of its estimate; `Estimate` itself for a least-squares fit.
+        alphabet: the modulation that it decides on, if it does.
+        converges: whether it runs until each trial has converged, and so may read the device.
+        rescue: what a doubtful trial gets, if anything.
+        patience: the sweeps after which a trial that has not converged is doubtful, if that is a doubt at all.
     """
 
     solve: Callable[[Problem[Any], Hints], Solution]
@@ -66,13 +73,19 @@ class Plan(NamedTuple):
     reads_noise: bool = False
     double: bool = False
     has_modules: bool = False
+    kind: type[Estimate] = Estimate
+    alphabet: str = ""
+    converges: bool = False
+    rescue: Rescue | None = None
+    patience: int | None = None
 
 
 class Trials(NamedTuple):
     Y: Signal
     pilots: Pilots
     noise_std: Numbers | None
-    hints: Hints
+    initial: Factors | None
+    omega_row: Tensor | None
 
 
 def receive(plan: Plan, call: Call, weights: Iterable[Tensor], memory_mb: float | None, checks: bool) -> Estimate:
@@ -84,16 +97,16 @@ def receive(plan: Plan, call: Call, weights: Iterable[Tensor], memory_mb: float 
         prepared = prepare(call.design, Y, leading, demands if checks else None)
         if call.initial is not None:
             initial = flat_factors(call.initial, prepared.design, call.system, leading, "The initial ")
-            trials = trials._replace(hints=trials.hints._replace(initial=initial))
+            trials = trials._replace(initial=initial)
         if plain():
             _keep_freed_memory()
         runs = chunks(len(trials.Y), plan.entries * Y.element_size(), Y.device, memory_mb)
-        parts = [_chunk(plan, call.system, select(trials, run), prepared, run) for run in runs]
-    H, G, X, iterations, converged, failed, residual, noise_var = (
-        torch.cat(field).view((*leading, *field[0].shape[1:])) for field in zip(*parts, strict=True)
-    )
-    H, G, X = (x.to(call.Y.dtype) for x in (H, G, X))
-    return Estimate(H, G, X, iterations, converged, failed, residual.to(call.Y.real.dtype), noise_var)
+        parts = [_chunk(plan, call, select(trials, run), prepared, run) for run in runs]
+    fields = {}
+    for name, first in vars(parts[0]).items():
+        whole = torch.cat([vars(part)[name] for part in parts]).view(leading + first.shape[1:])
+        fields[name] = whole.to(call.Y.dtype) if first.is_complex() else whole
+    return type(parts[0])(**fields | {"residual": fields["residual"].to(call.Y.real.dtype)})
 
 
 def _gather(call: Call, Y: Tensor, checks: bool) -> tuple[Trials, Demands]:
@@ -115,40 +128,66 @@ def _gather(call: Call, Y: Tensor, checks: bool) -> tuple[Trials, Demands]:
     if call.omega_row is not None:
         omega_row = per_trial(call.omega_row.to(Y), "omega_row", leading, 1)
     pilots = per_trial(pilots.tile(call.system.I) if call.system.fresh_symbols else pilots, "pilots", leading, 2)
-    return Trials(Y.reshape(-1, *Y.shape[-4:]), pilots, noise_std, Hints(None, omega_row)), demands
+    return Trials(Y.reshape(-1, *Y.shape[-4:]), pilots, noise_std, None, omega_row), demands
 
 
-def _chunk(plan: Plan, s: System, trials: Trials, prepared: Prepared, run: slice) -> tuple[Tensor, ...]:
-    """Bring some trials to unit scale, solve them, and give the fields of their `Estimate`."""
+def _chunk(plan: Plan, call: Call, trials: Trials, prepared: Prepared, run: slice) -> Estimate:
+    """Bring some trials to unit scale, solve them, and bring the answer back."""
+    s, initial = call.system, trials.initial
     code, code_amplitude, usable = prepared.code or code_of(trials_of(prepared.design, run))
     Y, amplitude, finite = normalise(trials.Y, s.M_T * s.N)
-    usable, noise_var, hints = usable & finite & prepared.regular, None, trials.hints
+    usable, noise_var = usable & finite & prepared.regular, None
     scale = (amplitude / code_amplitude).sqrt().view(-1, 1, 1)
     if trials.noise_std is not None:
         usable = usable & trials.noise_std.isfinite()
         noise_var = (trials.noise_std.where(usable, 0) / amplitude).square()
-    if hints.initial is not None:
-        hints = hints._replace(initial=Factors(hints.initial.A / scale, hints.initial.X, hints.initial.G / scale))
-    seen = spare_noise(Y, s.M_T) if noise_var is None and plan.reads_noise else None
-    problem = Problem(code.fit(Y), trials.pilots, usable, seen[0] if seen else noise_var, s, prepared.static)
+    if initial is not None:
+        initial = Factors(initial.A / scale, initial.X, initial.G / scale)
+    seen = spare_noise(Y, s.M_T, each_frame=s.fresh_symbols) if noise_var is None and plan.reads_noise else None
+    problem = Problem(code.fit(Y), trials.pilots, usable, seen.variance if seen else noise_var, s, prepared.static)
+    limit = residual_limit(Y.detach(), s, noise_var, call.rounding, least_squares=plan.kind is Estimate)
 
-    (A, X, G), iterations, converged, failed = plan.solve(problem, hints)
+    solution = plan.solve(problem, Hints(initial, trials.omega_row, limit))
 
-    ok = usable & ~failed & (A.sum((1, 2)) + X.sum((1, 2)) + G.sum((1, 2))).isfinite()
+    A, X, G = solution.factors
+    ok = usable & ~solution.failed & (A.sum((1, 2)) + X.sum((1, 2)) + G.sum((1, 2))).isfinite()
     A, X, G = at = Factors(*[factor.where(ok.view(-1, 1, 1), 0) for factor in (A, X, G)])
-    residual = energy(Y - code.signal(at), 4)
+    fitted = code.signal(at)
+    residual = energy(Y - fitted, 4)
     noise_var = problem.noise(residual, s.unknowns).implied if noise_var is None else noise_var
-    G = (G * scale).unflatten(-1, (s.M_T, -1))
-    return (
+    G, nothing = (G * scale).unflatten(-1, (s.M_T, -1)), torch.zeros_like(ok)
+    fields = (
         A * scale @ prepared.static.inverse,
         (G @ prepared.static.inverse if prepared.static.symmetric else G).mT,
         by_frame(X, s.M_T) if s.fresh_symbols else X,
-        iterations * usable,
-        converged & ok,
+        solution.iterations * usable,
+        solution.converged & ok,
         ~ok,
         residual / problem.fit.energy,
         (noise_var * amplitude.double().square()).where(ok, 0),
+        ok & (residual > limit),
+        nothing,
+        nothing,
     )
+    if not issubclass(plan.kind, Biased):
+        return plan.kind(*fields)
+    size = energy(fitted.detach(), 4)
+    bias = {
+        "shrinkage": (2 * size / positive((problem.fit.energy - residual).detach() + size)).clamp(1e-3, 1e3),
+        "freedom": _freedom(problem, at, residual) if plan.has_modules else torch.ones_like(size),
+    }
+    if solution.reference is not None:
+        reference = solution.reference.where(ok.view(-1, 1, 1), 1)
+        bias["reference"] = by_frame(reference, s.M_T) if s.fresh_symbols else reference
+    return plan.kind(*fields, **bias)
+
+
+@torch.no_grad()
+def _freedom(problem: Problem, at: Factors, residual: Numbers) -> Numbers:
+    """Least-squares steps from here gain one noise variance for each unknown that a prior has held still."""
+    fit, s = problem.fit, problem.system
+    gain = fit.for_A(fit.couple(at.G), at.A, at.X).solve().fall + fit.for_G(at).solve().fall
+    return (1 - gain / positive(s.unknowns * problem.noise(residual, s.unknowns).variance)).clamp(0, 1)
 
 
 def _wants_gradient(call: Call, weights: Iterable[Tensor]) -> bool:

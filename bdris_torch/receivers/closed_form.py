@@ -4,6 +4,7 @@ from bdris_torch.errors import BdrisError
 from bdris_torch.fits.problem import Problem
 from bdris_torch.receivers.base import Receiver, require_papers_model
 from bdris_torch.receivers.boundary import Call, Hints, Plan
+from bdris_torch.receivers.estimate import Approximate
 from bdris_torch.solvers.closed_form import closed_form
 from bdris_torch.solvers.loop import Solution
 from bdris_torch.solvers.orders import calibrated, ordinary
@@ -32,4 +33,4 @@ class ClosedForm(Receiver):
         def solve(problem: Problem, _: Hints) -> Solution:
             return calibrated(problem, closed_form(ordinary(problem)))
 
-        return Plan(solve, 8 * s.entries, double=True)
+        return Plan(solve, 8 * s.entries, double=True, kind=Approximate)

@@ -21,6 +21,12 @@ class Estimate:
         failed: whether it was all zero, not finite, or broke down. Its H, G and X are then zero.
         residual: the share of ‖Y‖² that the fit leaves unexplained.
         noise_var: the noise variance that was given, or else the one that the residual implies.
+        bad_fit: whether the residual is more than noise explains. The noise is the one given, or else that in the
+            slots beyond the M_T that the symbols occupy. With neither, the limit is a quarter of ‖Y‖².
+        rescued: whether a run to convergence spent more on this trial, because it crawled or fitted badly.
+        ill_posed: whether a rescued trial's own channels leave the answer open however well it fits.
+
+    The last three are None only in an estimate that your own code made without them.
     """
 
     H: Tensor
@@ -31,3 +37,34 @@ class Estimate:
     failed: Tensor
     residual: Tensor
     noise_var: Tensor
+    bad_fit: Tensor | None = None
+    rescued: Tensor | None = None
+    ill_posed: Tensor | None = None
+
+
+class Approximate(Estimate):
+    """An estimate from a looser model, as PAKRON's is. Its errors are larger than its curvature says."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Biased(Estimate):
+    """An estimate that something has held back from the least-squares fit, with what `llr` needs to know of that.
+
+    Attributes:
+        shrinkage: the factor by which the fitted signal is weaker than least squares would make it.
+        freedom: the share of the unknowns that priors left free to follow the noise.
+    """
+
+    shrinkage: Tensor
+    freedom: Tensor
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Decided(Biased):
+    """An estimate that used the alphabet.
+
+    Attributes:
+        reference: the gain by which that divided the data rows of X, with the axes of X and one row.
+    """
+
+    reference: Tensor

@@ -25,7 +25,8 @@ class Hybrid(Tucker):
         ridge: on the channels in both, in units of the noise variance.
         start: PAKRON's start, "power" or "random".
         exact: run the paper's plain algorithms.
-        modulation: the alphabet, for "decisions".
+        decide: use the alphabet after the sweeps, as in `Tucker`.
+        modulation: the alphabet, for `decide` and "decisions".
         tol: the stopping rule of each run to convergence, as in `Tucker`.
         max_sweeps: where each of the two stops a trial that has not converged.
         backward_layers: differentiate through only the last so many of the `layers`.
@@ -43,6 +44,7 @@ class Hybrid(Tucker):
         ridge: float = 0.0,
         start: str = "power",
         exact: bool = False,
+        decide: bool = False,
         modulation: str = "64psk",
         tol: float = 1e-6,
         max_sweeps: int = 1000,
@@ -52,7 +54,8 @@ class Hybrid(Tucker):
     ) -> None:
         both: dict[str, Any] = {"layers": layers, "ridge": ridge, "start": start, "exact": exact, "tol": tol}
         both |= {"max_sweeps": max_sweeps, "backward_layers": backward_layers, "memory_mb": memory_mb}
-        super().__init__(priors=priors, learn=learn, shared=shared, modulation=modulation, checks=checks, **both)
+        own: dict[str, Any] = {"priors": priors, "learn": learn, "shared": shared, "decide": decide}
+        super().__init__(modulation=modulation, checks=checks, **own, **both)
         if "start" in self.learn:
             raise BdrisError("Hybrid starts from PAKRON, so it has no start to learn. Drop start from learn.")
         self.pakron = Pakron(**both)

@@ -12,7 +12,7 @@ from bdris_torch.priors.base import Prior
 from bdris_torch.priors.names import Priors
 from bdris_torch.receivers.base import Unfoldable, require_papers_model, run, too_few_blocks
 from bdris_torch.receivers.boundary import Call, Hints, Plan
-from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.receivers.estimate import Approximate, Estimate
 from bdris_torch.solvers.loop import Loop, Solution
 from bdris_torch.solvers.orders import calibrated, first_guess, ordinary
 from bdris_torch.solvers.pakron import PakronSolver
@@ -110,4 +110,5 @@ class Pakron(Unfoldable):
             return calibrated(problem, self._loop.run(solver, ordinary(problem), guess))
 
         warning = too_few_blocks(call, fewest_blocks(call.system))
-        return Plan(solve, 24 * call.system.entries, warning, schedule.reads_noise, has_modules=bool(self.priors))
+        plan = Plan(solve, 24 * call.system.entries, warning, schedule.reads_noise, has_modules=bool(self.priors))
+        return self._finished(plan._replace(kind=Approximate), exact=self.exact, ridge=self.ridge, patience=None)

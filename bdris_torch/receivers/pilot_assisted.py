@@ -12,15 +12,14 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.algebra import as_complex, conj, energy, gram, identity_like, leading_vector, normalise
-from bdris_torch.errors import BdrisError, require_count
+from bdris_torch.errors import BdrisError
 from bdris_torch.fits.factors import Factors
 from bdris_torch.fits.normal import Dense, Diagonal, Normal
 from bdris_torch.fits.problem import Problem, Static
 from bdris_torch.solvers.loop import Loop
 from bdris_torch.solvers.schedule import Schedule
 from bdris_torch.solvers.tucker import TuckerSolver
-from bdris_torch.system.designs import dft_matrix
-from bdris_torch.system.dimensions import MAX_ENTRIES, System
+from bdris_torch.system.dimensions import System
 from bdris_torch.system.randomness import Random
 
 
@@ -32,23 +31,6 @@ class PilotEstimate(NamedTuple):
     G: Tensor | None
     iterations: Tensor
     converged: Tensor
-
-
-def pilot_training(system: System, blocks: int | None = None, seed: int = 0) -> Tensor:
-    """Unitary training for a group-connected surface, (blocks, Q, n, n).
-
-    For a multiple of N²/Q blocks (once by default) it is orthogonal: a Q-point DFT across the groups times
-    the n² shift-and-modulate matrices. For any other number it is random.
-    """
-    Q, n = system.Q, system.N // system.Q
-    full = Q * n * n
-    blocks = full if blocks is None else blocks
-    require_count("The number of training blocks", blocks, high=MAX_ENTRIES // 4 // full)
-    if blocks % full:
-        return Random(seed, "training", dtype=torch.complex128).unitary(blocks, Q, n, n)
-    shifts = torch.stack([torch.eye(n).roll(places, 0) for places in range(n)])
-    basis = (shifts[:, None] * dft_matrix(n)[:, None]).flatten(0, 1)
-    return (dft_matrix(Q)[:, None, :, None, None] * basis[:, None]).flatten(0, 1).repeat(blocks // full, 1, 1, 1)
 
 
 def pilot_signal(H: Tensor, G: Tensor, training: Tensor) -> Tensor:
@@ -98,7 +80,7 @@ class Btals(nn.Module):
         one, unit = Y.new_ones(len(Y), 1, 1), identity_like(G[0] @ G[0].mT)
         system = System(N=len(unit), M_R=M_R, M_T=1, I=M_T, K=K, T=1, Q=1)
         problem = Problem(_KnownSymbols(Y, _Training(training)), one, usable, None, system, Static(unit, unit))
-        (H, _, G), iterations, converged, failed = self._loop.run(
+        (H, _, G), iterations, converged, failed, _ = self._loop.run(
             TuckerSolver(Schedule(Y)), problem, Factors(H, one, G.mT)
         )
         H, G = ((x * (~failed * amplitude.sqrt())[:, None, None]).reshape(*leading, *x.shape[1:]) for x in (H, G.mT))

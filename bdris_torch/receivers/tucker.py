@@ -7,10 +7,13 @@ from bdris_torch.fits.problem import Problem
 from bdris_torch.priors.names import Priors
 from bdris_torch.receivers.base import Unfoldable, too_few_blocks
 from bdris_torch.receivers.boundary import Call, Hints, Plan
+from bdris_torch.receivers.estimate import Biased, Decided
+from bdris_torch.solvers.decisions import decided
 from bdris_torch.solvers.loop import Loop, Solution
 from bdris_torch.solvers.orders import calibrated, first_guess, from_both_starts, ordinary
 from bdris_torch.solvers.tucker import TuckerSolver
 from bdris_torch.solvers.updates import Shortcut
+from bdris_torch.system.symbols import Constellation
 
 SHORTCUT = Shortcut(steps=3, sweeps=12)
 
@@ -44,10 +47,12 @@ class Tucker(Unfoldable):
         shared: learn one set of these values for all layers, in place of one for each.
         ridge: on both channels, in units of the noise variance; 1 is a white Gaussian prior.
         start: "power", deterministic power iterations, or "random", the paper's start.
-        exact: run the paper's plain algorithm. Otherwise a run to convergence with K ≥ M_T·N takes
-            conjugate-gradient steps in its first sweeps, and a step with a built-in prior allows for errors in the
-            other channel and in the prior itself.
-        modulation: the alphabet, for "decisions".
+        exact: run the paper's plain algorithm. Otherwise a run to convergence takes shortcuts, and rescues each
+            trial that crawls or fits badly, and a step with a built-in prior allows for errors in the other channel
+            and in the prior itself.
+        decide: after the sweeps, take each stream's reference from all rows of X and the alphabet, and fit the
+            channels again to the decided symbols. This lowers the error rate, most of all for long blocks.
+        modulation: the alphabet, for `decide` and "decisions".
         tol: a trial has converged when a sweep changes its residual energy by less than tol·‖Y‖², and all later
             sweeps together are expected to change it by less than 2000·tol times the error that noise causes.
         max_sweeps: where a trial that has not converged stops.
@@ -68,6 +73,7 @@ class Tucker(Unfoldable):
         ridge: float = 0.0,
         start: str = "power",
         exact: bool = False,
+        decide: bool = False,
         modulation: str = "64psk",
         tol: float = 1e-6,
         max_sweeps: int = 1000,
@@ -77,21 +83,27 @@ class Tucker(Unfoldable):
     ) -> None:
         super().__init__(Loop(layers, tol, max_sweeps, backward_layers), memory_mb, checks)
         self._unfold("AXG", start, ridge, learn, shared, modulation, priors)
-        self.exact = exact
+        self.exact, self.decide = exact, decide
 
     def _plan(self, call: Call) -> Plan:
         s, schedule = call.system, self._schedule(call)
         shortcut = SHORTCUT if self.layers is None and not self.exact else Shortcut()
         wary = schedule.has_prior and not self.exact
         informed = wary or (schedule.has_prior and self.layers is None)
-        run, first = partial(self._loop.run, TuckerSolver(schedule, shortcut, informed, wary)), schedule.layer(0)
+        solver, first = TuckerSolver(schedule, shortcut, informed, wary), schedule.layer(0)
+        decide = self.decide and s.pilot_rows < s.T
 
         def solve(problem: Problem, hints: Hints) -> Solution:
-            part = ordinary(problem)
+            run, part = partial(self._loop.within(hints.patience).run, solver), ordinary(problem)
             guess = first_guess(part, hints.initial, self.start, schedule.whitening, first if informed else None)
             solution = run(part, guess) if informed else from_both_starts(run, part, guess, first)
-            return calibrated(problem, solution, partial(run, first=self.layers or 0))
+            solution = calibrated(problem, solution, partial(run, first=self.layers or 0))
+            return decided(problem, solution, Constellation(self.modulation), solver.refit) if decide else solution
 
-        if schedule.has_prior:  # which can make up for missing blocks
-            return Plan(solve, 8 * s.entries + 4 * (s.N * max(s.M_R, s.M_T)) ** 2, "", True, has_modules=True)
-        return Plan(solve, 8 * s.entries, too_few_blocks(call), schedule.reads_noise, has_modules=bool(self.priors))
+        plan = Plan(solve, 8 * s.entries, too_few_blocks(call), schedule.reads_noise, has_modules=bool(self.priors))
+        if decide or schedule.reads_noise:
+            plan = plan._replace(kind=Decided, alphabet=self.modulation) if decide else plan._replace(kind=Biased)
+        if schedule.has_prior:  # which can make up for missing blocks, and takes more sweeps
+            plan = plan._replace(entries=plan.entries + 4 * (s.N * max(s.M_R, s.M_T)) ** 2, warning="")
+            return self._finished(plan, exact=self.exact, ridge=1, patience=None)
+        return self._finished(plan, exact=self.exact, ridge=self.ridge)

@@ -1,6 +1,6 @@
 """The one loop that every iterative receiver runs. It owns the budget and judges each trial alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
@@ -15,6 +15,7 @@ from bdris_torch.shapes import Counts, Flags, Numbers
 from bdris_torch.trees import each, select, where
 
 SWEEPS_BETWEEN_READS = {"cpu": 1, "other": 4}
+NOISY = 0.08
 
 
 class Sweep(NamedTuple):
@@ -47,12 +48,13 @@ class Solver(Protocol):
 
 
 class Solution(NamedTuple):
-    """A solver's answer to a `Problem`."""
+    """A solver's answer to a `Problem`. `reference` is the gain that the alphabet took out of each stream, if any."""
 
     factors: Factors
     iterations: Counts
     converged: Flags
     failed: Flags
+    reference: Tensor | None = None
 
     def followed_by(self, later: "Solution") -> "Solution":
         """The outcome of a later run that started from this one."""
@@ -69,12 +71,16 @@ class Status(NamedTuple):
 
 @dataclass(frozen=True)
 class Loop:
-    """When to stop; `Tucker` describes the fields."""
+    """When to stop; `Tucker` describes the fields.
+
+    After `patience` sweeps it gives up a trial, unless noise rules that trial so much that no other method would help.
+    """
 
     layers: int | None = None
     tol: float = 1e-6
     max_sweeps: int = 1000
     backward_layers: int | None = None
+    patience: int | None = None
 
     def __post_init__(self) -> None:
         if self.layers is not None:
@@ -84,6 +90,9 @@ class Loop:
             require_count("backward_layers", self.backward_layers)
         require_number("tol", self.tol, 0, 1)
         require_count("max_sweeps", self.max_sweeps)
+
+    def within(self, patience: int | None) -> "Loop":
+        return self if patience is None else replace(self, patience=patience)
 
     def run(self, solver: Solver, problem: Problem[Any], at: Factors, first: int = 0) -> Solution:
         """Sweep from `at`, numbering the sweeps from `first`."""
@@ -115,9 +124,12 @@ class Loop:
         places = torch.arange(len(status.fall), device=status.fall.device)
         finished, done = [], None
         for index in range(self.max_sweeps):
-            advanced = self._judge(solver.step(problem, status.state, first + index), status, limits)
-            status = advanced if done is None else where(done, status, advanced)
-            done = status.converged | ~status.ok
+            sweep = solver.step(problem, status.state, first + index)
+            advanced = self._judge(sweep, status, limits)
+            ended = advanced.converged | ~advanced.ok
+            if self.patience and index + 1 >= self.patience:
+                ended = ended | (sweep.uncertainty < NOISY * problem.fit.energy)
+            status, done = (advanced, ended) if done is None else (where(done, status, advanced), done | ended)
             if (index + 1) % period:
                 continue
             count = _count(done)

@@ -47,10 +47,10 @@ def first_guess(
     return pin(where((A + X + G).isfinite() & (X > 0) & (G > 0), given, fresh), problem.pilots)
 
 
-def random_start(problem: Problem[Any]) -> Factors:
-    """The paper's start. It is one fixed draw, so that a result does not depend on its batch."""
+def random_start(problem: Problem[Any], draw: int = 0) -> Factors:
+    """The paper's start. Each `draw` is the same for all trials, so that a result does not depend on its batch."""
     s, like = problem.system, problem.pilots
-    X, G = (x.to(like).expand(len(like), -1, -1) for x in _fixed_draw((s.T, s.streams), (s.I, s.M_T * s.N)))
+    X, G = (x.to(like).expand(len(like), -1, -1) for x in _fixed_draw(draw, (s.T, s.streams), (s.I, s.M_T * s.N)))
     return pin(Factors(like.new_zeros(len(like), s.M_R, s.N), X, G), problem.pilots)
 
 
@@ -89,7 +89,7 @@ def from_both_starts(run: Run, problem: Problem[Fit], guess: Factors, layer: Lay
 
 
 @torch.compiler.assume_constant_result
-def _fixed_draw(*shapes: tuple[int, int]) -> tuple[Tensor, ...]:
-    random = Random("start")
+def _fixed_draw(draw: int, *shapes: tuple[int, int]) -> tuple[Tensor, ...]:
+    random = Random("start", draw) if draw else Random("start")
     with outside_transforms():
         return tuple(random.normal(*shape) for shape in shapes)

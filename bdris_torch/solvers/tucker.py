@@ -7,7 +7,7 @@ import torch
 from bdris_torch.fits.blockwise import has_weak_scales
 from bdris_torch.fits.factors import Factors, pin
 from bdris_torch.fits.interface import Fit
-from bdris_torch.fits.problem import Problem
+from bdris_torch.fits.problem import Noise, Problem
 from bdris_torch.priors.denoiser import with_better_cascade
 from bdris_torch.priors.scales import rescaled
 from bdris_torch.priors.step import Doubt, doubt_of
@@ -87,6 +87,18 @@ class TuckerSolver(NamedTuple):
         moves = state.moves and Factors(move_A.delta, move_X.delta, move_G.delta)
         state = State(at, moves, undecided, doubt_of(of_G, state.doubt, problem))
         return Sweep(state, fall, problem.uncertainty(noise), move_X.ok & move_A.ok & move_G.ok)
+
+    def refit(self, problem: Problem[Fit], at: Factors, noise: Noise) -> Factors:
+        """Both channels in turn, under the ridge and the priors of the last layer, while X stands still."""
+        fit, update, layer = problem.fit, Updates(problem, noise, None), self.schedule.layer(-1)
+        for_H, for_G = (rule._replace(step=None, momentum=None) for rule in (layer.A, layer.G))
+        for _ in range(3):
+            normal = fit.for_A(fit.couple(at.G), at.A, at.X)
+            A = at.A + update.channel("H", normal, for_H, None, update.posterior("H", normal, for_H, at.X, None)).delta
+            normal = fit.for_G(at._replace(A=A))
+            G = at.G + update.channel("G", normal, for_G, None, update.posterior("G", normal, for_G, at.X, None)).delta
+            at = Factors(A, at.X, G)
+        return at
 
     def finish(self, problem: Problem[Fit], state: State) -> Factors:
         return state.factors if state.undecided is None else state.factors._replace(X=state.undecided)

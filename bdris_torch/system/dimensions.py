@@ -89,3 +89,13 @@ class System:
         symbols = max(0, slots - self.pilot_rows) * self.streams
         channels = self.unknowns - self.data_symbols
         return -(-(channels + symbols) // (self.I * self.M_R * slots))
+
+
+def received(s: System) -> int:
+    """Complex numbers in one trial's Y."""
+    return s.I * s.K * s.M_R * s.T
+
+
+def surplus(s: System) -> int:
+    """Equations beyond the unknowns. A least-squares fit leaves one noise variance of residual for each."""
+    return max(1, received(s) - s.unknowns)

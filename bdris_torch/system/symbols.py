@@ -85,5 +85,10 @@ class Constellation:
         return self.log_likelihoods(X, variance).softmax(-1).to(X.dtype) @ self.points(X)
 
 
+def symmetries(alphabet: Constellation) -> int:
+    """How many turns map the alphabet onto itself."""
+    return 4 if alphabet._square else alphabet.order
+
+
 def _gray(place: Tensor) -> Tensor:
     return place ^ (place >> 1)

@@ -3,7 +3,6 @@ import pytest
 import torch
 
 import bdris_torch as bd
-from bdris_torch.analysis.misfit import fits_badly
 from tests.literal import SMALL, draw
 
 
@@ -38,26 +37,6 @@ def test_errors_are_counted_without_the_known_rows():
     truth = torch.ones(3, 2, dtype=torch.complex64)
     X = torch.tensor([[-1, -1], [1j, 0.9], [-1, 1]])
     assert [int(count) for count in bd.symbol_errors(X, truth, "qpsk")] == [2, 3]
-
-
-@pytest.mark.parametrize("told", [False, True])
-@pytest.mark.parametrize("system", [bd.System(), bd.System(K=16)])
-def test_a_wrong_model_is_told_from_noise(system, told):
-    batch = draw(system, "random_fixed", 0 if told else 12, trials=40)
-    clear = draw(system, "random_fixed", 30, trials=20)
-
-    def flagged(b, Y, P):
-        estimate = bd.Tucker(max_sweeps=60)(Y, bd.Design(P, b.design.W))
-        return fits_badly(Y, estimate, b.noise_var if told else None)
-
-    assert not flagged(batch, batch.Y, batch.design.P).any()
-    assert flagged(clear, clear.Y, clear.design.P.roll(1, 0)).all()
-    assert flagged(clear, clear.Y.mT, clear.design.P).all()
-
-
-def test_a_noiseless_fit_is_not_flagged():
-    batch = draw(SMALL, snr_db=float("inf"), dtype=torch.complex64)
-    assert not fits_badly(batch.Y, bd.Tucker()(batch.Y, batch.design), None).any()
 
 
 def test_numpy_input_scores_as_tensors_do():

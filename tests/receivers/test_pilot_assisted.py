@@ -4,12 +4,13 @@ import torch
 import bdris_torch as bd
 from bdris_torch.analysis.metrics import nmse
 from bdris_torch.receivers import pilot_assisted as pa
+from bdris_torch.system.pilots import pilot_training
 from bdris_torch.system.randomness import Random
 from tests.literal import COMPARISON, SMALL, db
 
 
 def trial(system, blocks=None, noise_var=0.0, trials=4):
-    random, training = Random(1, dtype=torch.complex128), pa.pilot_training(system, blocks)
+    random, training = Random(1, dtype=torch.complex128), pilot_training(system, blocks)
     H, G = random.normal(trials, system.M_R, system.N), random.normal(trials, system.N, system.M_T)
     Y = torch.stack([H @ torch.block_diag(*blocks) @ G for blocks in training], dim=1)
     torch.testing.assert_close(pa.pilot_signal(H, G, training), Y)
@@ -17,7 +18,7 @@ def trial(system, blocks=None, noise_var=0.0, trials=4):
 
 
 def test_the_training_is_unitary_and_orthogonal():
-    training = pa.pilot_training(SMALL)
+    training = pilot_training(SMALL)
     rows = training.flatten(1)
     torch.testing.assert_close(training @ training.mH, torch.eye(3).to(rows).expand_as(training))
     torch.testing.assert_close(rows.mH @ rows, 6 * torch.eye(18).to(rows))

@@ -1,19 +1,20 @@
 """`bdris estimate`: run a receiver on a capture."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from bdris_torch.analysis.doubts import doubts, symbol_doubts
 from bdris_torch.analysis.identifiability import identify
-from bdris_torch.analysis.misfit import fits_badly, ill_posed, implied_noise, misses_alphabet
+from bdris_torch.analysis.misfit import fits_badly, ill_posed, loose_scales
 from bdris_torch.analysis.soft import llr
 from bdris_torch.cli import settings
 from bdris_torch.cli.link import PRECISIONS, device_of, hardware_of
 from bdris_torch.cli.places import Place, input_files
-from bdris_torch.errors import BdrisError, BdrisWarning, choose
+from bdris_torch.errors import BdrisError, BdrisWarning, TrialWarning, choose
 from bdris_torch.experiments.identifiable import more_blocks, refuse
 from bdris_torch.experiments.settings import given
 from bdris_torch.files.arrays import is_mat
@@ -29,6 +30,11 @@ from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.simulator import Simulator
 from bdris_torch.system.symbols import Constellation
+
+HINTS = {
+    "The model fits": " The settings transpose=[P], angles= and axes= say how the file is read.",
+    "noise_var is": " The setting names.noise_var=null does that.",
+}
 
 
 @torch.no_grad()
@@ -52,37 +58,26 @@ def estimate(s: settings.Estimate, _: Place) -> None:
         raise BdrisError("Likelihood ratios hold for a least-squares fit only. Use tucker, hybrid or gauss_newton.")
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*K=.* blocks", BdrisWarning)  # the rank test has spoken already
+        warnings.filterwarnings("ignore", ".*K=.* blocks|This design cannot", BdrisWarning)  # the rank test has spoken
+        warnings.simplefilter("ignore", TrialWarning)  # they follow below, for every kind of receiver
         result: Estimate = receiver.to(device)(Y, capture.design, capture.pilots, capture.noise_var)
     if result.failed.all():
         raise BdrisError(f"Every trial in '{source}' is all zero, not finite, or broke down. Check Y, P and W.")
-    bad, rows = fits_badly(Y, result, capture.noise_var), system.pilot_rows
-    arrays: dict[str, Any] = (
-        vars(result) | _decisions(result, alphabet, rows) | {"bad_fit": bad, "modulation": modulation}
-    )
-    implied = implied_noise(Y, result, system)
-    arrays["ill_posed"] = ill_posed(
-        replace(result, noise_var=torch.minimum(implied, result.noise_var)), capture.design, system
-    )
+    result, rows = _judged(result, Y, capture, system), system.pilot_rows
+    arrays: dict[str, Any] = {field.name: getattr(result, field.name) for field in fields(Estimate)}
+    arrays |= _decisions(result, alphabet, rows) | {"modulation": modulation}
     if s.llr:
         ratios = llr(result, capture.design, modulation, pilot_rows=rows)
         arrays["llr"] = nn.functional.pad(ratios, (0, 0, 0, 0, rows, 0))
     write_estimate(target, arrays, overwrite=s.overwrite)
-    _report(capture, result, bad, system, fixed_depth=depth(receiver) is not None)
-    if (excess := float((result.noise_var / implied)[~result.failed].median())) > 2 and capture.noise_var is not None:
-        _warn(
-            f"The capture's noise_var is {excess:.3g} times what the residual implies, which misleads a ridge and the "
-            "likelihood ratios. Save the variance of one entry of Y, not its root or dB, or pass names.noise_var=null."
-        )
+    converges = depth(receiver) is None
+    _report(capture, result, system, converges=converges)
+    for doubt in doubts(result, Y, system, noise_given=capture.noise_var is not None, converges=converges):
+        _warn(doubt + next((hint for start, hint in HINTS.items() if doubt.startswith(start)), ""))
+    for doubt in symbol_doubts(result, capture.design, system, modulation):
+        _warn(doubt)
     if s.llr and not (result.converged | result.failed).all():
         _warn("Likelihood ratios assume a converged fit. Those of the trials that did not converge may be too sure.")
-    if arrays["ill_posed"].any():
-        _warn(
-            f"In {int(arrays['ill_posed'].sum())} trial(s) the channels leave the estimate poorly determined however "
-            "well it fits, as a line of sight can; `ill_posed` marks them. Capture more blocks, or calibration blocks."
-        )
-    if misses_alphabet(result, arrays["symbols"], (1 if system.fresh_symbols else system.I) * system.K * system.M_R):
-        _warn(f"The symbols lie far from {modulation}. Check modulation=, and the pilots in the capture.")
     print(f"Symbols were decided as {modulation}; pass modulation= for another alphabet. Wrote {target}")
 
 
@@ -121,6 +116,16 @@ def _require_identifiable(receiver: nn.Module, system: System, capture: Capture,
         )
 
 
+def _judged(result: Estimate, Y: Tensor, capture: Capture, s: System) -> Estimate:
+    """With all its flags, which a plugin may have left out. Unlike a receiver, this tests every trial's bound."""
+    return replace(
+        result,
+        bad_fit=fits_badly(Y, result, s, capture.noise_var) if result.bad_fit is None else result.bad_fit,
+        rescued=torch.zeros_like(result.failed) if result.rescued is None else result.rescued,
+        ill_posed=ill_posed(result, capture.design, s) | loose_scales(result, capture.design, s),
+    )
+
+
 def _decisions(result: Estimate, alphabet: Constellation, rows: int) -> dict[str, Tensor]:
     """Known rows stay as given. They, and all of a failed trial, have the index −1."""
     labels = alphabet.decide(result.X)
@@ -130,10 +135,10 @@ def _decisions(result: Estimate, alphabet: Constellation, rows: int) -> dict[str
     return {"symbols": symbols, "symbol_indices": torch.where(undecided, -1, labels)}
 
 
-def _report(capture: Capture, result: Estimate, bad: Tensor, s: System, *, fixed_depth: bool) -> None:
+def _report(capture: Capture, result: Estimate, s: System, *, converges: bool) -> None:
     trials, good = result.failed.numel(), ~result.failed.cpu()
     residual = result.residual.cpu()
-    status = "fixed depth" if fixed_depth else f"{int(result.converged.sum())} converged"
+    status = f"{int(result.converged.sum())} converged" if converges else "fixed depth"
     print(
         f"{trials} trial(s) with N={s.N}, M_R={s.M_R}, M_T={s.M_T}, I={s.I}, K={s.K}, T={s.T}: "
         f"{status}, median residual {_db(residual[good].median())} of the energy."
@@ -142,17 +147,6 @@ def _report(capture: Capture, result: Estimate, bad: Tensor, s: System, *, fixed
         print("The capture holds no pilots, so the first row of X was taken to be all ones.")
     if capture.design.groups == s.N and torch.equal(capture.design.S, torch.eye(s.N).to(capture.design.S)):
         print("S is absent or the identity. If the surface has a static matrix, the H written is H·S.")
-    if not good.all():
-        _warn(f"{int((~good).sum())} trial(s) are all zero, not finite, or broke down; `failed` marks them.")
-    if not fixed_depth and (unfinished := int((good & ~result.converged.cpu()).sum())):
-        _warn(f"{unfinished} trial(s) did not converge. Raise receiver.max_sweeps, or use receiver.name=gauss_newton.")
-    if bad.any():
-        _warn(
-            f"The model fits {int(bad.sum())} of {trials} trial(s) badly: the residual is up to "
-            f"{float(residual[bad].max()):.1%} of the energy ({_db(residual[bad].max())}). Check that P and W are "
-            "this capture's (transpose=[P], angles=) and the order of Y's axes (axes=). If the signal is merely "
-            "noisy, the file's noise_var is missing or too small."
-        )
 
 
 def _db(ratio: Tensor) -> str:

@@ -1,0 +1,120 @@
+"""What a run to convergence does besides its sweeps: it rescues doubtful trials, and says which remain in doubt."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from bdris_torch.algebra import as_complex
+from bdris_torch.analysis.misfit import ill_posed, loose_scales
+from bdris_torch.fits.curvature import curvature_entries
+from bdris_torch.fits.inputs import as_variance, flat, per_trial, trials_of
+from bdris_torch.fits.problem import Problem
+from bdris_torch.fits.valley import mixing
+from bdris_torch.receivers.boundary import Call, Hints, Plan
+from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.solvers.loop import Solution
+from bdris_torch.solvers.orders import first_guess, ordinary
+from bdris_torch.solvers.rescue import LARGEST_CURVATURE
+from bdris_torch.trees import put, where
+
+Receive = Callable[[Plan, Call], Estimate]
+SEARCHED_SLOTS = 64
+"""The search reads only so many slots of data, because its work grows with their cube."""
+EASY_SWEEPS = 12
+
+
+def reviewed(receive: Receive, plan: Plan, call: Call) -> Estimate:
+    """Carry out the plan for as long as its patience lasts, and then spend more on each trial that needs it."""
+    if plan.rescue is None:
+        estimate = receive(plan, call)
+    else:
+        estimate = receive(plan if plan.patience is None else _impatient(plan), call)
+        trials = _doubtful(estimate, plan, call).flatten().nonzero()[:, 0]
+        if len(trials):
+            estimate = _rescued(receive, plan, call, estimate, trials)
+    if call.design.cal_blocks and estimate.ill_posed is not None:
+        return replace(estimate, ill_posed=loose_scales(estimate, call.design, call.system) | estimate.ill_posed)
+    return estimate
+
+
+def _impatient(plan: Plan) -> Plan:
+    """The plan that gives up on a trial that crawls, and does not believe that one in a valley has converged."""
+
+    def solve(problem: Problem, hints: Hints) -> Solution:
+        solution = plan.solve(problem, hints._replace(patience=plan.patience))
+        valley = mixing(ordinary(problem).fit, solution.factors, problem.system)
+        return solution._replace(converged=solution.converged & ~valley.flatter_than(0.1))
+
+    return plan._replace(solve=solve)
+
+
+def _doubtful(estimate: Estimate, plan: Plan, call: Call) -> Tensor:
+    doubtful, s = estimate.bad_fit, call.system
+    assert doubtful is not None
+    if s.K - call.design.cal_blocks >= s.M_T * s.N:  # a quick run then ends badly only if the model is wrong
+        doubtful = doubtful & (estimate.iterations > EASY_SWEEPS)
+    return doubtful if plan.patience is None else doubtful | ~estimate.converged & (estimate.iterations > 0)
+
+
+def _rescued(receive: Receive, plan: Plan, call: Call, first: Estimate, trials: Tensor) -> Estimate:
+    """The first estimate with these trials solved again, unless that leaves them worse."""
+    flat = {name: x.reshape(-1, *x.shape[first.failed.ndim :]) for name, x in vars(first).items()}
+    part, old = _part(call, trials), replace(first, **{name: x[trials] for name, x in flat.items()})
+    new = _again(receive, plan, part, old)
+    assert new.bad_fit is not None
+    worse = new.failed | ~old.failed & new.bad_fit & (new.residual > 1.1 * old.residual)
+    best = replace(new, **{name: where(worse, vars(old)[name].to(x), x) for name, x in vars(new).items()})
+    fields = vars(best) | {
+        "iterations": old.iterations + new.iterations,
+        "rescued": torch.ones_like(worse),
+        "ill_posed": ill_posed(best, part.design, call.system) & (plan.patience is not None),
+    }
+    merged = {name: put(x, trials, fields[name].to(x)) for name, x in flat.items()}
+    return replace(first, **{name: merged[name].view(x.shape) for name, x in vars(first).items()})
+
+
+def _again(receive: Receive, plan: Plan, call: Call, old: Estimate) -> Estimate:
+    """Search from the old estimate, and hand what is found to the receiver's own sweeps."""
+    s, rescue = call.system, plan.rescue
+    assert rescue is not None
+    slots = min(s.T, s.pilot_rows + SEARCHED_SLOTS)
+
+    def search(problem: Problem, hints: Hints) -> Solution:
+        part = ordinary(problem)
+        return rescue.search(part, first_guess(part, hints.initial), hints.limit * (part.fit.blocks / s.K))
+
+    def finish(problem: Problem, hints: Hints) -> Solution:
+        assert hints.initial is not None
+        if slots < s.T:
+            (A, X, G), fit = hints.initial, ordinary(problem).fit
+            hints = hints._replace(initial=hints.initial._replace(X=X + fit.for_X(fit.couple(G), A, X).solve().delta))
+        return plan.solve(problem, hints)
+
+    short = replace(s, T=slots)
+    entries = 8 * max(short.entries, min(curvature_entries(short), LARGEST_CURVATURE))
+    start = old.H, old.G, old.X[..., :slots, :]
+    found = receive(
+        Plan(search, entries, reads_noise=True), call._replace(system=short, Y=call.Y[..., :slots], initial=start)
+    )
+    start = found.H, found.G, torch.nn.functional.pad(found.X, (0, 0, 0, s.T - slots))
+    last = receive(plan._replace(solve=finish), call._replace(initial=start))
+    return replace(last, iterations=found.iterations + last.iterations)
+
+
+def _part(call: Call, trials: Tensor) -> Call:
+    """Some trials of a call, on one axis and in double precision."""
+    leading = call.Y.shape[:-4]
+
+    def some(value: Tensor, axes: int) -> Tensor:
+        return per_trial(value.to(trials.device), "", leading, axes)[trials]
+
+    Y = some(call.Y, 4).to(torch.complex128)
+    return call._replace(
+        Y=Y,
+        design=trials_of(flat(call.design.to(Y.device), leading), trials),
+        pilots=None if call.pilots is None else some(torch.atleast_2d(as_complex(call.pilots, "pilots")), 2),
+        noise_var=None if call.noise_var is None else some(as_variance(call.noise_var, read=False), 0),
+        omega_row=None if call.omega_row is None else some(call.omega_row, 1),
+    )
