@@ -13,8 +13,9 @@ receiver:
   shared: null      # false; true for one set of learned values in all layers
   backward_layers: null  # differentiate through only the last so many layers. null: all
 design: random_fixed  # where P and W start
+captures: null      # a file of noisy captures, from which alone the priors and the channels to train on are learned
 learn: null         # any of step, ridge, momentum, decisions, P, W; also start, calibration, Theta. null: the first six
-loss: nmse          # nmse, composite, symbols, residual; with no receiver in the loop, crb or coherence
+loss: nmse          # nmse, mean_nmse, composite, symbols, residual; with no receiver in the loop, crb or coherence
 phase_bits: 0       # keep P on a grid of 2^bits phases. 0: no grid
 W_limit: modulus    # modulus: every |W| is one. power: only their mean square
 known_noise: true   # tell the receiver the noise variance; false has it estimated
@@ -49,8 +50,8 @@ trainer:            # any argument of Lightning's Trainer; null is its default. 
   fast_dev_run: null  # true: one step and a short test, with nothing written
 
 # Of untrained, paper, equal_depth, converged, covariance_aware, covariance_same_design and bound, and any receiver
-# that evaluate knows.
-rivals: null        # in the closing test. null: those seven. []: none
+# that evaluate knows. For a receiver with priors also gaussian_prior, mixture_prior, sparse_prior and same_priors.
+rivals: null        # in the closing test. null: all that apply. []: none
 snr_db: [0, 10, 20]  # the points of the closing test
 trials: 1000        # at each of them
 plot:

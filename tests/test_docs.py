@@ -16,7 +16,7 @@ from scipy.io import savemat
 
 import bdris_torch as bd
 from bdris_torch import registry
-from bdris_torch.experiments import lineup, methods
+from bdris_torch.experiments import methods, sites
 from tests.literal import draw
 from tests.running import ROOT
 
@@ -45,7 +45,7 @@ def run_command(bdris, line):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page, bdris, monkeypatch):
     monkeypatch.setattr(methods, "SELECTION_TRIALS", 2)
-    monkeypatch.setattr(lineup, "COVARIANCE_DRAWS", 100)
+    monkeypatch.setattr(sites, "DRAWS", 100)
     for kind in registry.REGISTERED:
         monkeypatch.setitem(registry.REGISTERED, kind, {})
     b = draw(bd.System(), "random_fixed", 30, trials=9)

@@ -163,7 +163,8 @@ def _users(s: LinkSettings, training: bool, has_model: bool) -> str:
     """The part of a bank to test on. A design in a file may have learned from it."""
     users, entries = s.channel["users"], receiver_entries(getattr(s, "receivers", None))
     from_file = any(design not in (None, *DESIGNS) for design in (s.design, *(e.get("design") for e in entries)))
-    if not (training or has_model or from_file or any(learns_from_channels(str(e.get("name"))) for e in entries)):
+    learns = any(learns_from_channels(str(e.get("name")), getattr(s, "receiver", {}) | e) for e in entries)
+    if not (training or has_model or from_file or learns):
         return users or "all"
     if users not in (None, "test"):
         if training:

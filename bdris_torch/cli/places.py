@@ -56,6 +56,6 @@ def input_files(config: Any, key: str = "") -> list[Path]:
         return [model_path(config)]
     return (
         [Path(config)]
-        if isinstance(config, str) and key in ("file", "design", "hardware") and Path(config).is_file()
+        if isinstance(config, str) and key in ("file", "design", "hardware", "captures") and Path(config).is_file()
         else []
     )

@@ -109,6 +109,7 @@ class Training:
 
 @dataclass(frozen=True)
 class Train(LinkSettings):
+    captures: str | None
     receiver: Options
     learn: list[str] | str | None
     loss: str

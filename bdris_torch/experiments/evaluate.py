@@ -56,7 +56,8 @@ def evaluate(
         trials: at each point. They are the simulator's batches 0, 1, 2 and so on.
         min_errors: stop each receiver at a point once it has made so many symbol errors.
         rivals: True adds all the classical rivals of the first receiver. A list chooses among "paper",
-            "equal_depth", "converged", "covariance_aware", "covariance_same_design" and "bound".
+            "equal_depth", "converged", "covariance_aware", "covariance_same_design", "gaussian_prior",
+            "mixture_prior", "sparse_prior", "same_priors" and "bound".
         known_noise: tell the receivers the noise variance.
         rate: also steer the surface by each estimate and report the rate. A mapping may set "reciprocal",
             "water_filling" and "coherence_slots".
@@ -66,7 +67,8 @@ def evaluate(
         overwrite: replace another run in that folder.
         progress: show a progress bar.
     """
-    entries = [*_entries(receivers), *rival_entries(rivals)]
+    entries = _entries(receivers)
+    entries += rival_entries(rivals, entries[0].receiver if entries else None)
     links = _simulators(simulator, entries)
     steering = construct("rate", Steering, rate if isinstance(rate, Mapping) else {}) if rate else None
     budget, stages = Budget(trials, min_errors), []
@@ -134,7 +136,7 @@ def _may_have_learned(entry: Entry) -> bool:
     if isinstance(entry.design, Design) or entry.design == BEST:
         return True
     if isinstance(entry.receiver, str):
-        return learns_from_channels(entry.receiver)
+        return learns_from_channels(entry.receiver, entry.options)
     return not isinstance(entry.receiver, nn.Module) or bool(entry.receiver.state_dict())
 
 

@@ -11,7 +11,7 @@ import yaml
 
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.record import RECORD, Record, read_record, write_text
-from bdris_torch.experiments.rivals import CLOSING
+from bdris_torch.experiments.rivals import usual_rivals
 from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.files.atomic import check_writable
 
@@ -88,6 +88,8 @@ def _extends(key: str, old: Config, new: Config) -> bool:
     before: Any = old.get(key)
     after: Any = new.get(key)
     if key == "rivals":
-        before, after = (CLOSING if rivals is None else listed(rivals) for rivals in (before, after))
+        priors = any(value for name, value in new.items() if name.startswith("receiver.priors"))
+        usual = ["untrained", *usual_rivals(with_priors=priors)]
+        before, after = (usual if rivals is None else listed(rivals) for rivals in (before, after))
         return all(rival in after for rival in before)
     return key in ("trials", "train.steps", "min_errors") and before is not None and (after is None or after > before)

@@ -24,7 +24,7 @@ from bdris_torch.experiments.methods import (
     ZeroForcing,
 )
 from bdris_torch.experiments.settings import given
-from bdris_torch.experiments.splits import split
+from bdris_torch.experiments.sites import fit_priors, known_channels
 from bdris_torch.files.models import require_alphabet
 from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.priors.fitting import second_moment
@@ -37,7 +37,6 @@ from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.pilot_assisted import Btals, LeastSquares, RankOneFit
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.registry import accepted, construct
-from bdris_torch.system.bank import Bank
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.designs import CIRCUITS
 from bdris_torch.system.simulator import Simulator
@@ -45,7 +44,6 @@ from bdris_torch.system.structure import diagonal_blocks, has_groups
 
 BEST = "best"
 """As a design: whichever closed-form one validates best at each SNR."""
-COVARIANCE_DRAWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -125,15 +123,7 @@ def _one_method(entry: Entry, bench: Bench) -> Method:
 
 def covariance_receiver(simulator: Simulator, **loop: Any) -> CovarianceTucker:
     """With second moments from the training users of a bank, or from training draws of a channel model."""
-    stacks = []
-    for source in (split(simulator, "train"), split(simulator, "validation")):
-        if isinstance(source.channel, Bank):
-            stacks.append((source.channel.H, source.channel.G))
-        else:
-            count = max(2, min(COVARIANCE_DRAWS, (1 << 24) // source.system.entries))
-            H, G = source.channel(source.system, count, source.random(0).stream("covariance"))
-            stacks.append((H, G.flatten(0, 1)))
-    return CovarianceTucker(*(second_moment(*pair) for pair in zip(*stacks, strict=True)), **loop)
+    return CovarianceTucker(*(second_moment(*stacks) for stacks in known_channels(simulator).values()), **loop)
 
 
 def _own_bench(entry: Entry, bench: Bench) -> Bench:
@@ -193,6 +183,7 @@ def _named_receiver(
 ) -> Method:
     alphabet = {"modulation": bench.simulator.system.modulation} if "modulation" in accepted(factory) else {}
     receiver = construct(str(entry.receiver), factory, alphabet | given(entry.options))
+    fit_priors(receiver, bench.simulator)
     return _semi_blind(receiver, entry, bench, side_information)
 
 

@@ -1,16 +1,20 @@
 """The classical rivals of a receiver. A new one is one entry of `RIVALS`."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
 from bdris_torch.experiments.lineup import BEST, Bench, Entry, kinds, method_of
 from bdris_torch.experiments.methods import Method, SemiBlind
-from bdris_torch.experiments.settings import listed
-from bdris_torch.receivers.names import depth, structure
+from bdris_torch.experiments.settings import Config, listed
+from bdris_torch.experiments.sites import priors_in
+from bdris_torch.receivers.names import depth, prior_recipe, structure
 from bdris_torch.system.designs import CIRCUITS
+
+SWEEPS_WITH_PRIORS = 40
+"""A mixture or a search for paths may go on wavering between two nearly equal answers."""
 
 
 class Rival(NamedTuple):
@@ -31,26 +35,48 @@ def _equal_depth(subject: SemiBlind) -> tuple[str, dict[str, object]]:
     return "tucker", {"ridge": 1, "layers": depth(subject.receiver)}
 
 
+def _fitted(H: Config, G: Config) -> Callable[[SemiBlind], tuple[str, dict[str, object]]]:
+    return lambda _: ("tucker", {"priors": {"H": H, "G": G}, "max_sweeps": SWEEPS_WITH_PRIORS})
+
+
+def _same_priors(subject: SemiBlind) -> tuple[str, dict[str, object]]:
+    """The priors of the subject's last layers, fitted afresh and not trained."""
+    priors = {place: prior_recipe(prior) | {"trainable": False} for place, prior in priors_in(subject.receiver)}
+    if not priors:
+        raise BdrisError(f"'{subject.label}' has no built-in prior.")
+    return "tucker", {"priors": priors, "ridge": float(len(priors) < 2), "max_sweeps": SWEEPS_WITH_PRIORS}
+
+
+WITH_PRIORS = {
+    "gaussian_prior": Rival("Gaussian prior", _fitted({"name": "gaussian"}, {"name": "gaussian"}), BEST),
+    "mixture_prior": Rival("mixture prior", _fitted({"name": "gaussian"}, {"name": "mixture"}), BEST),
+    "sparse_prior": Rival("sparse prior", _fitted({"name": "sparse"}, {"name": "sparse"}), BEST),
+    "same_priors": Rival("same priors, same design", _same_priors, None),
+}
 RIVALS = {
     "paper": Rival("paper", _paper, "random"),
     "equal_depth": Rival("classical, equal depth", _equal_depth, BEST),
     "converged": Rival("classical, converged", lambda _: ("tucker", {"ridge": 1}), BEST),
     "covariance_aware": Rival("covariance-aware", lambda _: ("covariance", {}), BEST),
     "covariance_same_design": Rival("covariance-aware, same design", lambda _: ("covariance", {}), None),
+    **WITH_PRIORS,
     "bound": Rival("bound", lambda _: ("crb", {}), None),
 }
-CLOSING = ("untrained", *RIVALS)
-"""What `bdris train` compares its model with, unless told otherwise."""
 
 
-def learns_from_channels(name: str) -> bool:
-    """Whether a named method reads the training or the validation users of a bank."""
-    return name in RIVALS or (name in kinds() and kinds()[name].learns_from_channels)
+def usual_rivals(*, with_priors: bool) -> list[str]:
+    """The names of all that apply. Those with fitted priors join a receiver that has priors of its own."""
+    return [name for name in RIVALS if with_priors or name not in WITH_PRIORS]
 
 
-def rival_entries(rivals: bool | str | Sequence[str]) -> list[Entry]:
-    """An entry for each named rival, or with True for all of them, under its usual label."""
-    names = list(RIVALS) * rivals if isinstance(rivals, bool) else listed(rivals)
+def learns_from_channels(name: str, options: Mapping[str, object]) -> bool:
+    """Whether a named method with these options reads the training or the validation users of a bank."""
+    return name in RIVALS or bool(options.get("priors")) or (name in kinds() and kinds()[name].learns_from_channels)
+
+
+def rival_entries(rivals: bool | str | Sequence[str], receiver: object) -> list[Entry]:
+    """An entry for each named rival, or with True for all that apply to the receiver, under its usual label."""
+    names = usual_rivals(with_priors=any(priors_in(receiver))) * rivals if isinstance(rivals, bool) else listed(rivals)
     return [Entry(choose("rival", name, RIVALS).label, name) for name in names]
 
 

@@ -59,7 +59,8 @@ def fit_components(samples: Samples, count: int, rank: int) -> Components:
             along = power(x @ conj(directions[:, :used]).mT)
             shares = _log_densities(x, along, variances[:, :used], floor, shares.mean(1)).softmax(0)
 
-    floors, weights = level * torch.logspace(0, -5, 21, dtype=level.dtype), shares.mean(1).clamp_min(0.1 / len(x))
+    floors = (samples.noise is not None) + level * torch.logspace(0, -5, 21, dtype=level.dtype)
+    weights = shares.mean(1).clamp_min(0.1 / len(x))
     candidates = []
     for borrowed in BORROWED if count > 1 else BORROWED[:1]:
         for _ in range(3):
@@ -73,7 +74,7 @@ def fit_components(samples: Samples, count: int, rank: int) -> Components:
 
     if samples.noise is not None:
         edge = (1 + (side / (weights * len(x))).sqrt()).square().unsqueeze(1)
-        variances = variances.where(variances > 1.25 * edge, 0)
+        variances = variances.where(variances > edge, 0)
     roots = directions * (variances - floor).clamp_min(0).sqrt().unsqueeze(-1) * deviation
     if samples.noise is not None:
         _, lengths, directions = torch.linalg.svd(roots, full_matrices=False)

@@ -18,7 +18,7 @@ class MixturePrior(Density):
 
     >>> import bdris_torch as bd
     >>> known = bd.Simulator(channel=bd.Geometric(paths=1), split="train")[0]
-    >>> receiver = bd.Tucker(layers=6, priors={"G": bd.MixturePrior(components=4, rank=6).fit(known.G)})
+    >>> receiver = bd.Tucker(layers=6, priors={"G": bd.MixturePrior(components=8, rank=6).fit(known.G)})
 
     Args:
         components: how many Gaussians. There are never more than samples.
@@ -29,7 +29,7 @@ class MixturePrior(Density):
     floor: Tensor
     logits: Tensor
 
-    def __init__(self, components: int = 8, *, rank: int = 16, trainable: bool = False) -> None:
+    def __init__(self, components: int = 4, *, rank: int = 20, trainable: bool = False) -> None:
         super().__init__(trainable)
         require_count("components", components, high=1024)
         require_count("rank", rank)

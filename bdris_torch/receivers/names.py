@@ -57,6 +57,11 @@ def recipe_of(receiver: nn.Module) -> dict[str, Any]:
     return _recipe(receiver, receivers())
 
 
+def prior_recipe(prior: nn.Module) -> dict[str, Any]:
+    """As `recipe_of`, for a prior."""
+    return _recipe(prior, priors())
+
+
 def _recipe(module: nn.Module, names: Mapping[str, Any]) -> dict[str, Any]:
     kind, recipe = type(module), remembered(module)
     if recipe is None:
@@ -74,7 +79,7 @@ def _plain(value: Any, name: str) -> Any:
     if isinstance(value, list | tuple | nn.ModuleList):
         return [_plain(part, name) for part in value]
     if isinstance(value, nn.Module):
-        return _recipe(value, priors())
+        return prior_recipe(value)
     value = value.item() if getattr(value, "ndim", None) == 0 else value
     if not isinstance(value, str | int | float | None):
         raise BdrisError(

@@ -62,6 +62,7 @@ CHANGES = {
     "train": """
         system.K=11; design=chirp; seed=1; impairments.coupling=0.2; receiver.layers=2; receiver.name=pakron
         receiver.layers=2 receiver.shared=true; receiver.layers=2 receiver.backward_layers=1
+        !captures=capture.npz
         learn=[P]; loss=symbols; phase_bits=2; W_limit=power; known_noise=false; system.K=2 force=true
         train.steps=4; train.batch_size=5; train.snr_db=[5,9]; train.lr=0.1; train.design_lr=0.1; train.clip=0.01
         train.validate_every=1; train.validation_trials=5; !train.devices=0; !train.nodes=0

@@ -19,8 +19,9 @@ from bdris_torch.experiments.comparison import compare, line_up
 from bdris_torch.experiments.lineup import Bench, Entry
 from bdris_torch.experiments.methods import Method
 from bdris_torch.experiments.monte_carlo import Budget, Stage
-from bdris_torch.experiments.rivals import CLOSING, RIVALS, is_rival
+from bdris_torch.experiments.rivals import RIVALS, is_rival, usual_rivals
 from bdris_torch.experiments.settings import Config, given, listed, receiver_entries, snr_points
+from bdris_torch.experiments.sites import priors_in
 from bdris_torch.experiments.splits import note_users
 from bdris_torch.experiments.training.data import TrainingData
 from bdris_torch.experiments.training.design import DESIGN_PARTS
@@ -30,25 +31,38 @@ from bdris_torch.experiments.training.losses import WITHOUT_RECEIVER, losses
 from bdris_torch.experiments.training.module import DESIGN_LR, LR, Learner
 from bdris_torch.experiments.training.ranks import is_first_rank
 from bdris_torch.experiments.training.train import prepare, run
+from bdris_torch.files.captures import Capture, read_capture
 from bdris_torch.files.models import Model
+from bdris_torch.fits.inputs import sizes_of
 from bdris_torch.receivers.names import receivers
 from bdris_torch.registry import REGISTERED, accepted, construct
 from bdris_torch.solvers.schedule import LEARNABLE
+from bdris_torch.system.channels import Rayleigh
 from bdris_torch.system.design import Design
+from bdris_torch.system.structure import has_groups
 
 Pair = tuple[nn.Module, Design]
 TRIAL_RUN = 8
 """The most test trials after trainer.fast_dev_run."""
+ON_PRIORS = (
+    "The closing test drew its channels from the learned priors, so its figures flatter the model. "
+    "To test on true channels, give channel.file=BANK as well"
+)
 
 
 def train(settings: Train, place: Place) -> float:
     """Returns the best validation loss. All that can be refused is, before anything is written."""
     plots, points, budget = plots_of(settings.plot), snr_points(settings.snr_db), Budget(settings.trials)
+    captures = read_capture(settings.captures) if settings.captures else None
+    settings = _sized_by(captures, settings)
     link = build_link(settings, training=True)
     settings = replace(
         resolved(settings, link), learn=_what_learns(settings, link), rivals=_rival_list(settings.rivals)
     )
-    learner, data = build_learner(settings, link)
+    learner, data = build_learner(settings, link, captures)
+    on_priors = captures is not None and not settings.channel["file"] and link.simulator.channel == Rayleigh()
+    if on_priors:
+        link = link._replace(simulator=replace(link.simulator, channel=data.simulator.channel))
     trainer, folder = build_trainer(settings, link, place), place.folder
     assert learner.design is not None
     with torch.no_grad():
@@ -68,10 +82,11 @@ def train(settings: Train, place: Place) -> float:
             if record.folder and "tensorboard" in settings.logger:
                 log_results(record, folder / "tensorboard", place.listing)
             print(results, f"Results are in {folder}" if record.folder else "A trial run writes nothing.", sep="\n")
+            warn_if({ON_PRIORS: on_priors})
     return learner.best["loss"]
 
 
-def build_learner(s: Train, link: Link) -> tuple[Learner, TrainingData]:
+def build_learner(s: Train, link: Link, captures: Capture | None = None) -> tuple[Learner, TrainingData]:
     if len(listed(s.train.snr_db)) > 2:
         raise BdrisError(f"train.snr_db is {s.train.snr_db}; give the lowest and the highest, as in [0,20].")
     learn, optimizer = _what_learns(s, link), given(s.optimizer)
@@ -82,7 +97,7 @@ def build_learner(s: Train, link: Link) -> tuple[Learner, TrainingData]:
         "optimizer": optimizer,
         "watch_snr_db": s.snr_db,
     }
-    learner, data = prepare(_receiver(s, link, learn), link.simulator, learn, s.force, options)
+    learner, data = prepare(_receiver(s, link, learn), link.simulator, learn, s.force, options, captures)
     learning = {group["name"] for group in learner.parameter_groups()}
     warn_if(
         {
@@ -109,6 +124,16 @@ def build_trainer(s: Train, link: Link, place: Place) -> Trainer:
         "callbacks": make_callbacks(_named("callbacks", s.callbacks), place.folder),
     }
     return make_trainer(s.train.steps, torch.device(link.simulator.device), place.folder, options)
+
+
+def _sized_by(captures: Capture | None, s: Train) -> Train:
+    """The settings with the sizes of the captures, wherever they give none."""
+    if captures is None:
+        return s
+    seen, design = sizes_of(captures.Y, captures.design, captures.pilots), captures.design
+    sizes = {name: getattr(seen, name) for name in ("N", "M_R", "M_T", "I", "T")}
+    groups = next(q for q in range(design.groups, 0, -1) if has_groups(design.S, q))
+    return replace(s, system=s.system | sizes | ({"Q": groups} if groups < design.N else {}) | given(s.system))
 
 
 def _named(group: str, chosen: Config) -> list[Config]:
@@ -161,9 +186,9 @@ def _rival_list(rivals: Any) -> list[Any] | None:
 
 
 def _rivals(s: Train, link: Link, untrained: Pair) -> list[Entry]:
-    """Those of `CLOSING` under their usual labels, and any other receiver as `evaluate` takes it."""
-    entries = []
-    for entry in receiver_entries(CLOSING if s.rivals is None else s.rivals):
+    """The untrained model, the named rivals under their usual labels, and any other as `evaluate` takes it."""
+    entries, usual = [], ["untrained", *usual_rivals(with_priors=any(priors_in(untrained[0])))]
+    for entry in receiver_entries(usual if s.rivals is None else s.rivals):
         if entry == {"name": "untrained"}:
             entries.append(Entry("untrained", untrained[0], design=untrained[1], design_name=link.design_name))
         else:

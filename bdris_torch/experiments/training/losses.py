@@ -20,6 +20,7 @@ def losses() -> dict[str, Loss]:
     """All are in dB, so that every SNR weighs alike."""
     built_in = {
         "nmse": cascade,
+        "mean_nmse": mean_cascade,
         "composite": composite,
         "symbols": symbols,
         "residual": residual,
@@ -31,6 +32,15 @@ def losses() -> dict[str, Loss]:
 
 def cascade(batch: Batch, estimate: Estimate) -> Tensor:
     return decibels(cascade_nmse(estimate, batch, batch.design))
+
+
+def mean_cascade(batch: Batch, estimate: Estimate) -> Tensor:
+    """The mean over the batch comes before the logarithm, so the worst trials count as they do in a mean NMSE.
+
+    Each trial's NMSE is taken over its noise variance, or those of the lowest SNR would be all that counts.
+    """
+    ratios = cascade_nmse(estimate, batch, batch.design) / batch.noise_var.where(batch.noise_var > 0, 1)
+    return decibels(ratios.mean()).expand(len(ratios))
 
 
 def composite(batch: Batch, estimate: Estimate) -> Tensor:

@@ -18,6 +18,7 @@ from bdris_torch.experiments.identifiable import require_identifiable
 from bdris_torch.experiments.methods import SemiBlind
 from bdris_torch.experiments.record import Record
 from bdris_torch.experiments.settings import Config, listed
+from bdris_torch.experiments.sites import Captures, fit_priors, learn_site
 from bdris_torch.experiments.training.data import TrainingData
 from bdris_torch.experiments.training.design import DESIGN_PARTS, LearnedDesign
 from bdris_torch.experiments.training.engine import CHECKPOINT, fit, make_trainer
@@ -42,6 +43,7 @@ def train(
     *,
     learn: Sequence[str] = ("P", "W"),
     steps: int = 600,
+    captures: Captures | None = None,
     logger: Any = None,
     callbacks: Sequence[Any] = (),
     trainer: Mapping[str, Any] | None = None,
@@ -56,12 +58,15 @@ def train(
     Training and validation use other trials than `evaluate` does, and other users of a `Bank`.
 
     Args:
-        receiver: a module. All of its parameters that require a gradient learn.
+        receiver: a module. All of its parameters that require a gradient learn. A built-in prior that knows no
+            channels yet is first fitted to the training channels.
         simulator: the link, with the design to start from, the range of SNR and the batch size. A "random" design
             is drawn once.
         learn: the parts of the design that learn: any of "P", "W" and "calibration". Where each block has a matrix
             of its own, "P" or "Theta" stands for those matrices.
         steps: of the optimiser.
+        captures: noisy captures of a site, as a file or as `read_capture` returns them. The receiver's priors are
+            then fitted to those alone, and training draws its channels from the priors, not from the simulator.
         logger: "tensorboard", "csv", a Lightning logger, a list of those, or False. By default TensorBoard's,
             if there is a folder.
         callbacks: "early_stopping", "learning_rate", mappings such as {"name": "early_stopping", "patience": 5},
@@ -79,7 +84,8 @@ def train(
     Returns:
         The receiver, in eval mode, and the design, as they were when they validated best.
     """
-    learner, data = prepare(receiver, Simulator() if simulator is None else simulator, learn, force, options)
+    simulator = Simulator() if simulator is None else simulator
+    learner, data = prepare(receiver, simulator, learn, force, options, captures)
     folder, extra = None if folder is None else Path(folder), dict(trainer or {})
     logger = extra.pop("logger", "tensorboard" if logger is None and folder else logger)
     hooks = make_callbacks([*listed(callbacks), *listed(extra.pop("callbacks", ()))], folder)
@@ -105,7 +111,12 @@ def train(
 
 
 def prepare(
-    receiver: nn.Module, simulator: Simulator, learn: Sequence[str], force: bool, options: Mapping[str, Any]
+    receiver: nn.Module,
+    simulator: Simulator,
+    learn: Sequence[str],
+    force: bool,
+    options: Mapping[str, Any],
+    captures: Captures | None = None,
 ) -> tuple[Learner, TrainingData]:
     """The module and the data of a run. Each option goes to the class that takes it, and all is checked here."""
     takers = {name: part for part in (LearnedDesign, Learner, TrainingData) for name in accepted(part)}
@@ -114,6 +125,9 @@ def prepare(
     for name, value in options.items():
         routed[choose("option of train", name, takers)][name] = value
     data = TrainingData(simulator, **routed[TrainingData])
+    if captures is not None:
+        data = TrainingData(learn_site(receiver, simulator, captures), **routed[TrainingData])
+    fit_priors(receiver, data.simulator)
     start = replace(simulator, device="cpu", dtype=torch.complex128).fixed_design
     design = LearnedDesign(start, _design_parts(listed(learn), receiver), **routed[LearnedDesign])
     learner = Learner(receiver, design, **routed[Learner])

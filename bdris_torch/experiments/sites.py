@@ -1,0 +1,117 @@
+"""Where a receiver's priors come from: the training channels of a link, or noisy captures of a site."""
+
+import copy
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from bdris_torch.algebra import as_complex, power
+from bdris_torch.errors import BdrisError
+from bdris_torch.experiments.splits import split
+from bdris_torch.files.captures import Capture, read_capture
+from bdris_torch.fits.inputs import sizes_of
+from bdris_torch.fits.kinds import amplitude_of
+from bdris_torch.priors.base import Prior
+from bdris_torch.priors.density import Density
+from bdris_torch.priors.estimates import FromPriors, samples_from
+from bdris_torch.priors.gaussian import GaussianPrior
+from bdris_torch.priors.mixture import MixturePrior
+from bdris_torch.receivers.base import Unfoldable
+from bdris_torch.receivers.tucker import Tucker
+from bdris_torch.system.bank import Bank
+from bdris_torch.system.design import Design
+from bdris_torch.system.simulator import Batch, Simulator
+from bdris_torch.system.structure import has_groups
+
+log = logging.getLogger(__name__)
+Captures = str | Path | Capture | Batch
+DRAWS = 20_000
+FEWEST_CAPTURES = 20
+
+
+def known_channels(simulator: Simulator) -> dict[str, tuple[Tensor, Tensor]]:
+    """Training and validation stacks of "H" and of "G": those users of a bank, or draws of a channel model."""
+    stacks = []
+    for source in (split(simulator, "train"), split(simulator, "validation")):
+        if isinstance(source.channel, Bank):
+            stacks.append((source.channel.H, source.channel.G))
+        else:
+            count = max(2, min(DRAWS, (1 << 24) // source.system.entries))
+            H, G = source.channel(source.system, count, source.random(0).stream("covariance"))
+            stacks.append((H, G.flatten(0, 1)))
+    return dict(zip("HG", zip(*stacks, strict=True), strict=True))
+
+
+def priors_in(receiver: object) -> Iterator[tuple[str, Prior]]:
+    """Each built-in prior inside a receiver, layer by layer, with the channel that it stands for."""
+    for module in receiver.modules() if isinstance(receiver, nn.Module) else ():
+        for place, held in module.priors.items() if isinstance(module, Unfoldable) else ():
+            yield from ((place, prior) for prior in held.modules() if isinstance(prior, Prior))
+
+
+def fit_priors(receiver: nn.Module, simulator: Simulator) -> None:
+    """Fit those of a receiver's priors that know no channels yet to the link's training channels."""
+    if unfitted := [(place, prior) for place, prior in priors_in(receiver) if not prior.fitted]:
+        channels = known_channels(simulator)
+        for place, prior in unfitted:
+            prior.fit(*channels[place])
+
+
+@torch.no_grad()
+def learn_site(receiver: nn.Module, simulator: Simulator, captures: Captures) -> Simulator:
+    """Fit all of a receiver's priors to noisy captures, and return the link with its channels drawn from them.
+
+    Where the receiver has no prior that can be drawn from, one is fitted for that purpose alone.
+    """
+    Y, design, pilots, noise_var = _opened(captures, simulator)
+    estimate = Tucker()(Y, design, pilots, noise_var)
+    usable = ~(estimate.failed | getattr(estimate, "bad_fit", False)).flatten()
+    if (count := int(usable.sum())) < FEWEST_CAPTURES:
+        raise BdrisError(
+            f"{count} of the {len(usable)} capture(s) can be fitted, and a site takes at least {FEWEST_CAPTURES}, "
+            "better thousands. Give more, on a leading axis of Y; `bdris estimate` shows why some do not fit."
+        )
+    H, G = (x.reshape(-1, *x.shape[-axes:]) for x, axes in ((estimate.H, 2), (estimate.G, 3)))
+    gain = design.K * Y.shape[-1] * power(estimate.X).reshape(len(H), -1).mean(1) * amplitude_of(design).square()
+    H, G, noise = (
+        x[usable].cpu() for x in (H.to(torch.complex128), G.to(torch.complex128), estimate.noise_var.flatten() / gain)
+    )
+    samples = samples_from(H, G, noise, design.to("cpu", torch.complex128), design.scales)
+
+    sources: dict[str, Density] = {}
+    for place, prior in priors_in(receiver):
+        prior.learn_from(samples[place])
+        if isinstance(prior, Density):
+            sources[place] = copy.deepcopy(prior).requires_grad_(False)
+    for place, spare in (("H", GaussianPrior(rank=32)), ("G", MixturePrior())):
+        if place not in sources:
+            spare.learn_from(samples[place])
+            sources[place] = spare
+    log.info(f"Learned the site from {count} of {len(usable)} captures. Training draws its channels from the priors.")
+    return replace(simulator, channel=FromPriors(**sources))
+
+
+def _opened(captures: Captures, simulator: Simulator) -> tuple[Tensor, Design, Tensor | None, Tensor | None]:
+    """What a receiver may see of the captures, once it is known that they describe this link."""
+    captures = read_capture(captures) if isinstance(captures, str | Path) else captures
+    if not isinstance(captures, Capture | Batch):
+        raise BdrisError(f"captures is a {type(captures).__name__}; give a file, or what bd.read_capture returns.")
+    Y, design = as_complex(captures.Y, "Y"), captures.design
+    seen, own = sizes_of(Y, design, captures.pilots), simulator.system
+    sizes = {name: getattr(seen, name) for name in ("N", "M_R", "M_T")}
+    if any(getattr(own, name) != size for name, size in sizes.items()):
+        wanted = " ".join(f"system.{name}={size}" for name, size in sizes.items())
+        raise BdrisError(f"The captures do not fit N={own.N}, M_R={own.M_R}, M_T={own.M_T}. Set {wanted}.")
+    inverse = torch.linalg.inv_ex(design.S.to("cpu", torch.complex128)).inverse
+    folded = inverse @ simulator.told().scattering.to("cpu", torch.complex128)
+    folded = folded @ inverse.mT if design.symmetric else folded
+    if not has_groups((folded.abs().reshape(-1, own.N, own.N).amax(0) > 1e-4).float(), design.scales):
+        raise BdrisError(
+            f"The captures leave a scale free for each of {design.scales} groups of elements, so they describe the "
+            "site only for designs with their own static matrix S. Choose S0, system.Q or a design file to match."
+        )
+    return Y, design, captures.pilots, captures.noise_var
