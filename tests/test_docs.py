@@ -29,7 +29,7 @@ SMALL = {
     "paper": "trials=2 figures=[ser]",
 }
 NOT_OURS = ("make ", "pip ", "python3 -m venv", "source ", "tensorboard ", "python -m benchmarks", "srun ")
-AMOUNTS = re.compile(r"\b(steps|trials|batch_size)=[\d_]{2,}")
+AMOUNTS = re.compile(r"\b(steps|max_steps|trials|batch_size)=[\d_]{2,}")
 """Keywords in Python whose values are cut down."""
 
 
@@ -38,7 +38,7 @@ def run_command(bdris, line):
     small = SMALL.get(command, "").split()
     words = [word for word in words if word.split("=")[0] not in [setting.split("=")[0] for setting in small]]
     small += ["logger=none"] * (command == "train" and "logger" not in line)  # its pictures are slow
-    needs_more = any(word in line for word in ("hydra/launcher", "cuda", "train.devices"))
+    needs_more = any(word in line for word in ("hydra/launcher", "hydra/sweeper", "cuda", "train.devices"))
     bdris(command, *words, *small, *["--show"] * needs_more)
 
 
