@@ -19,9 +19,21 @@ def entries_of(receivers: Any, common: Config, link: Link) -> list[Entry]:
     for option in given(common).keys() - known:
         raise unknown("receiver option", option, known)
     listed = receiver_entries(receivers)
-    taken = {option for entry in listed for option in _takes(entry.get("name")) if option not in entry}
+    taken = {
+        option
+        for entry in listed
+        for option in _takes(entry.get("name"))
+        if option not in entry and not is_idle(option, entry["name"], given(common) | entry)
+    }
     warn_if({f"receiver.{option} changes none of these receivers": option not in taken for option in given(common)})
     return [_entry(entry, given(common), link) for entry in listed]
+
+
+def is_idle(option: str, name: str, options: Config) -> bool:
+    """Whether an option says when to stop, to a receiver that runs a fixed number of layers."""
+    return (
+        option in ("tol", "max_sweeps") and name in ("tucker", "pakron", "gauss_newton") and bool(options.get("layers"))
+    )
 
 
 def _entry(options: Config, common: Config, link: Link) -> Entry:

@@ -10,8 +10,8 @@ from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from torch.utils.tensorboard import SummaryWriter
 
 from bdris_torch.experiments.labels import Row, varied_columns
-from bdris_torch.experiments.record import INCIDENTAL, Record
-from bdris_torch.experiments.settings import Config, Listing, cell, flat, within
+from bdris_torch.experiments.record import Record
+from bdris_torch.experiments.settings import Listing, cell
 
 CURVES = ("nmse_cascade_db", "nmse_h_db", "nmse_g_db", "nmse_composite_db", "ser", "iterations", "rate")
 HEADLINES = ("nmse_cascade_db", "ser")
@@ -43,7 +43,7 @@ def log_results(record: Record, folder: Path, listing: Listing | None = None) ->
 
     means = {f"test_mean/{metric}": value for metric, value in headlines(rows).items()}
     with SummaryWriter(str(folder), filename_suffix=SUFFIX) as writer:
-        _log_hparams(writer, record.config, listing, [*["loss/validation"] * ("train" in record.config), *means])
+        _log_hparams(writer, record, listing, [*["loss/validation"] * ("train" in record.config), *means])
         for name, value in means.items():
             writer.add_scalar(name, value)
 
@@ -59,11 +59,11 @@ def _curve(row: Row) -> str:
     return folder_name(" ".join(words)) or "_"
 
 
-def _log_hparams(writer: SummaryWriter, config: Config, listing: Listing, metrics: list[str]) -> None:
+def _log_hparams(writer: SummaryWriter, record: Record, listing: Listing, metrics: list[str]) -> None:
     """The swept keys, or outside a sweep all settings. A null is left blank, which sorts in any column."""
-    settings = {key: value for key, value in flat(config).items() if not within(key, INCIDENTAL)}
-    numeric = listing.columns or {key: type(value) in (int, float, type(None)) for key, value in settings.items()}
-    values = {key: listing.values.get(key) if settings.get(key) is None else settings[key] for key in numeric}
+    settings = {key: value for key, value in record.identity().items() if key != "input files"}
+    numeric = listing.columns or {key: type(value) in (int, float) for key, value in settings.items()}
+    values = {key: settings.get(key, listing.values.get(key)) for key in numeric}
     shown = {
         key: value if numeric[key] else str(cell(value))
         for key, value in values.items()

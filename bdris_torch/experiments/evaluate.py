@@ -1,12 +1,13 @@
 """`evaluate`: Monte Carlo curves from Python."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
-from bdris_torch.errors import BdrisError
+from bdris_torch.errors import BdrisError, BdrisWarning
 from bdris_torch.experiments.comparison import compare, line_up
 from bdris_torch.experiments.fingerprint import fingerprint
 from bdris_torch.experiments.folders import open_record
@@ -70,6 +71,7 @@ def evaluate(
     entries = _entries(receivers)
     entries += rival_entries(rivals, entries[0].receiver if entries else None)
     links = _simulators(simulator, entries)
+    _warn_of_designs_left_behind(entries, links)
     steering = construct("rate", Steering, rate if isinstance(rate, Mapping) else {}) if rate else None
     budget, stages = Budget(trials, min_errors), []
     for link, setting in zip(links, _differences(links), strict=True):
@@ -115,9 +117,22 @@ def _entry(what: Any, label: str | None) -> Entry:
     label, cal_blocks = label or str(options.pop("label", _name(receiver))), options.pop("cal_blocks", None)
     if options and not isinstance(receiver, str):
         raise BdrisError(f"'{label}' is a module already, so {', '.join(options)} cannot apply. Build it with them.")
-    trained = trained_config(receiver)
-    moved = isinstance(design, Design) and {"P", "Theta", "W", "calibration"} & set(trained.get("learn") or ())
-    return Entry(label, receiver, options, design, "learned" if moved else None, cal_blocks)
+    design_name = "learned" if isinstance(design, Design) and _learned_a_design(receiver) else None
+    return Entry(label, receiver, options, design, design_name, cal_blocks)
+
+
+def _learned_a_design(receiver: object) -> bool:
+    return bool({"P", "Theta", "W", "calibration"} & set(trained_config(receiver).get("learn") or ()))
+
+
+def _warn_of_designs_left_behind(entries: list[Entry], links: list[Simulator]) -> None:
+    for entry in entries:
+        if _learned_a_design(entry.receiver) and entry.design is None and isinstance(links[0].design, str):
+            message = (
+                f"'{entry.label}' was trained together with a design, but runs on the simulator's "
+                f"'{links[0].design}'. Give the pair (receiver, design)."
+            )
+            warnings.warn(message, BdrisWarning, stacklevel=3)
 
 
 def _name(receiver: object) -> str:

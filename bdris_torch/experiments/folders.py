@@ -80,13 +80,15 @@ def _take_over(earlier: Record, record: Record) -> None:
     if "train.steps" not in differing:  # a model that trains on is tested anew
         record.points = earlier.points
         for point in record.points:
-            point.finished = point.finished and differing == ["rivals"]
+            point.finished = point.finished and set(differing) <= {"rivals", "snr_db"}
 
 
 def _extends(key: str, old: Config, new: Config) -> bool:
     """Whether the new value of a key only asks for more. Null is no limit on errors, and every rival."""
     before: Any = old.get(key)
     after: Any = new.get(key)
+    if key == "snr_db":
+        return all(point in listed(after) for point in listed(before))
     if key == "rivals":
         priors = any(value for name, value in new.items() if name.startswith("receiver.priors"))
         usual = ["untrained", *usual_rivals(with_priors=priors)]

@@ -23,6 +23,8 @@ INCIDENTAL = (
 IMPLIED = {"optimizer.name": "adam", "optimizer.schedule": "cosine", "optimizer.warmup": 0}
 """What a training record means by lacking a key. Any other key that a record lacks counts as null, or if it is a
 size as `System`'s default, so a new key whose default is null needs no entry."""
+SWEEPING, TRAINED_LAYERS = ("tucker", "pakron", "hybrid", "gauss_newton"), 5
+"""The built-in receivers that have layers, and how many they are trained with if `receiver.layers` is null."""
 
 
 @dataclass
@@ -73,6 +75,8 @@ class Record:
     def identity(self) -> Config:
         """What decides the results, under dotted keys; the same for a record that is older than a key."""
         implied = flat({"system": asdict(System())}) | (IMPLIED if "train" in self.config else {})
+        if "train" in self.config and self.config.get("receiver", {}).get("name") in SWEEPING:
+            implied["receiver.layers"] = TRAINED_LAYERS
         settings = given(flat(self.config)) | {f"callbacks.{name}": True for name in self.config.get("callbacks", ())}
         settings |= {key: value for key, value in implied.items() if key not in settings}
         return {k: v for k, v in settings.items() if not within(k, INCIDENTAL)} | {"input files": self.inputs}

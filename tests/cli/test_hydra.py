@@ -4,12 +4,13 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import api_pb2, metadata
 
 from bdris_torch.cli.commands import Job
-from tests.running import TINY, results, succeed
+from tests.running import BRIEF, TINY, results, succeed
 
 QUICK = f"evaluate {TINY} receivers=[tucker] snr_db=[5] trials=2 plot.metrics=[]"
 
@@ -165,7 +166,9 @@ def test_a_sweeper_gets_a_number_back(bdris, monkeypatch):
     values, run = [], Job.run
     monkeypatch.setattr(Job, "run", lambda *arguments: values.append(run(*arguments)))
     bdris(f"{QUICK} -m output_dir=x")
-    assert values == [results("x/0")[0]["nmse_cascade_db"]]
+    bdris(f"train -m {BRIEF} rivals=[] output_dir=y")
+    best = torch.load("y/0/last.ckpt")["bdris"]["best"]["loss"]
+    assert values == [results("x/0")[0]["nmse_cascade_db"], best]
 
 
 def test_help_and_settings_answer_without_pytorch():

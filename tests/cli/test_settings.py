@@ -209,6 +209,8 @@ def test_an_ablation_sweeps_and_reports(bdris):
     Path("two.yaml").write_text("hydra: {sweeper: {params: {loss: 'nmse,crb'}}}")
     bdris(f"train --config two.yaml {BRIEF} output_dir=sweep")
     bdris("report runs=sweep plot.metrics=[nmse_cascade_db]")
+    learned = next(row["nmse_cascade_db"] for row in results("sweep/report") if row["receiver"] == "learned")
+    assert f"${learned:.2f}$" in Path("sweep/report/plots/nmse_cascade_db.tex").read_text()
     assert [row["vary.loss"] for row in results("sweep/report") if row["receiver"] == "learned"] == ["nmse", "crb"]
 
 

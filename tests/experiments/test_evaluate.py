@@ -226,6 +226,11 @@ def test_paper_makes_each_figure_and_shares_simulations(bdris):
         ("channel.users=test", "without channel.file"),
         ("direct_link.off_blocks=4", "without direct_link.gain_db"),
         ("rate.reciprocal=true", "without rate.measure"),
+        ("rate.coherence_slots=99", "without rate.measure"),
+        ("rate.measure=true rate.coherence_slots=99", "Its net rate is zero"),
+        ("receiver.layers=2 receiver.tol=0.1", "receiver.tol changes none"),
+        ("receivers=[crb] min_errors=5", "none of these receivers detects"),
+        ("model=rayleigh-k16 vary.impairments.leakage=[0.1,0]", "impairments.leakage=0.1"),
         ("plot.metrics=[rate]", "No figure was drawn"),
     ],
 )

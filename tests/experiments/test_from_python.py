@@ -103,8 +103,8 @@ def test_each_stream_has_its_own_figures():
 
 def test_a_receivers_own_flags_are_counted():
     def doubting(Y, *arguments):
-        fit, third = copy.copy(bd.Tucker()(Y, *arguments)), torch.arange(len(Y)) % 4 == 0
-        vars(fit).update(bad_fit=third, rescued=~third)
+        fit, fourth = copy.copy(bd.Tucker()(Y, *arguments)), torch.arange(len(Y)) % 4 == 0
+        vars(fit).update(bad_fit=fourth, rescued=~fourth)
         return fit
 
     found = bd.evaluate({"doubting": doubting, "plugin": Noisy()}, LINK, snr_db=10, trials=16)
@@ -181,6 +181,11 @@ def test_a_saved_model_opens_in_python_and_in_every_command(bdris):
     np.savez("capture.npz", Y=batch.Y, P=design.P, W=design.W)
     assert "fixed depth" in bdris("estimate model=model.npz input=capture.npz output=estimate.npz")
     assert "M_R=3" in bdris("check model=model.npz")
+
+
+def test_a_receiver_without_the_design_that_it_learned_brings_a_warning():
+    with pytest.warns(bd.BdrisWarning, match="Give the pair"):
+        bd.evaluate(bd.load("rayleigh-k16")[0], bd.Simulator(batch_size=2), trials=2)
 
 
 def test_a_model_trained_by_hand_opens_too(bdris):

@@ -58,7 +58,10 @@ def test_more_trials_extend_a_run_to_what_one_longer_run_gives(bdris):
     bdris(f"{EVALUATE} trials=520 output_dir=whole")
     for grown, whole in zip(results("grown", timed=False), results("whole", timed=False), strict=True):
         assert grown == pytest.approx(whole, abs=1e-4)
-    assert "differs in trials" in bdris(f"{EVALUATE} trials=30 output_dir=grown", fails=True)
+    before = results("grown")
+    bdris(f"{EVALUATE} trials=520 snr_db=[0,5] output_dir=grown")
+    assert results("grown")[2:] == before
+    assert "differs in snr_db, trials" in bdris(f"{EVALUATE} trials=30 output_dir=grown", fails=True)
 
 
 def test_more_steps_extend_training_and_more_rivals_do_not_train(bdris, steps):

@@ -68,7 +68,7 @@ def test_a_run_improves_on_unseen_trials_and_writes_a_model_that_everything_open
     board = EventAccumulator("out/tensorboard").Reload()
     assert [event.step for event in board.Scalars("loss/validation")] == [0, 30, 60]
     expected = {"loss/train", "optimizer/skipped steps", "validation_nmse_db_by_snr/10 dB", "test_mean/nmse_cascade_db"}
-    expected |= {"optimizer/learning rate of the design", "parameters: step/G, layer 2"}
+    expected |= {"optimizer/design lr", "parameters: step/G, layer 2"}
     assert expected | {"validation_nmse_db_by_layer_at_10_dB/layer 2"} <= set(board.Tags()["scalars"])
     assert len(board.Tags()["images"]) == 3
     assert len(board.PluginTagToContent("hparams")) == 2

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
-from bdris_torch.cli.entries import entries_of
+from bdris_torch.cli.entries import entries_of, is_idle
 from bdris_torch.cli.link import Link, build_link, resolved, warn_if
 from bdris_torch.cli.outputs import plots_of, record_of
 from bdris_torch.cli.places import Place, input_files, resumable_at
@@ -19,6 +19,7 @@ from bdris_torch.experiments.comparison import compare, line_up
 from bdris_torch.experiments.lineup import Bench, Entry
 from bdris_torch.experiments.methods import Method
 from bdris_torch.experiments.monte_carlo import Budget, Stage
+from bdris_torch.experiments.record import TRAINED_LAYERS
 from bdris_torch.experiments.rivals import RIVALS, is_rival, usual_rivals
 from bdris_torch.experiments.settings import Config, given, listed, receiver_entries, snr_points
 from bdris_torch.experiments.sites import priors_in
@@ -147,8 +148,9 @@ def _receiver(s: Train, link: Link, learn: list[str]) -> nn.Module:
     options = given(s.receiver)
     name = options.pop("name", None)
     factory = choose("receiver", name, receivers())
-    implied: Config = {} if name in REGISTERED["receiver"] else {"layers": 5, "ridge": 1.0}
+    implied: Config = {} if name in REGISTERED["receiver"] else {"layers": TRAINED_LAYERS, "ridge": 1.0}
     implied |= {"learn": [part for part in learn if part in LEARNABLE], "modulation": link.simulator.system.modulation}
+    warn_if({f"receiver.{k} changes nothing at a fixed depth": is_idle(k, name, implied | options) for k in options})
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(s.seed)  # for weights that start at random
         return construct(name, factory, {k: v for k, v in implied.items() if k in accepted(factory)} | options)

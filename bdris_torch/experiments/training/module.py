@@ -166,7 +166,7 @@ class Learner(lightning.LightningModule):
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
         rates = zip(self.parameter_groups(), optimizer.param_groups, strict=False)
-        self.log_dict({f"optimizer/learning rate of the {own['name']}": group["lr"] for own, group in rates})
+        self.log_dict({f"optimizer/{own['name']} lr": group["lr"] for own, group in rates})
         self.log_dict({"optimizer/gradient norm": norm, "optimizer/skipped steps": float(self.skipped_steps)})
 
     def validation_step(self, source: Simulator | Batch, batch_idx: int) -> None:
