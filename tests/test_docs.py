@@ -38,6 +38,7 @@ def run_command(bdris, line):
     small = SMALL.get(command, "").split()
     words = [word for word in words if word.split("=")[0] not in [setting.split("=")[0] for setting in small]]
     small += ["logger=none"] * (command == "train" and "logger" not in line)  # its pictures are slow
+    words = [word for word in words if not word.startswith(("hydra/sweeper", "hydra.sweeper"))]  # none is installed
     needs_more = any(word in line for word in ("hydra/launcher", "hydra/sweeper", "cuda", "train.devices"))
     bdris(command, *words, *small, *["--show"] * needs_more)
 

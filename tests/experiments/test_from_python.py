@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 
 import bdris_torch as bd
 from bdris_torch import registry
-from bdris_torch.experiments import lineup, methods
+from bdris_torch.experiments import methods
 from tests.literal import error_db, normal
 from tests.running import BRIEF, results
 
@@ -46,7 +46,6 @@ def network():
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(methods, "SELECTION_TRIALS", 8)
-    monkeypatch.setattr(lineup, "COVARIANCE_DRAWS", 100)
     for kind in registry.REGISTERED:
         monkeypatch.setitem(registry.REGISTERED, kind, {})
 
