@@ -12,9 +12,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import bdris_torch as bd
-from bdris_torch.cli.commands.check import compare_with_cpu
 from bdris_torch.cli.commands.train import build_learner
 from bdris_torch.cli.link import build_link
+from bdris_torch.experiments import devices
+from bdris_torch.experiments.devices import compare_with_cpu
 from bdris_torch.receivers import pilot_assisted
 from bdris_torch.receivers.zero_forcing import zero_forcing
 from bdris_torch.solvers import tucker
@@ -121,11 +122,22 @@ def test_these_tests_catch_a_planted_fault(monkeypatch, fault):
 
 
 def test_the_comparison_with_the_cpu_notices_lost_digits(monkeypatch):
-    assert "computes correctly" in compare_with_cpu(torch.device("cpu"), torch.complex64)
+    assert "computes correctly" in compare_with_cpu(torch.device("cpu"), torch.complex64, copies=2)
     solve = torch.cholesky_solve
     monkeypatch.setattr(torch, "cholesky_solve", lambda b, L: solve(b, L) * (1.05 if b.dtype == torch.complex64 else 1))
     with pytest.raises(bd.BdrisError, match="computes wrongly"):
         compare_with_cpu(torch.device("cpu"), torch.complex64)
+
+
+def test_the_comparison_notices_a_fault_that_only_a_large_batch_meets(monkeypatch):
+    spoilt = devices.Path(lambda batch: batch.H * (torch.arange(len(batch.H)) < 20)[:, None, None])
+    monkeypatch.setattr(devices, "paths", lambda: {"a kernel": spoilt})
+    with pytest.raises(bd.BdrisError, match="in a kernel"):
+        compare_with_cpu(torch.device("cpu"), torch.complex64, copies=3)
+
+
+def test_the_comparisons_hard_link_needs_the_rescue():
+    assert bd.Tucker()(*devices.paths()["the rescue"].link[0][:4]).rescued.sum() >= 3
 
 
 @needs_cuda

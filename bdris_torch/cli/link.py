@@ -134,9 +134,14 @@ def hardware_of(name: str | None, carrier_hz: float | None, model: str | None) -
 
 
 def device_of(name: str) -> torch.device:
-    """The named device, tried once. "auto" is CUDA where there is one, and never MPS."""
+    """The named device, tried once. "auto" is CUDA where there is one."""
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    if name.partition(":")[0] == "mps":
+        raise BdrisError(
+            "Apple's MPS has no double precision, and lacks complex matrix operations that the receivers need. "
+            "Use device=cpu."
+        )
     try:
         device = torch.device(name)
         torch.ones(1, dtype=torch.complex64, device=device).cpu()

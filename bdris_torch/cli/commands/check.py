@@ -1,11 +1,10 @@
 """`bdris check`: whether a setup can be identified, and whether the device computes correctly."""
 
-from dataclasses import replace
 from functools import partial
 
 import torch
 
-from bdris_torch.analysis.bound import crb, determines_composite
+from bdris_torch.analysis.bound import determines_composite
 from bdris_torch.analysis.identifiability import (
     Verdict,
     identify,
@@ -15,27 +14,20 @@ from bdris_torch.analysis.identifiability import (
     paper_conditions,
     smallest_blocks,
 )
-from bdris_torch.analysis.metrics import cascade_nmse
 from bdris_torch.cli.link import build_link
 from bdris_torch.cli.places import Place, input_files
 from bdris_torch.cli.settings import Check
 from bdris_torch.cli.vary import variants
-from bdris_torch.errors import BdrisError
+from bdris_torch.experiments.devices import compare_with_cpu
 from bdris_torch.experiments.folders import claim
 from bdris_torch.experiments.identifiable import smallest_K
 from bdris_torch.experiments.record import write_text
 from bdris_torch.experiments.tables import Row, aligned, as_csv, varied_columns
-from bdris_torch.receivers.closed_form import ClosedForm
-from bdris_torch.receivers.gauss_newton import GaussNewton
-from bdris_torch.receivers.pakron import Pakron
-from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.system.design import Scattering
 from bdris_torch.system.designs import calibrated
-from bdris_torch.system.dimensions import System
 from bdris_torch.system.simulator import Simulator
 
 STRUCTURES = {"PAKRON": "pakron", "TUCKER": "tucker", "closed form": "closed_form"}
-AGREEMENT_DB = {torch.complex64: -70, torch.complex128: -200}
 
 
 def check(s: Check, place: Place) -> None:
@@ -56,35 +48,6 @@ def check(s: Check, place: Place) -> None:
 
             save_plots(_curves(rows), folder / "plots", ["fewest_blocks"], varied_columns(rows)[0])
         print(f"Results are in {folder}")
-
-
-@torch.no_grad()
-def compare_with_cpu(device: torch.device, dtype: torch.dtype) -> str:
-    """Run each receiver and the bound on `device`, and hold them against double precision on the CPU."""
-    batch = Simulator(System(K=48), snr_db=20, batch_size=16, dtype=torch.complex128)[0]
-    Y, S, differences = batch.Y.to(device, dtype), batch.design.S, {}
-    for receiver in (
-        Tucker(layers=5),
-        Tucker(tol=0, max_sweeps=5),
-        Pakron(layers=5),
-        GaussNewton(layers=3),
-        ClosedForm(),
-    ):
-        there = receiver(Y, batch.design)
-        there = replace(there, H=there.H.to("cpu", S.dtype), G=there.G.to("cpu", S.dtype))
-        name = type(receiver).__name__ + " to convergence" * (getattr(receiver, "layers", 0) is None)
-        differences[name] = cascade_nmse(there, receiver(batch.Y, batch.design), S).max()
-    H, G, X = batch.H, batch.G, batch.X
-    ratio = crb(H.to(Y), G.to(Y), X.to(Y), batch.design, 1).cpu() / crb(H, G, X, batch.design, 1)
-    differences["crb"] = (ratio - 1).square().max()
-    decibels = {name: float(10 * value.nan_to_num(1).log10()) for name, value in differences.items()}
-    worst = max(decibels, key=decibels.__getitem__)
-    found = f"{device} in {str(dtype)[6:]} differs from the CPU in complex128 by at most {decibels[worst]:.0f} dB"
-    if decibels[worst] > AGREEMENT_DB[dtype]:
-        raise BdrisError(
-            f"The device computes wrongly: {found}, in {worst}. Use device=cpu, and check that TF32 is off."
-        )
-    return f"The device computes correctly: {found}."
 
 
 def _survey(link: Simulator) -> list[Row]:
