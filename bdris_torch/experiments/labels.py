@@ -27,6 +27,7 @@ METRICS = {
     "net_rate": "Rate net of training (bits per slot)",
     "lost": "Share of lost trials",
     "bad_fit": "Share of flagged trials",
+    "ill_posed": "Share of ill-posed trials",
     "failed": "Share of failed trials",
     "unconverged": "Share of unconverged trials",
 }

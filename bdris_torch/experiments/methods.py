@@ -175,7 +175,7 @@ class SemiBlind(Method):
             estimate, seconds = self._timed(lambda: self.receiver(Y, design, pilots, noise, **side), batch)
         aligned = metrics.align(estimate, batch, design)
         streams = zip(*(_streams(channels) for channels in (estimate, batch)), strict=True)
-        flags = {name: getattr(estimate, name, None) for name in ("bad_fit", "rescued")}
+        flags = {name: getattr(estimate, name, None) for name in ("bad_fit", "ill_posed", "rescued")}
         return {
             "nmse_cascade": metrics.cascade_nmse(estimate, batch, design),
             **_by_stream("nmse_cascade", [metrics.cascade_nmse(ours, true, design) for ours, true in streams]),

@@ -36,6 +36,7 @@ SHOWN = {
     "failed": ("failed", ".1%"),
     "unconverged": ("unconverged", ".1%"),
     "bad_fit": ("flagged", ".1%"),
+    "ill_posed": ("ill-posed", ".1%"),
     "rescued": ("rescued", "d"),
     "nmse_h_db": ("H* dB", ".2f"),
     "nmse_g_db": ("G* dB", ".2f"),
@@ -151,7 +152,9 @@ def _overview(rows: list[Row]) -> tuple[list[list[Any]], list[str]]:
     hidden = set() if len({row["slots"] for row in rows}) > 1 else set(COSTS)
     if not any(row["design"] in ("pilots", *CIRCUITS) or "+" in row["design"] for row in rows):
         hidden.add("nmse_composite_db")
-    hidden |= {name for name in ("unconverged", "bad_fit", "rescued") if not any(row.get(name) for row in rows)}
+    hidden |= {
+        name for name in ("unconverged", "bad_fit", "ill_posed", "rescued") if not any(row.get(name) for row in rows)
+    }
     if not any(
         row["nmse_worst_stream_db"] > row["nmse_cascade_db"] + 3 for row in rows if "nmse_worst_stream_db" in row
     ):
@@ -174,6 +177,7 @@ def _overview(rows: list[Row]) -> tuple[list[list[Any]], list[str]]:
         "infinite" in shown
     )
     notes += ["flagged: the receiver itself doubted its fit"] * ("bad_fit" in shown)
+    notes += ["ill-posed: the data fix the estimate poorly, however well it fits"] * ("ill_posed" in shown)
     notes += ["* aligned with the truth"] * ("nmse_h_db" in shown)
     notes += ["† given the truth"] * any(row["uses_truth"] for row in rows)
     notes += ["0 in n: 0 errors in n symbols"] * any(row.get("ser") == 0 for row in rows)

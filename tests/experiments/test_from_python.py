@@ -103,11 +103,12 @@ def test_each_stream_has_its_own_figures():
 def test_a_receivers_own_flags_are_counted():
     def doubting(Y, *arguments):
         fit, fourth = copy.copy(bd.Tucker()(Y, *arguments)), torch.arange(len(Y)) % 4 == 0
-        vars(fit).update(bad_fit=fourth, rescued=~fourth)
+        vars(fit).update(bad_fit=fourth, ill_posed=~fourth, rescued=~fourth)
         return fit
 
     found = bd.evaluate({"doubting": doubting, "plugin": Noisy()}, LINK, snr_db=10, trials=16)
     assert [(row.get("bad_fit"), row.get("rescued")) for row in found.rows] == [(0.25, 12), (None, None)]
+    assert found.rows[0]["ill_posed"] == 0.75
     assert "flagged" in repr(found)
 
 

@@ -11,10 +11,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import lightning
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, LearningRateMonitor
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
 from tqdm.auto import tqdm
@@ -37,9 +37,14 @@ TAKEN = {
     "precision": "the simulator's dtype",
     "gradient_clip_val": "clip",
     "val_check_interval": "validate_every",
-    "overfit_batches": "your own Trainer and loader",
+    "check_val_every_n_epoch": "validate_every",
+    "limit_test_batches": "the trials of the test",
+    **dict.fromkeys(
+        ("overfit_batches", "gradient_clip_algorithm", "limit_predict_batches", "use_distributed_sampler"),
+        "a Trainer of your own, in Python",
+    ),
 }
-"""Arguments of the Trainer that something else sets."""
+"""Arguments of the Trainer that something else sets, or that would change nothing here."""
 
 
 class PlainCheckpoints(TorchCheckpointIO):
@@ -91,6 +96,17 @@ class Keeper(Callback):
             trainer.save_checkpoint(self.path, weights_only=False)
 
 
+class StopAtOnce(Callback):
+    """Puts our answer to SIGTERM in the place of Lightning's, which exits with the code of a success and can leave
+    ranks waiting for each other. Nothing is lost that the last checkpoint cannot give again."""
+
+    def on_sanity_check_start(self, *_: Any) -> None:
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, terminate)
+
+    on_train_start = on_sanity_check_start
+
+
 class Progress(Callback):
     """One bar for the whole run, in a terminal or a notebook."""
 
@@ -106,6 +122,10 @@ class Progress(Callback):
 
     def on_train_end(self, *_: Any) -> None:
         self.bar.close()
+
+    def on_exception(self, *_: Any) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()
 
 
 def make_trainer(steps: int, device: torch.device, folder: Path | None, options: Mapping[str, Any]) -> Trainer:
@@ -130,9 +150,10 @@ def make_trainer(steps: int, device: torch.device, folder: Path | None, options:
         options["profiler"] = choose("profiler", profiler, PROFILERS)(**place)
     checkpoint = None if folder is None or options.get("fast_dev_run") else folder / CHECKPOINT
     callbacks = [*options.pop("callbacks", ()), *[Progress()] * options.pop("enable_progress_bar", True)]
+    _require_inputs(callbacks, options)
     usual: dict[str, Any] = {
         "logger": False,
-        "enable_checkpointing": any(isinstance(c, lightning.pytorch.callbacks.Checkpoint) for c in callbacks),
+        "enable_checkpointing": any(isinstance(c, Checkpoint) for c in callbacks),
         "enable_model_summary": False,
         "num_sanity_val_steps": -1,  # the untrained weights compete too
         "use_distributed_sampler": False,
@@ -144,11 +165,20 @@ def make_trainer(steps: int, device: torch.device, folder: Path | None, options:
             devices=[device.index] if device.index and devices == 1 else devices,
             num_nodes=nodes,
             max_steps=steps,
-            callbacks=[*callbacks, Keeper(checkpoint)],
+            callbacks=[*callbacks, StopAtOnce(), Keeper(checkpoint)],
             default_root_dir=folder or tempfile.gettempdir(),
             enable_progress_bar=False,
             **usual | options,
         )
+
+
+def _require_inputs(callbacks: list[Callback], options: Mapping[str, Any]) -> None:
+    """Lightning would notice only once the run has begun."""
+    for callback in callbacks:
+        if isinstance(callback, LearningRateMonitor) and not options.get("logger"):
+            raise BdrisError("The learning_rate callback needs a logger. Choose one, or drop the callback.")
+        if isinstance(callback, EarlyStopping) and options.get("limit_val_batches") == 0:
+            raise BdrisError("Early stopping watches the validation loss, so limit_val_batches cannot be 0.")
 
 
 def fit(trainer: Trainer, learner: Learner, data: TrainingData, checkpoint: Path | None = None) -> None:
@@ -196,17 +226,17 @@ def _quietly(options: Mapping[str, Any]) -> Iterator[None]:
 
 @contextmanager
 def _interruptible(trainer: Trainer) -> Iterator[None]:
-    """Lightning ends an interrupted run by leaving Python, after SIGTERM with the code of a success."""
+    """Lightning ends an interrupted run by leaving Python, and leaves Ctrl+C switched off."""
     in_main = threading.current_thread() is threading.main_thread()
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) * in_main}
-    if handlers.get(signal.SIGTERM) is terminate:  # Lightning's own handler lets the step finish
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
     try:
         yield
     except SystemExit as error:
-        if not trainer.interrupted:
-            raise
-        raise Terminated if trainer.received_sigterm else KeyboardInterrupt from error
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise error.__context__ from None
+        if trainer.received_sigterm:
+            raise Terminated from error
+        raise
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler or signal.SIG_DFL)
