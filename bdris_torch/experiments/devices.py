@@ -61,10 +61,8 @@ def compare_with_cpu(device: torch.device, dtype: torch.dtype, copies: int | Non
         name: db for name, (path, db) in found.items() if db > (BRANCHING_DB if path.branches else AGREEMENT_DB[dtype])
     }
     if wrong:
-        raise BdrisError(
-            f"The device computes wrongly: {subject} in {', '.join(f'{name} ({db:.0f} dB)' for name, db in wrong.items())}. "
-            "Use device=cpu, and check that TF32 is off."
-        )
+        places = ", ".join(f"{name} ({db:.0f} dB)" for name, db in wrong.items())
+        raise BdrisError(f"The device computes wrongly: {subject} in {places}. Use device=cpu, or switch TF32 off.")
     plain, branching = (max(db for path, db in found.values() if path.branches == kind) for kind in (False, True))
     return (
         f"The device computes correctly on {len(found)} paths, with up to {TRIALS * copies:,} trials in a call: "

@@ -19,6 +19,8 @@ from bdris_torch.cli.keys import Keys, config_folder, merged, shipped
 from bdris_torch.cli.places import Place
 from bdris_torch.cli.request import Request
 from bdris_torch.cli.user_files import nested
+from bdris_torch.experiments import plots
+from bdris_torch.experiments.record import write_text
 from bdris_torch.experiments.settings import flat
 from bdris_torch.files.arrays import read_arrays
 from tests.literal import draw, normal
@@ -61,7 +63,7 @@ CHANGES = {
         output_dir=out/deeper; output_dir=taken overwrite=true
     """,
     "train": """
-        system.K=11; design=chirp; seed=1; impairments.coupling=0.2; receiver.layers=2; receiver.name=pakron
+        design=chirp; seed=1; impairments.coupling=0.2; receiver.layers=2; receiver.name=pakron
         receiver.layers=2 receiver.shared=true; receiver.layers=2 receiver.backward_layers=1
         !captures=capture.npz
         learn=[P]; loss=symbols; phase_bits=2; W_limit=power; known_noise=false; system.K=2 force=true
@@ -201,6 +203,8 @@ def outcome(tmp_path_factory):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(root)
+        # Drawing is slow and has tests of its own, so each figure is stood in for by what was asked of it.
+        patch.setattr(plots, "save_plots", lambda _, folder, *asked: write_text(folder / "asked.png", repr(asked)))
         main(f"evaluate -m {BASE['evaluate']} receivers=[tucker,zf] seed=0,1 output_dir=runs".split())
         yield run
 

@@ -132,7 +132,7 @@ def test_hydras_own_words(bdris):
         ("seed=3 output_dir=x/s${seed}", ["x/s3"], None),
         ("-m seed=0,1 output_dir=x/s${seed}", ["x/s0", "x/s1"], "x"),
         ("-m seed=0,1 output_dir=x/K${system.K}", ["x/K10/0", "x/K10/1"], "x/K10"),
-        ("-m seed=0,1 design=dft,chirp output_dir=x/${design}", ["x/chirp/1", "x/chirp/3", "x/dft/0", "x/dft/2"], "x"),
+        ("-m seed=range(1) design=dft,chirp output_dir=x/${design}", ["x/chirp/1", "x/dft/0"], "x"),
         ("-m seed=4,5 hydra.sweep.dir=x hydra.sweep.subdir=s${seed}", ["x/s4", "x/s5"], "x"),
         ("hydra.mode=MULTIRUN design=dft,chirp seed=${hydra:job.num} hydra.sweep.dir=x", ["x/0", "x/1"], "x"),
     ],

@@ -104,7 +104,8 @@ class StopAtOnce(Callback):
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, terminate)
 
-    on_train_start = on_sanity_check_start
+    def on_train_start(self, *_: Any) -> None:
+        self.on_sanity_check_start()
 
 
 class Progress(Callback):
