@@ -9,7 +9,9 @@ from tests.running import ROOT
 def test_make_floors_installs_exactly_the_oldest_versions_that_the_package_allows():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     extras = project["optional-dependencies"]
-    allowed = "\n".join([*project["dependencies"], *extras["joblib"], *extras["slurm"]])
+    allowed = "\n".join(
+        [*project["dependencies"], *(line for name in extras if name != "dev" for line in extras[name])]
+    )
     pinned = (ROOT / "requirements.floors").read_text(encoding="utf-8")
 
     def versions(text):
