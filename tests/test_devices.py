@@ -79,6 +79,22 @@ def test_every_receiver_at_fixed_depth(device, name, design, cal_blocks, rows):
     assert_on(device, *vars(FIXED_DEPTH[name]().to(device)(batch.Y, batch.design, *given)).values())
 
 
+@pytest.mark.parametrize(
+    ("design", "fresh", "hardware"), [("tree", False, HARDWARE.hardware(6)), ("symmetric_random", True, None)]
+)
+def test_any_matrices_and_fresh_symbols(device, design, fresh, hardware):
+    b = draw(replace(SMALL, fresh_symbols=fresh), design, device=device, hardware=hardware)
+    for name in "learned tucker", "gauss-newton", "covariance":
+        estimate = FIXED_DEPTH[name]().to(device)(b.Y, b.design)
+    assert_on(device, estimate.X, bd.llr(estimate, b.design, "qpsk"), bd.crb(b.H, b.G, b.X, b.design, b.noise_var))
+
+
+@pytest.mark.parametrize("design", ["reciprocal", "tree"])
+def test_a_learned_surface(device, design):
+    learned = bd.LearnedDesign(bd.make_design(design, SMALL)).to(device)
+    assert_on(device, learned(torch.empty(0, dtype=torch.complex64, device=device)).scattering)
+
+
 def test_the_baselines_and_the_analysis(device):
     b = draw(device=device)
     estimate, training = bd.Tucker(layers=1)(b.Y, b.design), pilot_training(SMALL).to(device)

@@ -18,7 +18,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(eq=False)
 class AtItsBestLength(Method):
-    """At each SNR, the candidate whose rate net of training is highest on the validation trials."""
+    """At each SNR, the candidate whose rate net of training is highest on the validation trials.
+
+    They are tried from the shortest, until the net rate has fallen twice in a row.
+    """
 
     candidates: list[Method]
 
@@ -30,7 +33,13 @@ class AtItsBestLength(Method):
         return self.candidates[0].cost()
 
     def at(self, snr_db: float) -> Method:
-        best = max((one.at(snr_db) for one in self.candidates), key=lambda one: one.validated("net_rate", snr_db))
+        tried, rates = [], []
+        for candidate in sorted(self.candidates, key=lambda one: one.cost()["slots"]):
+            tried.append(candidate.at(snr_db))
+            rates.append(tried[-1].validated("net_rate", snr_db))
+            if len(rates) > 2 and rates[-3] > rates[-2] > rates[-1]:
+                break
+        best = tried[rates.index(max(rates))]
         slots = best.cost()["slots"] // best.simulator.system.I
         log.info(f"At {snr_db:g} dB '{self.label}' does best with {slots} slots of training in a frame.")
         return best

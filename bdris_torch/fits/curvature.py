@@ -54,7 +54,9 @@ class Curvature(NamedTuple):
 
     def eliminate(self, shift_u: Tensor | None = None, shift_g: Tensor | None = None) -> "Elimination":
         """Factorise by eliminating G, after adding the shifts to the diagonal."""
-        g_factor, g_ok = cholesky(self.gg, shift_g if shift_g is None or self.gg.ndim == 3 else shift_g.unsqueeze(1))
+        if shift_g is not None and shift_g.ndim < self.gg.ndim:
+            shift_g = shift_g.unsqueeze(1)
+        g_factor, g_ok = cholesky(self.gg, shift_g)
         whitened = divided(self.ug.flatten(1, 2), g_factor.mH, upper=True)
         whitened = whitened.reshape(len(self.ug), self.ug.shape[1], -1)
         u_factor, u_ok = cholesky(self.uu - whitened @ conj(whitened).mT, shift_u)

@@ -17,7 +17,7 @@ def prediction_db(system, name, faults, told):
     b = draw(system, name, 30, 30, torch.complex64, impairments=faults, seed=0, split="new")
     unused = bd.make_design(name, system, seed=1).to(b.Y)
     unused = unused if name == "reciprocal" else bd.Design(unused.P, unused.W, b.design.S)
-    e, true = bd.Tucker()(b.Y, told.apply(b.design)), links(b.H, b.G, faults.hardware(system.N).apply(unused))
+    e, true = bd.Tucker(layers=20)(b.Y, told.apply(b.design)), links(b.H, b.G, faults.hardware(system.N).apply(unused))
     return db(((links(e.H, e.G, told.apply(unused)) - true).flatten(1).norm(dim=1) / true.flatten(1).norm(dim=1)) ** 2)
 
 

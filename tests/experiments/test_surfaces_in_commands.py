@@ -123,7 +123,7 @@ def test_learning_improves_a_reciprocal_design():
     link = bd.Simulator(replace(SYSTEM, K=8), "reciprocal", snr_db=20, batch_size=32)
     receiver, options = bd.Tucker(layers=3, ridge=1), {"validation_trials": 32, "progress": False}
     _, design = bd.train(receiver, link, steps=40, loss="composite", design_lr=0.1, **options)
-    found = rows({"learned": (receiver, design), "random": receiver}, link, trials=96)
+    found = rows({"learned": (receiver, design), "random": (receiver, "reciprocal")}, link, trials=96)
     assert found["learned"]["nmse_cascade_median_db"] < found["random"]["nmse_cascade_median_db"] - 2
 
 

@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -132,3 +133,20 @@ def test_a_touchstone_file_gives_the_coupling_at_50_ohms(tmp_path):
     ]:
         with pytest.raises(bd.BdrisError, match=message):
             bd.read_hardware(*arguments)
+
+
+def test_version_2_files_still_open_and_give_the_estimate_stored_with_them():
+    folder = Path(__file__).parent / "stored/v2"
+    names = "model.npz", "design.mat", "hardware.mat", "estimate.npz"
+    assert [read_arrays(folder / name)["format_version"].item() for name in names] == [2] * 4
+    (receiver, design), capture = bd.load(folder / "model.npz"), bd.read_capture(folder / "capture.npz")
+    stored, circuit = read_arrays(folder / "estimate.npz"), read_design(folder / "design.mat")
+    for source in "model.npz", "hardware.mat":
+        estimate = receiver(capture.Y, bd.read_hardware(folder / source).apply(design))
+        np.testing.assert_allclose(estimate.X, stored["X"], atol=1e-6)
+        np.testing.assert_allclose(
+            bd.cascade(estimate.H, estimate.G, design), bd.cascade(stored["H"], stored["G"], design), atol=1e-6
+        )
+    torch.testing.assert_close(circuit.scattering, capture.design.scattering)
+    assert circuit.fresh_symbols
+    assert torch.equal(circuit.susceptance, design.susceptance)

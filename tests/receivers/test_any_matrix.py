@@ -207,6 +207,15 @@ def test_a_gaussian_prior_sees_the_true_g(case):
     assert db(errors[0]) < db(errors[1]) - 2
 
 
+@pytest.mark.parametrize("options", [{}, {"ridge": 1}, {"decide": True, "modulation": "16qam"}])
+def test_soft_output_predicts_its_errors_with_fresh_symbols(options):
+    b = draw(replace(FRESH, K=26, T=9, modulation="16qam"), "reciprocal", -1, 100, torch.complex64)
+    ratios = bd.llr(bd.Tucker(layers=12, **options)(*b[:4]), b.design, "16qam")
+    alphabet = bd.Constellation("16qam")
+    wrong = ((ratios < 0) != alphabet.to_bits(alphabet.decide(b.X[..., 1:, :]))).float().mean()
+    assert 0.01 < wrong == pytest.approx(float(torch.sigmoid(-ratios.abs()).mean()), rel=0.3)
+
+
 class Watcher(torch.nn.Module):
     def forward(self, estimate, variance):
         self.shapes = estimate.shape, variance.shape
@@ -234,12 +243,24 @@ def test_gradients_to_the_signal_the_design_and_the_layers_are_right(case):
     assert all(weight.grad.abs().sum() > 0 for weight in receiver.parameters())
 
 
+def test_func_and_compile_see_the_same_function():
+    b = draw(FRESH, "reciprocal", trials=1, hardware=COUPLED.hardware(6))
+    receiver, Y = bd.Tucker(layers=1), b.Y.clone().requires_grad_()
+
+    def residual(Y):
+        return receiver(Y, b.design).residual.sum()
+
+    torch.testing.assert_close(torch.func.grad(residual)(b.Y), torch.autograd.grad(residual(Y), Y)[0])
+    torch.testing.assert_close(torch.compile(residual, backend="eager", fullgraph=True)(b.Y), residual(b.Y))
+
+
 @pytest.mark.parametrize("case", ["own", "coupled", "fresh"])
 def test_a_bad_trial_fails_alone_and_chunks_and_scale_change_nothing(case):
     b = batch_of(case)
     whole, Y = bd.Tucker()(b.Y, b.design), b.Y * 1e-9
     Y[1] = torch.nan
-    e = bd.Tucker(memory_mb=1e-3)(Y, b.design)
+    with pytest.warns(bd.BdrisWarning, match="`failed` marks them"):
+        e = bd.Tucker(memory_mb=1e-3)(Y, b.design)
     assert e.failed.tolist() == [False, True, False]
     torch.testing.assert_close(
         received(e.H, e.G, e.X, b.design)[::2] * 1e9, received(whole.H, whole.G, whole.X, b.design)[::2]

@@ -23,6 +23,7 @@ from bdris_torch.system.hardware import Hardware
 
 HELD_OUT = 4
 """One capture in so many is kept back to test the coupling."""
+SWEEPS = 30
 
 
 def calibrate(s: Calibrate, _: Place) -> None:
@@ -45,8 +46,7 @@ def calibrate(s: Calibrate, _: Place) -> None:
         return learn_hardware(*captures, amplitude_loss=s.amplitude_loss, steps=s.steps)
 
     def residual_db(hardware: Hardware, trials: Tensor) -> float:
-        with warnings.catch_warnings(action="ignore", category=BdrisWarning):  # without the coupling the fit is bad
-            fit = Tucker()(Y[trials], hardware.apply(trials_of(design, trials)), capture.pilots)
+        fit = Tucker(layers=SWEEPS)(Y[trials], hardware.apply(trials_of(design, trials)), capture.pilots)
         return float(10 * fit.residual[~fit.failed].median().log10())
 
     unseen = torch.arange(len(Y), device=Y.device) % HELD_OUT == HELD_OUT - 1
