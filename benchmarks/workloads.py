@@ -1,0 +1,90 @@
+"""The work on which two revisions are compared. It uses released names only, so that it runs on any of them.
+
+Run as a script, it reads the name of a workload from each line of its input, and answers with a line of JSON.
+"""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+
+import torch
+
+import bdris_torch as bd
+
+Work = Callable[[], Callable[[], float]]
+"""Does the work that is timed, and returns the way to its NMSE in dB."""
+
+
+def receiving(receiver: torch.nn.Module, link: bd.Simulator, each: int | None = None, told: bool = False) -> Work:
+    """All trials of a batch, in calls of `each`. A call has a design object of its own, unless all share one P."""
+    batch, size = link[0], each or link.batch_size
+    parts = [batch.select(slice(first, first + size)) for first in range(0, link.batch_size, size)]
+
+    def work() -> Callable[[], float]:
+        with torch.no_grad():
+            designs = [batch.design if batch.design.P.ndim == 2 else part.design.to(part.Y) for part in parts]
+            pairs = zip(parts, designs, strict=True)
+            estimates = [receiver(part.Y, design, None, part.noise_var if told else None) for part, design in pairs]
+        errors = (bd.cascade_nmse(e, part, batch.design.S) for e, part in zip(estimates, parts, strict=True))
+        return lambda: float(10 * torch.cat(list(errors)).mean().log10())
+
+    return work
+
+
+def training(device: str) -> Work:
+    """Five steps of what `bdris train` does by default, less Lightning's own bookkeeping."""
+    link = bd.Simulator(design="random_fixed", snr_db=(0, 20), batch_size=64, device=device)
+    start = link.fixed_design
+
+    def work() -> Callable[[], float]:
+        receiver = bd.Tucker(layers=5, ridge=1, learn=["step", "ridge", "momentum", "decisions"]).to(device)
+        phases = [x.angle().requires_grad_() for x in (start.P, start.W)]
+        optimizer = torch.optim.Adam([*receiver.parameters(), *phases], lr=0.03)
+        for step in range(5):
+            batch = link.draw(step, bd.Design(*(torch.complex(x.cos(), x.sin()) for x in phases), start.S))
+            loss = 10 * bd.cascade_nmse(receiver(*batch[:4]), batch, start.S).log10().mean()
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+        return loss.item
+
+    return work
+
+
+def covariance(link: Callable[..., bd.Simulator]) -> Work:
+    known = link(channel=bd.Geometric(), batch_size=4000, split="train")[0]
+    moments = (x.flatten(1).mT @ x.flatten(1).conj() for x in (known.H, known.G[:, 0]))
+    receiver = bd.CovarianceTucker(*moments).to(known.Y.device)
+    return receiving(receiver, link(channel=bd.Geometric(), batch_size=48), told=True)
+
+
+def workloads(device: str = "cpu") -> dict[str, Callable[[], Work]]:
+    """Each is the paper's setup at 10 dB with a random design, except as its name says."""
+    link = partial(bd.Simulator, batch_size=1000, device=device)
+    return {
+        "Tucker": lambda: receiving(bd.Tucker(), link()),
+        "Tucker, dft": lambda: receiving(bd.Tucker(), link(design="dft")),
+        "Tucker, N=64, K=128": lambda: receiving(bd.Tucker(), link(bd.System(N=64, K=128), batch_size=200)),
+        "Tucker, K=16": lambda: receiving(bd.Tucker(), link(bd.System(K=16), batch_size=400)),
+        "Tucker, five layers": lambda: receiving(bd.Tucker(layers=5), link(batch_size=500)),
+        "Pakron": lambda: receiving(bd.Pakron(), link(batch_size=400)),
+        "a single trial": lambda: receiving(bd.Tucker(), link(batch_size=30), each=1),
+        "a stream of single trials": lambda: receiving(bd.Tucker(), link(design="random_fixed", batch_size=30), each=1),
+        "a training step": lambda: training(device),
+        "CovarianceTucker, three paths": lambda: covariance(link),
+    }
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", bd.BdrisWarning)
+    where = torch.device(sys.argv[1])
+    prepared = cache(lambda name: workloads(sys.argv[1])[name]())
+    clock = time.process_time if where.type == "cpu" else lambda: torch.accelerator.synchronize() or time.perf_counter()
+    for line in sys.stdin:
+        work, before = prepared(line.strip()), clock()
+        error = work()
+        print(json.dumps([clock() - before, error()]), flush=True)
