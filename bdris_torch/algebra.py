@@ -33,9 +33,13 @@ def is_real(value: object) -> bool:
     return not value.is_complex() if isinstance(value, Tensor) else not np.iscomplexobj(value)  # type: ignore[arg-type]
 
 
-def widest(like: Tensor) -> torch.dtype:
-    """complex128, unless the device has no double precision."""
-    return torch.complex64 if like.device.type == "mps" else torch.complex128
+def require_capable(device: torch.device) -> None:
+    """Refuse a device that torch cannot run this package on."""
+    if device.type == "mps":
+        raise BdrisError(
+            "Apple's MPS device cannot run the receivers: torch has no complex Cholesky factorisation and no double "
+            "precision there. Use the CPU, or CUDA."
+        )
 
 
 def conj(x: Tensor) -> Tensor:
@@ -45,7 +49,7 @@ def conj(x: Tensor) -> Tensor:
 
 def pairs(x: Tensor) -> Tensor:
     """Real and imaginary parts on a last axis of length two, without a copy where possible."""
-    return torch.view_as_real(x.resolve_conj())
+    return torch.view_as_real(x.resolve_conj() if x.is_conj() else x)
 
 
 def phasor(angle: Tensor) -> Tensor:
@@ -70,11 +74,7 @@ def energy(x: Tensor, axes: int = 1) -> Tensor:
 
 def positive(x: Tensor) -> Tensor:
     """A real divisor kept above zero, far enough for its square to be representable."""
-    return x.clamp_min(_floor(x.dtype))
-
-
-def _floor(dtype: torch.dtype) -> float:
-    return torch.finfo(dtype).tiny ** 0.5
+    return x.clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
 
 
 def gram(x: Tensor) -> Tensor:
@@ -133,30 +133,36 @@ def solve_hermitian(matrix: Tensor, rhs: Tensor, ridge: Tensor | float | None = 
     The diagonal is raised by a few rounding errors of its own size, so a singular matrix has a solution too.
     Returns x, and whether each matrix could be factorised; x is zero where it could not.
     """
-    entries = diagonal(matrix)
-    rounding = 4 * math.sqrt(matrix.shape[-1]) * torch.finfo(entries.dtype).eps
-    shift = positive(rounding * entries) if ridge is None else positive(rounding * entries) + ridge
     if not plain():
-        return _solve_in_any_mode(matrix, shift, rhs)
+        return _solve_in_any_mode(matrix, ridge, rhs)
     if torch.is_grad_enabled():
-        return _ReusedFactor.apply(matrix, shift, rhs)
-    factor, ok = _factorise(matrix, shift)
+        return _ReusedFactor.apply(matrix, ridge, rhs)
+    factor, ok = _factorise(matrix, ridge)
     return _substitute(factor, ok, rhs), ok
 
 
-def _factorise(matrix: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+def _safety(entries: Tensor, ridge: Tensor | float | None) -> Tensor:
+    """What a solve adds to a diagonal with these entries, (..., 1, n)."""
+    rounding = positive(entries * (4 * math.sqrt(entries.shape[-1]) * torch.finfo(entries.dtype).eps))
+    return rounding if ridge is None else rounding + ridge
+
+
+def _factorise(matrix: Tensor, ridge: Tensor | float | None) -> tuple[Tensor, Tensor]:
     # The transpose is the conjugate, which suits unknowns in rows, and is already in LAPACK's column order.
-    factor, info = torch.linalg.cholesky_ex(_shifted(matrix.mT, shift))
-    return factor, info == 0
+    shifted = matrix.mT.clone()
+    entries = diagonal(shifted)
+    entries += _safety(entries, ridge)
+    factor, info = torch.linalg.cholesky_ex(shifted)
+    return factor, info.logical_not()
 
 
 def _substitute(factor: Tensor, ok: Tensor, rhs: Tensor) -> Tensor:
     return torch.cholesky_solve(rhs.mT, factor).mT.where(ok.view(*ok.shape, 1, 1), 0)
 
 
-def _solve_in_any_mode(matrix: Tensor, shift: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
+def _solve_in_any_mode(matrix: Tensor, ridge: Tensor | float | None, rhs: Tensor) -> tuple[Tensor, Tensor]:
     """Torch's own operations alone, which have derivatives of every order and can be traced."""
-    factor, ok = cholesky(matrix.mT, shift)
+    factor, ok = cholesky(matrix.mT, _safety(diagonal(matrix.detach()), ridge))
     return _substitute(factor, ok, rhs), ok
 
 
@@ -164,51 +170,54 @@ class _ReusedFactor(torch.autograd.Function):
     """A solve whose backward pass reuses the factor, which is much quicker than differentiating through it."""
 
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, shift: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        factor, ok = _factorise(matrix, shift)
+    def forward(ctx: Any, matrix: Tensor, ridge: Tensor | float | None, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        factor, ok = _factorise(matrix, ridge)
         x = _substitute(factor, ok, rhs)
-        ctx.save_for_backward(matrix, shift, factor, ok, x)
+        ctx.save_for_backward(matrix, factor, ok, x)
         ctx.mark_non_differentiable(ok)
+        ctx.set_materialize_grads(False)
+        ctx.ridge = ridge
         return x, ok
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        matrix, shift, factor, ok, x = ctx.saved_tensors
-        # A backward pass that is itself recorded must know how the factor depends on the matrix.
-        grad_rhs = (
-            _solve_in_any_mode(matrix, shift, grad)[0] if torch.is_grad_enabled() else _substitute(factor, ok, grad)
-        )
+    def backward(ctx: Any, grad: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
+        if grad is None:
+            return None, None, None
+        matrix, factor, ok, x = ctx.saved_tensors
+        if torch.is_grad_enabled():  # a backward pass that is itself recorded must know how the factor came about
+            grad_rhs = _solve_in_any_mode(matrix, ctx.ridge, grad)[0]
+        else:
+            grad_rhs = _substitute(factor, ok, grad)
         grad_matrix = conj(-x).mT @ grad_rhs
-        return grad_matrix, diagonal(grad_matrix), grad_rhs
+        return grad_matrix, diagonal(grad_matrix) if ctx.needs_input_grad[1] else None, grad_rhs
 
 
-def conjugate_gradients(matrix: Tensor, rhs: Tensor, ridge: Tensor | None, steps: int) -> Tensor:
-    """Approach the solution of `x·(matrix + ridge·I) = rhs` from zero, preconditioned by the diagonal.
+def descend(matrix: Tensor, rhs: Tensor, ridge: Tensor | None, excess: Tensor) -> tuple[Tensor, Tensor]:
+    """A cheap step towards the solution of `x·(matrix + ridge·I) = rhs`, and the fall of the quadratic that it brings.
 
-    A trial's rows share one step length. All but the matrix product is real arithmetic on (re, im) pairs.
+    A fixed polynomial in the matrix stands for its inverse. The step goes along the result to the lowest point, and
+    past that by the share `excess`. The polynomial is positive everywhere, so every step is downhill.
     """
-    entries = diagonal(matrix) if ridge is None else diagonal(matrix) + ridge
-    weights = positive(entries).reciprocal()
-    weights = torch.view_as_real(torch.complex(weights, weights))
     if ridge is not None:
         matrix = _shifted(matrix, ridge)
-    residual, floor = pairs(rhs), weights.new_full((), _floor(weights.dtype))
+    weights = positive(matrix.diagonal(0, 1, 2).real).reciprocal().to(rhs.dtype).unsqueeze(1)
+    direction = rhs * weights
+    for coefficient in _INVERSE:
+        direction = rhs.baddbmm(direction, matrix, beta=coefficient) * weights
+    along = torch.view_as_real(direction)
+    slope = (along * pairs(rhs)).sum((1, 2, 3))
+    lowest = slope / positive((along * torch.view_as_real(direction.bmm(matrix))).sum((1, 2, 3)))
+    length = lowest.addcmul(lowest, excess)
+    return torch.view_as_complex(along * length.view(-1, 1, 1, 1)), slope * length * (1 - excess)
 
-    def dot(a: Tensor, b: Tensor) -> Tensor:
-        return floor.addcmul(a, b).sum((1, 2, 3), keepdim=True)
 
-    direction = residual * weights
-    size, moves = dot(residual, direction), None
-    for step in range(steps):
-        image = torch.view_as_real(torch.bmm(torch.view_as_complex(direction), matrix))
-        length = size / dot(direction, image)
-        moves = length * direction if moves is None else moves.addcmul_(length, direction)
-        if step < steps - 1:
-            residual = residual.addcmul(length, image, value=-1)
-            scaled, previous = residual * weights, size
-            size = dot(residual, scaled)
-            direction = scaled.addcmul(size / previous, direction)
-    return torch.zeros_like(rhs) if moves is None else torch.view_as_complex(moves)
+def _chebyshev_inverse(lowest: float, highest: float) -> tuple[float, float]:
+    """(b, c) such that λ² + b·λ + c is closest to a multiple of 1/λ, for eigenvalues λ in this range."""
+    centre, radius = (highest + lowest) / 2, (highest - lowest) / 2
+    return -3 * centre, 3 * centre**2 - 0.75 * radius**2
+
+
+_INVERSE = _chebyshev_inverse(0.28, 2.6)  # where those of a normal matrix with a unit diagonal lie, if K ≥ M_T·N
 
 
 def unit(x: Tensor) -> Tensor:
@@ -266,9 +275,8 @@ def normalise(x: Tensor, mean_power: float = 1) -> tuple[Tensor, Tensor, Tensor]
 
     A trial that was not becomes a harmless filler, so that it disturbs neither the others nor their gradients.
     """
-    parts, size = pairs(x).flatten(1), math.prod(x.shape[1:])
+    parts, size, limits = pairs(x).flatten(1), math.prod(x.shape[1:]), torch.finfo(x.dtype)
     peak = parts.detach().abs().amax(-1, keepdim=True)
-    limits = torch.finfo(peak.dtype)
     usable = peak.clamp(limits.tiny, limits.max) == peak
     peak = peak.where(usable, 1)
     parts = parts.where(usable, pairs(generic_vector(size, x)).view(-1)) / peak

@@ -40,7 +40,9 @@ def compare(revision: str, names: list[str], device: str, turns: int) -> str:
             for name in names:
                 outcomes = [(turn(theirs, name), turn(ours, name)) for _ in range(turns)]
                 (then, old), (now, new) = map(min, zip(*outcomes, strict=True))
-                lines.append([name, f"{1e3 * then:.0f}", f"{1e3 * now:.0f}", f"{then / now:.2f}×", f"{old:.2f}", f"{new:.2f}"])
+                lines.append(
+                    [name, f"{1e3 * then:.0f}", f"{1e3 * now:.0f}", f"{then / now:.2f}×", f"{old:.2f}", f"{new:.2f}"]
+                )
     return aligned(lines, left=1)
 
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from bdris_torch import BdrisError
-from bdris_torch.algebra import as_complex, conjugate_gradients, gram, leading_vector, solve_hermitian
+from bdris_torch.algebra import as_complex, descend, gram, leading_vector, solve_hermitian
 from bdris_torch.system.randomness import Random
 
 
@@ -15,8 +15,18 @@ def test_solvers_agree_with_a_general_one(normal):
     matrix, rhs = gram(normal(5, 9, 4)), normal(5, 3, 4)
     expected = rhs @ torch.linalg.inv(matrix + 0.3 * torch.eye(4))
     torch.testing.assert_close(solve_hermitian(matrix, rhs, 0.3)[0], expected)
-    ridge = torch.full((5, 1, 1), 0.3, dtype=torch.float64)
-    torch.testing.assert_close(conjugate_gradients(matrix, rhs, ridge, steps=4), expected)
+
+
+@pytest.mark.parametrize(("rows", "share"), [(60, 0.85), (8, 0)])
+def test_a_cheap_step_gains_what_it_says_and_nearly_all_if_the_matrix_is_well_conditioned(normal, rows, share):
+    matrix, rhs, ridge = gram(normal(5, rows, 12)), normal(5, 3, 12), torch.full((5, 1, 1), 0.3, dtype=torch.float64)
+
+    def gain(x):
+        return ((2 * rhs - x @ matrix - ridge * x) * x.conj()).real.sum((1, 2))
+
+    x, fall = descend(matrix, rhs, ridge, torch.tensor([0.2]).double())
+    torch.testing.assert_close(fall, gain(x))
+    assert (fall > share * gain(solve_hermitian(matrix, rhs, ridge)[0])).all()
 
 
 def test_the_solve_has_the_right_gradient(normal):

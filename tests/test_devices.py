@@ -18,7 +18,7 @@ from bdris_torch.experiments import devices
 from bdris_torch.experiments.devices import compare_with_cpu
 from bdris_torch.receivers import pilot_assisted
 from bdris_torch.receivers.zero_forcing import zero_forcing
-from bdris_torch.solvers import tucker
+from bdris_torch.solvers import updates
 from bdris_torch.solvers.schedule import LEARNABLE
 from bdris_torch.system.pilots import pilot_training
 from tests.literal import SMALL, draw
@@ -125,13 +125,13 @@ def test_a_training_step(device):
     [lambda x: x @ torch.eye(2, dtype=x.dtype), lambda x: x * torch.ones(2), lambda x: x * x.abs().max().item()],
 )
 def test_these_tests_catch_a_planted_fault(monkeypatch, fault):
-    solve = tucker.keep_known_rows
+    solve = updates.keep_known_rows
 
     def faulty(*arguments):
         move = solve(*arguments)
         return move._replace(delta=fault(move.delta))
 
-    monkeypatch.setattr(tucker, "keep_known_rows", faulty)
+    monkeypatch.setattr(updates, "keep_known_rows", faulty)
     assert bd.Tucker(layers=1)(*draw()[:2]).X.isfinite().all()
     with OneDevice(), pytest.raises(RuntimeError):
         bd.Tucker(layers=1)(*draw(device="meta")[:2])

@@ -1,45 +1,46 @@
 """Faults of a design that leave several exact fits. No Jacobian sees those that lie apart from each other."""
 
-from weakref import WeakKeyDictionary
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, conj, power, unit
+from bdris_torch.algebra import as_complex, gram, power, unit
 from bdris_torch.system.design import Design, Scattering
 
 PARALLEL = 1 - 1e-5
-_SOUND: WeakKeyDictionary[Design, bool] = WeakKeyDictionary()
+_SOUND: WeakSet[Design] = WeakSet()
 
 
 def design_doubts(design: Design, pilots: object = None) -> list[str]:
-    """What `ambiguity` finds, as a warning. A design without parallel or empty columns is looked at only once."""
-    if design in _SOUND:
-        return []
+    """What `ambiguity` finds, as a warning."""
     reason = ambiguity(design, pilots)
-    if not reason and pilots is None:
-        _SOUND[design] = True
     return [f"This design cannot determine the channels: {reason}. Choose another P or W."] * bool(reason)
 
 
-@torch.no_grad()
 def ambiguity(design: Design, pilots: object = None) -> str:
     """Why the first trial's design leaves more open than the scales, as far as its columns show; or nothing."""
-    blocks = design.K - design.cal_blocks
-    parts = {"W": design.W} if isinstance(design, Scattering) else {"W": design.W, "P": design.P}
-    columns = {
-        name: x.reshape(-1, *x.shape[-2:])[0, :blocks].mT.to("cpu", torch.complex128) for name, x in parts.items()
-    }
-    for name, x in columns.items():
-        if 0 < len(empty := (~x.bool().any(1)).nonzero()) < len(x):
-            part = "element" if name == "P" else "stream"
-            return f"column {int(empty[0])} of {name} (counting from 0) is zero, so that {part} is never heard"
-    W, P = columns["W"], columns.get("P", torch.ones(1, blocks))
-    psi = unit((W.unsqueeze(1) * P).flatten(0, 1))
-    parallel = power(psi @ conj(psi).mT) > PARALLEL
-    if int(parallel.sum()) <= len(psi) or _tell_apart(pilots, len(W)):
+    if design in _SOUND:
         return ""
-    return _exchange(parallel.view(len(W), len(P), len(W), len(P)).transpose(1, 2))
+    W = _first(design.W, design)
+    P = W.new_ones(len(W), 1) if isinstance(design, Scattering) else _first(design.P, design)
+    products = gram((W.unsqueeze(2) * P.unsqueeze(1)).flatten(1)).abs()
+    norms = products.diagonal().sqrt()
+    parallel = products >= norms.outer(norms * PARALLEL)  # as an empty column is to every other
+    if int(parallel.sum()) <= len(parallel):
+        _SOUND.add(design)
+        return ""
+    for name, part, x in (("W", "stream", W), ("P", "element", P)):
+        if 0 < len(empty := (~x.bool().any(0)).nonzero()) < x.shape[1]:
+            return f"column {int(empty[0])} of {name} (counting from 0) is zero, so that {part} is never heard"
+    if not norms.all() or _tell_apart(pilots, design.M_T):
+        return ""
+    return _exchange(parallel.view(*[design.M_T, P.shape[1]] * 2).transpose(1, 2))
+
+
+def _first(stack: Tensor, design: Design) -> Tensor:
+    """The ordinary blocks of the first trial."""
+    return stack.detach().reshape(-1, *stack.shape[-2:])[0, : design.K - design.cal_blocks].to(torch.complex128)
 
 
 def _exchange(parallel: Tensor) -> str:
@@ -62,4 +63,4 @@ def _tell_apart(pilots: object, streams: int) -> bool:
         return False
     rows = torch.atleast_2d(as_complex(pilots, "pilots"))
     known = unit(rows.reshape(-1, *rows.shape[-2:])[0].mT)
-    return int((power(known @ conj(known).mT) > PARALLEL).sum()) == streams
+    return int((power(gram(known.mT)) > PARALLEL).sum()) == streams

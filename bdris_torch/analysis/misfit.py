@@ -12,11 +12,13 @@ from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.fits.factors import balance
 from bdris_torch.fits.inputs import as_variance, per_trial
 from bdris_torch.fits.kinds import code_of
-from bdris_torch.fits.noise import residual_limit
+from bdris_torch.fits.noise import residual_limit, spare_noise
 from bdris_torch.fits.valley import mixing
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System, surplus
+
+LARGE_RESIDUAL = 0.2
 
 
 def fits_badly(Y: Tensor, estimate: Estimate, system: System, noise_var: Tensor | float | None) -> Tensor:
@@ -27,6 +29,18 @@ def fits_badly(Y: Tensor, estimate: Estimate, system: System, noise_var: Tensor 
         noise_var = (given.sqrt() / amplitude).square()
     limit = residual_limit(unit, system, noise_var, torch.finfo(Y.dtype).eps, least_squares=False)
     return (estimate.residual > (limit / energy(unit, 4)).view(Y.shape[:-4])) & ~estimate.failed
+
+
+def has_swapped_axes(Y: Tensor, estimate: Estimate, s: System) -> Tensor:
+    """Whether the residual is far more than the noise that the antennas show, if they are taken for the slots.
+
+    They can only overstate it, unless the two axes were swapped. The spare slots then hold signal, and hide a bad fit.
+    """
+    unit = normalise(Y.reshape(-1, *Y.shape[-4:]))[0]
+    if (spare := spare_noise(unit[..., : 4 * s.M_T + 8].mT, s.M_T, each_frame=True)) is None:
+        return torch.zeros_like(estimate.failed)
+    limit = 2 * spare.variance.view(Y.shape[:-4]) * (1 + 8 / spare.numbers**0.5)
+    return (estimate.residual > limit.clamp_min(LARGE_RESIDUAL)) & ~estimate.failed
 
 
 def implied_noise(Y: Tensor, estimate: Estimate, system: System) -> Tensor:

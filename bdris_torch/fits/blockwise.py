@@ -135,7 +135,7 @@ class Blockwise(NamedTuple):
         G = (conj(x).unsqueeze(2) @ products).view(trials, frames, M_T, I // frames, -1).transpose(2, 3)
         return balance(pin(Factors(A, x.mT, G.reshape(trials, I, -1)), pilots), self.code.parts)
 
-    def couple(self, G: FactorG) -> Sent:
+    def couple(self, G: FactorG, kept: Tensor | None = None) -> Sent:
         return self.code.sent(G)
 
     def for_A(self, coupled: Sent, A: FactorA, X: FactorX) -> Normal:

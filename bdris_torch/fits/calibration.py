@@ -36,7 +36,7 @@ class Calibrated(NamedTuple):
     def start(self, pilots: Pilots, whitening: Tensor | None = None) -> Factors:
         return self.rescaled(self.ordinary.start(pilots, whitening))
 
-    def couple(self, G: FactorG) -> tuple[Any, Any]:
+    def couple(self, G: FactorG, kept: Tensor | None = None) -> tuple[Any, Any]:
         return self.ordinary.couple(G), self.shifted.couple(G)
 
     def for_A(self, coupled: tuple[Any, Any], A: FactorA, X: FactorX) -> Normal:

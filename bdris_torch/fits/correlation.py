@@ -9,7 +9,7 @@ from torch import Tensor
 from bdris_torch.algebra import conj, diagonal, energy, positive, solve_hermitian
 from bdris_torch.fits.curvature import Curvature
 from bdris_torch.fits.factors import Factors, balance
-from bdris_torch.fits.gamma import DenseGamma, DiagonalGamma, Streams, to_blocks
+from bdris_torch.fits.gamma import DenseGamma, DiagonalGamma, Streams
 from bdris_torch.fits.normal import Normal
 from bdris_torch.fits.rank_one import ByStream, by_stream, split
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal
@@ -18,10 +18,11 @@ START_ITERATIONS = 2
 
 
 class Coupled(NamedTuple):
-    """What the equations for A and for X share: Γ ∘ gram(G), and conj(G)."""
+    """What the equations for A and for X share: Γ ∘ gram(G) and conj(G), and Z without the symbols if at hand."""
 
     products: Tensor
     conj_G: Streams
+    despread: Tensor | None
 
 
 class Correlation(NamedTuple):
@@ -57,14 +58,14 @@ class Correlation(NamedTuple):
         leak = (columns.flatten(1, 3) @ removed.squeeze(0)).view(columns.shape)
         return self.Z - by_stream(leak, self.Z.shape[1]), norms - (gamma * removed.mT).real.sum(-1).view(norms.shape)
 
-    def couple(self, G: FactorG) -> Coupled:
+    def couple(self, G: FactorG, kept: Tensor | None = None) -> Coupled:
         trials, M_T, _, I, _, N = self.Z.shape
         streams = G.reshape(trials, I, M_T, 1, N).transpose(1, 2).contiguous()
         conj_G = conj(streams)
-        return Coupled(self.gamma.couple(streams, conj_G), conj_G)
+        return Coupled(self.gamma.couple(streams, conj_G), conj_G, kept)
 
     def for_A(self, coupled: Coupled, A: FactorA, X: FactorX) -> Normal:
-        rhs = (self._despread(X) * coupled.conj_G).sum((1, 2))
+        rhs = ((self._despread(X) if coupled.despread is None else coupled.despread) * coupled.conj_G).sum((1, 2))
         return Normal.of(self.gamma.for_A(coupled.products, X), rhs, A)
 
     def for_X(self, coupled: Coupled, A: FactorA, X: FactorX) -> Normal:
@@ -75,8 +76,9 @@ class Correlation(NamedTuple):
 
     def for_G(self, at: Factors) -> Normal:
         (trials, _, _, I, M_R, N), (A, X, G) = self.Z.shape, at
-        rhs = (self._despread(X) * conj(A).reshape(trials, 1, 1, M_R, N)).sum(3).transpose(1, 2)
-        return Normal.of(self.gamma.for_G(A, X), rhs.reshape(trials, I, -1), G)
+        despread = self._despread(X)
+        rhs = (despread * conj(A).reshape(trials, 1, 1, M_R, N)).sum(3).transpose(1, 2)
+        return Normal.of(self.gamma.for_G(A, X), rhs.reshape(trials, I, -1), G)._replace(kept=despread)
 
     def curvature(self, at: Factors, known_rows: int) -> Curvature:
         return Curvature.of(self.gamma.blocks, at, known_rows)
@@ -99,7 +101,7 @@ class Psi(NamedTuple):
         matched = conj(psi)
         products = psi.mT @ matched
         crosstalk = (energy(products, 2) / positive(diagonal(products).square().sum((1, 2))) - 1).clamp(0, 1)
-        return Psi(matched, DenseGamma(to_blocks(products, W.shape[-1]), crosstalk, shared))
+        return Psi(matched, DenseGamma(products.view(-1, *[W.shape[-1], P.shape[-1]] * 2), crosstalk, shared))
 
     def is_orthogonal(self) -> Bool[Tensor, ""]:
         """Whether Γ is diagonal but for rounding."""

@@ -50,7 +50,7 @@ def reference(X: FactorX, pilots: Pilots) -> Complex[Tensor, "trials 1 M_T"]:
 def pin(factors: Factors, pilots: Pilots) -> Factors:
     """Move each stream's scale from X into G, so that the known rows of X are the pilots."""
     X, known, scale = factors.X, pilots.shape[1], reference(factors.X, pilots)
-    return with_data(factors, pilots, X.narrow(1, known, X.shape[1] - known) / scale, scale)
+    return with_data(factors, pilots, X.narrow(1, known, X.shape[1] - known) * scale.reciprocal(), scale)
 
 
 def with_data(factors: Factors, pilots: Pilots, data: Tensor, scale: Complex[Tensor, "trials 1 M_T"]) -> Factors:

@@ -20,34 +20,34 @@ class DenseGamma(NamedTuple):
     """Γ of any design.
 
     Attributes:
-        entries: one N×N block for each pair of streams.
+        entries: with a pair of axes, stream and element, for its rows and another for its columns.
         crosstalk: the energy of Γ off its diagonal over that on it, at most 1; about M_T·N / K for random phases.
         shared: whether all trials have this one design.
     """
 
-    entries: Complex[Tensor, "#trials M_T M_T N N"]
+    entries: Complex[Tensor, "#trials M_T N M_T N"]
     crosstalk: Numbers
     shared: bool
 
     @property
     def norms(self) -> Float[Tensor, "#trials M_T N"]:
         """The diagonal."""
-        return self.entries.diagonal(0, 1, 2).diagonal(0, 1, 2).real
+        return self.entries.diagonal(0, 1, 3).diagonal(0, 1, 2).real
 
     @property
     def blocks(self) -> Complex[Tensor, "#trials M_T M_T N N"]:
-        return self.entries
+        return self.entries.transpose(2, 3)
 
     @property
     def matrix(self) -> Dense:
         """As one matrix over the columns of Ψ."""
-        return _joint(self.entries)
+        return Dense(self.entries.flatten(3).flatten(1, 2))
 
     def couple(self, G: Streams, conj_G: Streams) -> Tensor:
         """Γ ∘ gram(G), with one row for each pair of streams."""
         trials, M_T, I, _, N = G.shape
         products = G.view(trials, M_T, 1, I, N).mT @ conj_G.view(trials, 1, M_T, I, N)
-        return (products * self.entries).view(trials, M_T * M_T, N * N)
+        return (products * self.blocks).view(trials, M_T * M_T, N * N)
 
     def for_A(self, coupled: Tensor, X: FactorX) -> Dense:
         N = self.entries.shape[-1]
@@ -58,7 +58,10 @@ class DenseGamma(NamedTuple):
         return Dense(torch.bmm(gram(A).view(len(coupled), 1, -1), coupled.mT).view(-1, M_T, M_T))
 
     def for_G(self, A: FactorA, X: FactorX) -> Dense:
-        return _joint(gram(A)[:, None, None] * self.entries * gram(X)[..., None, None])
+        # Each Gram matrix is spread over whole rows first. Broadcasting within a row is several times slower.
+        _, M_T, N, _, _ = self.entries.shape
+        of_A, of_X = torch.cat([gram(A).unsqueeze(1)] * M_T, -1), gram(X).unsqueeze(2).repeat_interleave(N, -1)
+        return Dense((self.entries.flatten(3) * of_A * of_X).flatten(1, 2))
 
 
 class DiagonalGamma(NamedTuple):
@@ -70,7 +73,7 @@ class DiagonalGamma(NamedTuple):
 
     @property
     def blocks(self) -> Complex[Tensor, "#trials M_T M_T N N"]:
-        return to_blocks(self.matrix.full, self.norms.shape[1])
+        return self.matrix.full.view(-1, *self.norms.shape[1:], *self.norms.shape[1:]).transpose(2, 3)
 
     @property
     def matrix(self) -> Diagonal:
@@ -94,16 +97,6 @@ def weighted(gamma: Matrix, other: Rows) -> Dense | Diagonal:
     if isinstance(gamma, Diagonal):
         return Diagonal(_column_energy(other) * gamma.entries)
     return Dense(gram(other) * gamma.full)
-
-
-def to_blocks(matrix: Complex[Tensor, "trials L L"], M_T: int) -> Complex[Tensor, "trials M_T M_T N N"]:
-    N = matrix.shape[-1] // M_T
-    return matrix.reshape(-1, M_T, N, M_T, N).transpose(2, 3).contiguous()
-
-
-def _joint(blocks: Tensor) -> Dense:
-    side = blocks.shape[1] * blocks.shape[-1]
-    return Dense(blocks.transpose(2, 3).reshape(-1, side, side))
 
 
 def _column_energy(factor: Tensor) -> Tensor:

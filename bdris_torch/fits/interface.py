@@ -41,8 +41,8 @@ class Fit(Term, Protocol):
     def start(self, pilots: Pilots, whitening: Tensor | None = None) -> Factors:
         """A first guess, from a matched filter or, with a learned `whitening`, from a better one."""
 
-    def couple(self, G: FactorG) -> Any:
-        """The work that `for_A` and `for_X` share while G stays the same."""
+    def couple(self, G: FactorG, kept: Tensor | None = None) -> Any:
+        """The work that `for_A` and `for_X` share while G stays the same. See `Normal` for `kept`."""
 
     def for_A(self, coupled: Any, A: FactorA, X: FactorX) -> Normal: ...
 

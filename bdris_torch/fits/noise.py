@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from scipy.special import fdtri, gammainccinv
 
-from bdris_torch.algebra import diagonal, gram, largest_eigenvalues, positive
+from bdris_torch.algebra import diagonal, largest_eigenvalues, pairs, positive
 from bdris_torch.shapes import Numbers, Signal
 from bdris_torch.system.dimensions import System, received, surplus
 
@@ -16,7 +16,8 @@ GIVEN_TOLERANCE = 1.1
 """A noise variance that was given may be too small by this factor."""
 LARGEST_SHARE = 0.25
 """The limit, as a share of ‖Y‖², where nothing tells the noise."""
-FRAMES_READ = 4
+ENOUGH = 200
+"""Frames are read one by one until they have given so many spare numbers."""
 
 
 class Spare(NamedTuple):
@@ -37,11 +38,15 @@ class Spare(NamedTuple):
 
 def spare_noise(Y: Signal, M_T: int, *, each_frame: bool) -> Spare | None:
     """None if there are no spare slots. With `each_frame` the frames need not carry the same symbols."""
-    rows = (Y[:, :FRAMES_READ].flatten(2, 3) if each_frame else Y.flatten(1, 3).unsqueeze(1))[..., : 4 * M_T + 8]
-    frames, count, slots = rows.shape[1:]
+    _, I, K, M_R, T = Y.shape
+    count, slots = K * M_R * (1 if each_frame else I), min(T, 4 * M_T + 8)
     if min(count, slots) <= M_T:
         return None
-    products = gram(rows.to(torch.complex128).flatten(0, 1))
+    frames = min(I, -(-ENOUGH // ((count - M_T) * (slots - M_T)))) if each_frame else 1
+    rows = pairs(Y[:, : frames if each_frame else I, ..., :slots]).double().reshape(-1, count, 2 * slots)
+    # In real arithmetic, which is quicker for so few columns.
+    real, imaginary = torch.view_as_complex(rows.mT.bmm(rows).view(-1, slots, 2, slots, 2)).unbind(2)
+    products = real.add(imaginary, alpha=-1j)
     total, streams = diagonal(products).sum(-1), largest_eigenvalues(products, M_T)
     noise = torch.maximum(total - streams.sum(-1, keepdim=True), torch.finfo(total.dtype).eps * total)
     spare = frames * (count - M_T) * (slots - M_T)
@@ -71,9 +76,6 @@ def residual_limit(
         limit = slack * spare.variance * (spare.numbers + rest + spare.hidden)
     else:
         limit = Y.real.new_full((len(Y),), LARGEST_SHARE * total)
-    # The antennas can only overstate the noise, unless their axis was swapped with that of the slots.
-    if swapped := spare_noise(Y[:, :1, : 4 * s.M_T + 8, :, : 4 * s.M_T + 8].mT, s.M_T, each_frame=True):
-        limit = limit.minimum(swapped.variance * (2 * slack * _quantile(left, max(1, swapped.numbers // 2))))
     return limit + floor
 
 

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from bdris_torch.algebra import conjugate_gradients, diagonal, identity_like, inner, pairs, positive, solve_hermitian
+from bdris_torch.algebra import descend, diagonal, identity_like, inner, positive, solve_hermitian
 from bdris_torch.fits.factors import by_frame, side_by_side
 from bdris_torch.shapes import Flags, Numbers, Rows, Weights
 from bdris_torch.system.structure import block_diagonal
@@ -97,31 +97,42 @@ Matrix = Dense | Diagonal | Blocks
 
 
 class Move(NamedTuple):
-    """A change of one factor, the fall in residual energy that it brings, and whether its solve worked."""
+    """A change of the factor of these equations, whether its solve worked, and its `fall` if the solve gave that."""
 
+    normal: "Normal"
     delta: Rows
-    fall: Numbers
     ok: Flags | bool
+    known_fall: Numbers | None = None
 
+    @property
+    def x(self) -> Rows:
+        """The factor after the move."""
+        return self.normal.x + self.delta
 
-class Inexact(NamedTuple):
-    """Take so many conjugate-gradient steps in place of a solve, and go past their result by the share `excess`."""
+    @property
+    def fall(self) -> Numbers:
+        """In the residual energy."""
+        if self.known_fall is not None:
+            return self.known_fall
+        return inner(self.delta, self.normal.matrix.less(2 * self.normal.gradient, self.delta))
 
-    steps: int
-    excess: Numbers
+    def instead(self, delta: Rows) -> "Move":
+        return Move(self.normal, delta, self.ok)
 
 
 class Normal(NamedTuple):
     """One factor's equations, seen from its current value x; `gradient` is rhs − x·matrix.
 
-    Solving for a move starts conjugate gradients warm, keeps the solver's safety ridge from biasing the result,
-    and gives the fall in residual energy without subtracting two large numbers.
+    Solving for a move starts an inexact solve warm, keeps the solver's safety ridge from biasing the result,
+    and gives the fall in residual energy without subtracting two large numbers. `kept` is work behind G's equations
+    that those of A can use again, as long as X stays the same.
     """
 
     matrix: Matrix
     rhs: Rows
     x: Rows
     gradient: Rows
+    kept: Tensor | None = None
 
     @staticmethod
     def of(matrix: Matrix, rhs: Rows, x: Rows) -> "Normal":
@@ -131,21 +142,10 @@ class Normal(NamedTuple):
         """‖Y‖² less the residual energy at x."""
         return inner(self.x, self.rhs + self.gradient)
 
-    def solve(self, ridge: Weights | None = None, inexact: Inexact | None = None) -> Move:
-        """The move that minimises the residual energy plus ridge·‖x‖²."""
+    def solve(self, ridge: Weights | None = None, excess: Numbers | None = None) -> Move:
+        """The move that minimises the residual energy plus ridge·‖x‖². With an `excess`, `descend` stands in for it."""
         slope = self.gradient if ridge is None else self.gradient - ridge * self.x
-        if inexact is None or not isinstance(self.matrix, Dense):
-            delta, ok = self.matrix.solve(slope, ridge)
-            return Move(delta, inner(delta, slope), ok) if ridge is None else self.move(delta, ok)
-        short = pairs(conjugate_gradients(self.matrix.entries, slope, ridge, inexact.steps))
-        delta = torch.view_as_complex(short.addcmul(short, inexact.excess.view(-1, 1, 1, 1)))
-        if ridge is not None:
-            return self.move(delta, True)
-        fall = inner(delta, slope)
-        return Move(delta, fall.addcmul(fall, inexact.excess, value=-1), True)
-
-    def move(self, delta: Rows, ok: Flags | bool) -> Move:
-        """Any other move. Its fall only decides when to stop, so no gradient is kept for it."""
-        with torch.no_grad():
-            fall = inner(delta, self.matrix.less(2 * self.gradient, delta))
-        return Move(delta, fall, ok)
+        if excess is None or not isinstance(self.matrix, Dense):
+            return Move(self, *self.matrix.solve(slope, ridge))
+        delta, fall = descend(self.matrix.entries, slope, ridge, excess)
+        return Move(self, delta, True, fall if ridge is None else None)

@@ -34,6 +34,10 @@ class Noise(NamedTuple):
     def larger(self) -> Numbers:
         return torch.maximum(self.variance, self.implied)
 
+    @property
+    def excess(self) -> Numbers:
+        return (self.implied - self.variance).clamp_min(0)
+
 
 class Problem(NamedTuple, Generic[Kind]):
     """A chunk of trials, scaled so that P and W have entries of unit power and Y of power M_T·N.

@@ -12,7 +12,7 @@ from bdris_torch.fits.problem import Problem
 from bdris_torch.priors.base import Evidence, Posterior, Prior
 from bdris_torch.priors.density import Density
 from bdris_torch.priors.views import View
-from bdris_torch.shapes import Flags, Numbers, Rows, Weights
+from bdris_torch.shapes import FactorX, Flags, Numbers, Rows, Weights
 
 Doubt = Float[Tensor, "trials 1 N"]
 """The error variance of a channel at each element, summed over its antennas and frames."""
@@ -52,7 +52,7 @@ class PriorStep(NamedTuple):
 
     def move(self, normal: Normal) -> Move:
         rows = self.view.hide(self.posterior.mean.reshape(normal.x.shape) * self.amplitude)
-        return normal.move(rows - normal.x, self.posterior.ok.view(len(rows), -1).all(1))
+        return Move(normal, rows - normal.x, self.posterior.ok.view(len(rows), -1).all(1))
 
     def stiffness(self, x: Rows, N: int, groups: int) -> Complex[Tensor, "trials groups groups"]:
         """Q such that the prior's penalty is d·Q·dᴴ when each group of elements in the channel x is scaled by d."""
@@ -73,6 +73,11 @@ def doubt_of(step: PriorStep | None, like: Doubt | None, problem: Problem) -> Do
     groups = problem.fit.groups
     pooled = variances.reshape(len(like), -1, groups, like.shape[-1] // groups).mean(-1).sum(1, keepdim=True)
     return (pooled.clamp_min(0) * step.amplitude.square()).repeat_interleave(like.shape[-1] // groups, -1)
+
+
+def as_ridge(doubt: Doubt | None, X: FactorX, problem: Problem) -> Doubt | None:
+    """What these errors of one channel add to the normal matrix of the other."""
+    return None if doubt is None else doubt * (problem.fit.blocks / X.shape[-1] * energy(X, 2)).view(-1, 1, 1)
 
 
 def plain_step(prior: Prior, view: View, normal: Normal, problem: Problem, noise: Numbers) -> PriorStep:

@@ -23,28 +23,27 @@ def keep_known_rows(normal: Normal, pilots: Pilots) -> Move:
     if known == 1:
         return free
     scale, _ = weighted(normal.matrix, pilots).solve((normal.gradient[:, :known] * conj(pilots)).sum(1, keepdim=True))
-    return normal.move(torch.cat([scale * pilots, free.delta[:, known:]], dim=1), free.ok)
+    return free.instead(torch.cat([scale * pilots, free.delta[:, known:]], dim=1))
 
 
 class Symbols(NamedTuple):
-    """An estimate of X at the scale of the pilots, the error variance of its entries, and the scale that it had."""
+    """The data rows of an estimate of X at the scale of the pilots, their error variance, and the scale that X had."""
 
-    X: FactorX
-    variance: Float[Tensor, "trials T M_T"]
+    data: Complex[Tensor, "trials data M_T"]
+    variance: Float[Tensor, "trials 1 M_T"]
     scale: Complex[Tensor, "trials 1 M_T"]
-    known: int
 
     @staticmethod
     def of(X: FactorX, pilots: Pilots, noise: Numbers, strength: Float[Tensor, "trials 1 M_T"]) -> "Symbols":
         """An entry of X has the noise variance over `strength`. The reference from the pilots adds its own error."""
-        scale, known = reference(X, pilots), pilots.shape[1]
-        variance = noise[:, None, None] / (positive(strength) * power(scale))
-        variance = (variance * (1 + 1 / power(pilots).sum(1, keepdim=True))).expand(-1, X.shape[1] - known, -1)
-        return Symbols(X / scale, torch.nn.functional.pad(variance, (0, 0, known, 0)), scale, known)
+        scale, with_pilots = reference(X, pilots), 1 + power(pilots).sum(1, keepdim=True).reciprocal()
+        variance = noise.view(-1, 1, 1) * with_pilots / (positive(strength) * power(scale))
+        return Symbols(X[:, pilots.shape[1] :] * scale.reciprocal(), variance, scale)
 
-    def as_move(self, change: FactorX) -> FactorX:
-        """A change of the data rows, at the scale that X had."""
-        return torch.nn.functional.pad(change[:, self.known :] * self.scale, (0, 0, self.known, 0))
+    def in_full(self, pilots: Pilots) -> tuple[FactorX, Float[Tensor, "trials T M_T"]]:
+        """X and its variance as a user's module sees them. The known rows have none."""
+        variance = torch.cat([torch.zeros_like(pilots.real), self.variance.expand(self.data.shape)], dim=1)
+        return torch.cat([pilots, self.data], dim=1), variance
 
 
 class Decisions(NamedTuple):
@@ -54,7 +53,6 @@ class Decisions(NamedTuple):
     weight: Tensor
     temperature: Tensor
 
-    def change(self, symbols: Symbols) -> FactorX:
-        data, variance = (x[:, symbols.known :] for x in (symbols.X, symbols.variance))
-        soft = self.alphabet.soft_decide(data, variance * self.temperature + torch.finfo(variance.dtype).eps)
-        return torch.nn.functional.pad(self.weight * (soft - data), (0, 0, symbols.known, 0))
+    def change(self, symbols: Symbols) -> Tensor:
+        variance = symbols.variance * self.temperature + torch.finfo(symbols.variance.dtype).eps
+        return self.weight * (self.alphabet.soft_decide(symbols.data, variance) - symbols.data)

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, energy, normalise, positive, widest
+from bdris_torch.algebra import as_complex, energy, inner, normalise, positive, widest
 from bdris_torch.fits.factors import Factors, by_frame
 from bdris_torch.fits.inputs import NEGATIVE_NOISE, as_variance, chunks, flat_factors, per_trial, trials_of
+from bdris_torch.fits.interface import Code
 from bdris_torch.fits.kinds import code_of
 from bdris_torch.fits.noise import residual_limit, spare_noise
 from bdris_torch.fits.problem import Problem
@@ -152,8 +153,7 @@ def _chunk(plan: Plan, call: Call, trials: Trials, prepared: Prepared, run: slic
     A, X, G = solution.factors
     ok = usable & ~solution.failed & (A.sum((1, 2)) + X.sum((1, 2)) + G.sum((1, 2))).isfinite()
     A, X, G = at = Factors(*[factor.where(ok.view(-1, 1, 1), 0) for factor in (A, X, G)])
-    fitted = code.signal(at)
-    residual = energy(Y - fitted, 4)
+    residual, fitted = _energies(problem, code, Y, at, may_read=plan.converges)
     noise_var = problem.noise(residual, s.unknowns).implied if noise_var is None else noise_var
     G, nothing = (G * scale).unflatten(-1, (s.M_T, -1)), torch.zeros_like(ok)
     fields = (
@@ -171,7 +171,7 @@ def _chunk(plan: Plan, call: Call, trials: Trials, prepared: Prepared, run: slic
     )
     if not issubclass(plan.kind, Biased):
         return plan.kind(*fields)
-    size = energy(fitted.detach(), 4)
+    size = fitted().detach()
     bias = {
         "shrinkage": (2 * size / positive((problem.fit.energy - residual).detach() + size)).clamp(1e-3, 1e3),
         "freedom": _freedom(problem, at, residual) if plan.has_modules else torch.ones_like(size),
@@ -180,6 +180,22 @@ def _chunk(plan: Plan, call: Call, trials: Trials, prepared: Prepared, run: slic
         reference = solution.reference.where(ok.view(-1, 1, 1), 1)
         bias["reference"] = by_frame(reference, s.M_T) if s.fresh_symbols else reference
     return plan.kind(*fields, **bias)
+
+
+def _energies(
+    problem: Problem, code: Code, Y: Signal, at: Factors, *, may_read: bool
+) -> tuple[Numbers, Callable[[], Numbers]]:
+    """That of the residual, and the way to that of the fitted signal.
+
+    The normal equations give both quickly, but as differences that lose their digits when the residual is small.
+    """
+    if may_read:
+        normal = problem.fit.for_G(at)
+        residual = problem.residual(normal)
+        if (residual > 3e-3 * problem.fit.energy).all():
+            return residual, lambda: inner(at.G, normal.rhs - normal.gradient)
+    fitted = code.signal(at).contiguous()
+    return energy(Y - fitted, 4), lambda: energy(fitted, 4)
 
 
 @torch.no_grad()

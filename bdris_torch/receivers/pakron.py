@@ -19,7 +19,7 @@ from bdris_torch.solvers.pakron import PakronSolver
 from bdris_torch.solvers.updates import Shortcut
 from bdris_torch.system.design import Design
 
-SHORTCUT = Shortcut(steps=2, sweeps=40)
+SHORTCUT = Shortcut(sweeps=40, boldness=0.45, leniency=0.7)
 
 
 class Pakron(Unfoldable):
@@ -42,8 +42,8 @@ class Pakron(Unfoldable):
         shared: learn one set of these values for all layers, in place of one for each.
         ridge: on Ω and G, in units of the noise variance.
         start: "power", deterministic power iterations, or "random", the paper's start.
-        exact: run the paper's plain algorithm. Otherwise a run to convergence with K ≥ M_T·N takes
-            conjugate-gradient steps in its first sweeps. A fixed number of layers is always plain.
+        exact: run the paper's plain algorithm. Otherwise a run to convergence takes shortcuts, and rescues each
+            trial that fits badly. A fixed number of layers is always plain.
         modulation: the alphabet, for "decisions".
         tol: the stopping rule of a run to convergence, as in `Tucker`.
         max_sweeps: where a trial that has not converged stops.

@@ -111,7 +111,7 @@ class _KnownSymbols(NamedTuple):
     def crosstalk(self) -> Tensor:
         return torch.ones_like(self.energy)
 
-    def couple(self, G: Tensor) -> tuple[Dense, Tensor]:
+    def couple(self, G: Tensor, kept: Tensor | None = None) -> tuple[Dense, Tensor]:
         return _equations(self.Y.transpose(1, 2), G.mT, self.training.matrices)
 
     def for_A(self, coupled: tuple[Dense, Tensor], A: Tensor, X: Tensor) -> Normal:

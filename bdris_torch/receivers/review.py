@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex
-from bdris_torch.analysis.misfit import ill_posed, loose_scales
+from bdris_torch.analysis.misfit import LARGE_RESIDUAL, has_swapped_axes, ill_posed, loose_scales
 from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.fits.inputs import as_variance, flat, per_trial, trials_of
 from bdris_torch.fits.problem import Problem
@@ -34,9 +34,14 @@ def reviewed(receive: Receive, plan: Plan, call: Call) -> Estimate:
         trials = _doubtful(estimate, plan, call).flatten().nonzero()[:, 0]
         if len(trials):
             estimate = _rescued(receive, plan, call, estimate, trials)
-    if call.design.cal_blocks and estimate.ill_posed is not None:
-        return replace(estimate, ill_posed=loose_scales(estimate, call.design, call.system) | estimate.ill_posed)
-    return estimate
+    bad, open_ended = estimate.bad_fit, estimate.ill_posed
+    assert bad is not None
+    assert open_ended is not None
+    if call.noise_var is None and estimate.residual.max() > LARGE_RESIDUAL:
+        bad = bad | has_swapped_axes(call.Y, estimate, call.system)
+    if call.design.cal_blocks:
+        open_ended = open_ended | loose_scales(estimate, call.design, call.system)
+    return replace(estimate, bad_fit=bad, ill_posed=open_ended)
 
 
 def _impatient(plan: Plan) -> Plan:

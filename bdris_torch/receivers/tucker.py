@@ -15,7 +15,7 @@ from bdris_torch.solvers.tucker import TuckerSolver
 from bdris_torch.solvers.updates import Shortcut
 from bdris_torch.system.symbols import Constellation
 
-SHORTCUT = Shortcut(steps=3, sweeps=12)
+SHORTCUT = Shortcut(sweeps=12, boldness=0.2, leniency=3)
 
 
 class Tucker(Unfoldable):

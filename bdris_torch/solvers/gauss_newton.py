@@ -61,7 +61,7 @@ class GaussNewtonSolver(NamedTuple):
 
         again = fit.for_G(moved)
         refit = again.solve(ridge)
-        moved = moved._replace(G=moved.G + refit.delta)
+        moved = moved._replace(G=refit.x)
         penalty = ridge.flatten() * (energy(A, 2) + energy(G, 2) - energy(moved.A, 2) - energy(moved.G, 2))
         penalty = penalty + on_X.flatten() * (energy(X, 2) - energy(moved.X, 2))
         fall = residual - problem.residual(again) + refit.fall + penalty
@@ -70,7 +70,7 @@ class GaussNewtonSolver(NamedTuple):
         accepted = system.ok & refit.ok & (fall > -16 * eps * fit.energy)
         promise = (inner(move_u, slope_u) + inner(move_G, slope_G)).where(system.ok, fit.energy)
         damping = (state.damping * torch.where(accepted, DAMPING_DOWN, DAMPING_UP)).clamp(100 * eps, 1e6)
-        return Sweep(State(where(accepted, moved, at), damping), promise, problem.uncertainty(noise), True)
+        return Sweep(State(where(accepted, moved, at), damping), lambda: promise, problem.uncertainty(noise), True)
 
     def finish(self, problem: Problem[Fit], state: State) -> Factors:
         return state.factors

@@ -1,7 +1,10 @@
 """The one loop that every iterative receiver runs. It owns the budget and judges each trial alone."""
 
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from functools import reduce
+from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -16,6 +19,7 @@ from bdris_torch.trees import each, select, where
 
 SWEEPS_BETWEEN_READS = {"cpu": 1, "other": 4}
 NOISY = 0.08
+Limits = tuple[Tensor, Tensor]
 
 
 class Sweep(NamedTuple):
@@ -23,15 +27,23 @@ class Sweep(NamedTuple):
 
     Attributes:
         state: after it.
-        fall: in the residual energy, with any penalty.
+        fall: computes that of the residual energy, with any penalty. Only a sweep that is judged needs it.
         uncertainty: the energy by which noise alone displaces the fit.
         ok: whether its solves worked.
+        leniency: above zero in the early sweeps of a well-conditioned problem, whose falls shrink at a steady rate.
+            The falls still to come may then add up to so many times the usual limit.
     """
 
     state: Any
-    fall: Numbers
+    fall: Callable[[], Numbers]
     uncertainty: Numbers
     ok: Flags | bool
+    leniency: float = 0
+
+
+def all_of(*flags: Flags | bool) -> Flags | bool:
+    """Their conjunction, with no work for those that are plain truths."""
+    return reduce(operator.and_, [flag for flag in flags if flag is not True] or [True])
 
 
 @runtime_checkable
@@ -103,22 +115,34 @@ class Loop:
         limits = (100 * torch.finfo(energy.dtype).eps) ** 2 * energy, self.tol * energy
         if self.layers is None:
             status = self._converge(solver, problem, status, limits, first)
-        for index in range(self.layers or 0):
-            if self.backward_layers and index == (self.layers or 0) - self.backward_layers > 0:
-                status = each(Tensor.detach, status)
-            status = self._judge(solver.step(problem, status.state, first + index), status, limits)
+        else:
+            status = self._unroll(solver, problem, status, limits, range(first, first + self.layers))
         return Solution(solver.finish(problem, status.state), status.iterations, status.converged, ~status.ok)
 
-    def _judge(self, sweep: Sweep, status: Status, limits: tuple[Tensor, Tensor]) -> Status:
-        fall = sweep.fall.detach().abs()
-        # If the falls go on shrinking at their present rate, they add up to fall / slowing.
-        slowing = (1 - fall / positive(status.fall)).clamp_min(1e-3)
-        converged = fall < (2000 * self.tol * sweep.uncertainty.detach() * slowing).clamp(*limits)
-        return Status(sweep.state, status.iterations + 1, converged, status.ok & sweep.ok & (fall < torch.inf), fall)
+    def _unroll(self, solver: Solver, problem: Problem[Any], status: Status, limits: Limits, layers: range) -> Status:
+        for left, index in zip(range(len(layers), 0, -1), layers, strict=True):
+            if left == self.backward_layers and left < len(layers):
+                status = each(Tensor.detach, status)
+            sweep = solver.step(problem, status.state, index)
+            if left > 2:  # the verdict rests on the last two sweeps
+                status = status._replace(state=sweep.state, ok=status.ok & sweep.ok)
+            else:
+                status = self._judge(sweep, status, limits)
+        return status._replace(iterations=torch.full_like(status.iterations, len(layers)))
 
-    def _converge(
-        self, solver: Solver, problem: Problem[Any], status: Status, limits: tuple[Tensor, Tensor], first: int
-    ) -> Status:
+    def _judge(self, sweep: Sweep, status: Status, limits: Limits) -> Status:
+        """If the falls go on shrinking at their present rate, the later ones add up to fall·rate / (1 − rate)."""
+        with torch.no_grad():
+            fall, (rounding, largest) = sweep.fall().detach().abs(), limits
+            rate, allowed = fall / positive(status.fall), sweep.uncertainty.detach() * (2000 * self.tol)
+            if sweep.leniency:  # only the later falls count, but they are not believed to shrink very fast
+                allowed = allowed.minimum(largest * 20) * (sweep.leniency / rate.clamp(0.15, 0.999) - sweep.leniency)
+            else:
+                allowed = largest.minimum(allowed * (1 - rate).clamp_min(1e-3))
+            converged, ok = fall < allowed.maximum(rounding), all_of(status.ok, sweep.ok, fall < torch.inf)
+        return Status(sweep.state, status.iterations + 1, converged, cast(Tensor, ok), fall)
+
+    def _converge(self, solver: Solver, problem: Problem[Any], status: Status, limits: Limits, first: int) -> Status:
         """Finished trials keep their state, and leave the batch once they are a quarter of it."""
         period = SWEEPS_BETWEEN_READS["cpu" if status.fall.is_cpu else "other"]
         places = torch.arange(len(status.fall), device=status.fall.device)

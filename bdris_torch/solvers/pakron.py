@@ -13,8 +13,8 @@ from bdris_torch.fits.parafac import Omega, Parafac
 from bdris_torch.fits.problem import Problem
 from bdris_torch.fits.rank_one import ByStream, by_stream, split
 from bdris_torch.priors.denoiser import cascade_change
-from bdris_torch.shapes import FactorG
-from bdris_torch.solvers.loop import Sweep
+from bdris_torch.shapes import FactorG, Numbers
+from bdris_torch.solvers.loop import Sweep, all_of
 from bdris_torch.solvers.schedule import Layer, Schedule
 from bdris_torch.solvers.updates import Shortcut, Updates
 from bdris_torch.system.dimensions import System
@@ -49,21 +49,28 @@ class PakronSolver(NamedTuple):
 
         for_omega = fit.for_omega(omega, G)
         noise = problem.noise(problem.residual(for_omega), s.M_T * s.N * (s.T * s.M_R + s.I - 1))
-        update = Updates(problem, noise, self.shortcut.at(problem, index))
-        move_omega = update.channel("H", for_omega, layer.A, last_omega)
+        update = Updates(problem, noise, self.shortcut.excess(problem, index))
+        move_omega = update.channel("H", for_omega, layer.A, last_omega).move
         if self.schedule.has_decisions or layer.cascade is not None:
-            change = _structured(omega + move_omega.delta, G, for_omega.matrix.diagonal, update, layer)
-            move_omega = for_omega.move(move_omega.delta + change, move_omega.ok)
-        omega = omega + move_omega.delta
+            change = _structured(move_omega.x, G, for_omega.matrix.diagonal, update, layer)
+            move_omega = move_omega.instead(move_omega.delta + change)
+        omega = move_omega.x
 
-        move_G = update.channel("G", fit.for_G(omega, G), layer.G, last_G)
-        G = G + move_G.delta
+        move_G = update.channel("G", fit.for_G(omega, G), layer.G, last_G).move
+        G = move_G.x
 
-        fall = move_omega.fall + move_G.fall
-        if self.schedule.ridge:
-            fall = fall + update.penalty_fall(self.schedule.ridge, (state.omega, state.G), (omega, G))
-        moves = state.moves and (move_omega.delta, move_G.delta)
-        return Sweep(State(omega, G, moves), fall, problem.uncertainty(noise), move_omega.ok & move_G.ok)
+        def fall() -> Numbers:
+            total, ridge = move_omega.fall + move_G.fall, self.schedule.ridge
+            return total + update.penalty_fall(ridge, (state.omega, state.G), (omega, G)) if ridge else total
+
+        moves, ok = state.moves and (move_omega.delta, move_G.delta), all_of(move_omega.ok, move_G.ok)
+        return Sweep(
+            State(omega, G, moves),
+            fall,
+            problem.uncertainty(noise),
+            ok,
+            self.shortcut.leniency * (update.excess is not None),
+        )
 
     def finish(self, problem: Problem[Parafac], state: State) -> Factors:
         """Stage II. Each column of Ω has a scale of its own, so fit λ·x_m ⊗ a_n to it and move λ into G."""

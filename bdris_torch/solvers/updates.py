@@ -2,16 +2,16 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from bdris_torch.algebra import energy
 from bdris_torch.fits.factors import by_frame, side_by_side
-from bdris_torch.fits.normal import Inexact, Move, Normal
+from bdris_torch.fits.normal import Move, Normal
 from bdris_torch.fits.problem import Noise, Problem
 from bdris_torch.priors.base import Prior
 from bdris_torch.priors.denoiser import change_by, channel_change
 from bdris_torch.priors.step import Care, Doubt, PriorStep, plain_step, wary_step
-from bdris_torch.priors.symbols import Symbols
+from bdris_torch.priors.symbols import Symbols, keep_known_rows
 from bdris_torch.priors.views import view_of
 from bdris_torch.priors.white import least_penalty, white_ridge
 from bdris_torch.shapes import FactorX, Numbers, Rows, Weights
@@ -22,20 +22,34 @@ TRUSTING_SWEEPS = 2
 
 
 class Shortcut(NamedTuple):
-    """Cut the solves of the first `sweeps` sweeps short, at so many conjugate-gradient `steps`.
+    """Cut the solves of the first so many `sweeps` short, if there are blocks enough for a well-conditioned problem.
 
-    That suits a well-conditioned problem, and one that is still running after those sweeps is not. Going past the
-    result makes up for the coupling between the factors, which grows with Ψ's crosstalk.
+    One that is still running after those sweeps is not well conditioned. Going past the result makes up for the
+    coupling between the factors, which grows with Ψ's crosstalk: the excess is that times `boldness`. The
+    `leniency` is that of a `Sweep`.
     """
 
-    steps: int = 0
     sweeps: int = 0
+    boldness: float = 0.0
+    leniency: float = 0.0
 
-    def at(self, problem: Problem, index: int) -> Inexact | None:
+    def excess(self, problem: Problem, index: int) -> Numbers | None:
         s = problem.system
         if index >= self.sweeps or s.K < s.M_T * s.N:
             return None
-        return Inexact(self.steps, problem.fit.crosstalk * (0.2 if index else 0))
+        return problem.fit.crosstalk * (self.boldness if index else 0)
+
+
+class Update(NamedTuple):
+    """A factor's move, with a `Prior`'s posterior behind it or, for X, the move before the symbols were decided."""
+
+    move: Move
+    posterior: PriorStep | None = None
+    undecided: Move | None = None
+
+    @property
+    def x(self) -> Rows:
+        return self.move.x
 
 
 class Updates(NamedTuple):
@@ -43,48 +57,53 @@ class Updates(NamedTuple):
 
     problem: Problem
     noise: Noise
-    inexact: Inexact | None
+    excess: Numbers | None = None
     sweep: int = 0
 
-    def posterior(self, name: str, normal: Normal, rule: Rule, X: FactorX, doubt: Doubt | None) -> PriorStep | None:
-        """What a `Prior` makes of a channel's equations. Without a `doubt` of the other channel, the plain step."""
-        problem, noise = self.problem, self.noise.variance
-        if not isinstance(rule.prior, Prior):
-            return None
-        if doubt is None:
-            return plain_step(rule.prior, view_of(name, problem), normal, problem, noise)
-        weight = noise if rule.temperature is None else noise * rule.temperature
-        if rule.misfit is not None:
-            weight = weight + rule.misfit * (self.noise.implied - noise).clamp_min(0)
-        ridge = doubt * (problem.fit.blocks / X.shape[-1] * energy(X, 2)).view(-1, 1, 1)
-        care = Care(noise, weight, ridge, trusting=name == "H" and self.sweep < TRUSTING_SWEEPS)
-        return wary_step(rule.prior, view_of(name, problem), normal, problem, care)
-
     def channel(
-        self, name: str, normal: Normal, rule: Rule, previous: Rows | None, posterior: PriorStep | None = None
-    ) -> Move:
-        """The move of "H" (held as A, or within Ω) or of "G"."""
-        if posterior is not None:
-            return paced(normal, posterior.move(normal), rule, previous)
+        self, name: str, normal: Normal, rule: Rule, previous: Rows | None = None, doubt: Doubt | None = None
+    ) -> Update:
+        """Of "H" (held as A, or within Ω) or of "G". `doubt` is the ridge that the other channel's errors add."""
+        if isinstance(rule.prior, Prior):
+            posterior = self._posterior(rule.prior, name, normal, rule, doubt)
+            return Update(_paced(posterior.move(normal), rule, previous), posterior)
         ridge = self.ridge(rule)
-        move = normal.solve(ridge, self.inexact)
+        move = normal.solve(ridge, self.excess)
         if rule.prior is not None:
             view, covariance = view_of(name, self.problem), normal.matrix.inverse(ridge)
-            change = channel_change(rule.prior, view, normal.x + move.delta, covariance, self.noise.larger)
-            move = normal.move(move.delta + change, move.ok)
-        return paced(normal, move, rule, previous)
+            move = move.instead(move.delta + channel_change(rule.prior, view, move.x, covariance, self.noise.larger))
+        return Update(_paced(move, rule, previous))
+
+    def symbols(self, normal: Normal, layer: Layer, previous: Rows | None) -> Update:
+        """Of X, whose known rows stay the pilots times one scale for each stream."""
+        move = _paced(keep_known_rows(normal, self.problem.pilots), layer.X, previous)
+        if layer.decisions is None and layer.X.prior is None:
+            return Update(move, undecided=move)
+        return Update(move.instead(move.delta + self.decided(move.x, normal.matrix.diagonal, layer)), undecided=move)
+
+    def _posterior(self, prior: Prior, name: str, normal: Normal, rule: Rule, doubt: Doubt | None) -> PriorStep:
+        problem, noise = self.problem, self.noise.variance
+        if doubt is None:
+            return plain_step(prior, view_of(name, problem), normal, problem, noise)
+        weight = noise if rule.temperature is None else noise * rule.temperature
+        if rule.misfit is not None:
+            weight = weight + rule.misfit * self.noise.excess
+        care = Care(noise, weight, doubt, trusting=name == "H" and self.sweep < TRUSTING_SWEEPS)
+        return wary_step(prior, view_of(name, problem), normal, problem, care)
 
     def decided(self, X: FactorX, strength: Tensor, layer: Layer) -> FactorX:
         """The further move of X that its alphabet and its prior ask for. `strength` is its normal matrix's diagonal."""
-        symbols = Symbols.of(X, self.problem.pilots, self.noise.larger, strength)
-        change = 0 * X if layer.decisions is None else layer.decisions.change(symbols)
+        s, pilots = self.problem.system, self.problem.pilots
+        symbols = Symbols.of(X, pilots, self.noise.larger, strength)
+        change = torch.zeros_like(symbols.data) if layer.decisions is None else layer.decisions.change(symbols)
         if layer.X.prior is not None:
-            s, shown = self.problem.system, (symbols.X + change, symbols.variance)
+            shown = symbols._replace(data=symbols.data + change).in_full(pilots)
             if s.fresh_symbols:
-                change = change + side_by_side(change_by(layer.X.prior, "X", *(by_frame(x, s.M_T) for x in shown)))
+                further = side_by_side(change_by(layer.X.prior, "X", *(by_frame(x, s.M_T) for x in shown)))
             else:
-                change = change + change_by(layer.X.prior, "X", *shown)
-        return symbols.as_move(change)
+                further = change_by(layer.X.prior, "X", *shown)
+            change = change + further[:, s.pilot_rows :]
+        return torch.cat([torch.zeros_like(pilots), change * symbols.scale], dim=1)
 
     def ridge(self, rule: Rule) -> Weights | None:
         if rule.ridge is None:
@@ -92,7 +111,7 @@ class Updates(NamedTuple):
         ridge = rule.ridge * white_ridge(self.problem, self.noise.variance)
         if rule.misfit is None:
             return ridge
-        return ridge + rule.misfit * (self.noise.implied - self.noise.variance).clamp_min(0)[:, None, None]
+        return ridge + rule.misfit * self.noise.excess[:, None, None]
 
     def variance(self, normal: Normal, rule: Rule) -> Tensor:
         """The error variance of each entry in a row of this factor, if the others were right."""
@@ -105,11 +124,10 @@ class Updates(NamedTuple):
         return ridge * (least_penalty(*before, size) - least_penalty(*after, size))
 
 
-def paced(normal: Normal, move: Move, rule: Rule, previous: Rows | None) -> Move:
+def _paced(move: Move, rule: Rule, previous: Rows | None) -> Move:
     """The move with the rule's step size and momentum."""
-    if rule.step is None and rule.momentum is None:
-        return move
-    delta = move.delta if rule.step is None else move.delta * rule.step
-    return normal.move(
-        delta if previous is None or rule.momentum is None else delta + previous * rule.momentum, move.ok
-    )
+    if rule.step is not None:
+        move = move.instead(move.delta * rule.step)
+    if rule.momentum is not None and previous is not None:
+        move = move.instead(move.delta.addcmul(previous, rule.momentum))
+    return move

@@ -6,8 +6,9 @@ import re
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import phasor, power
+from bdris_torch.algebra import pairs, phasor, power
 from bdris_torch.errors import BdrisError
+from bdris_torch.modes import plain
 
 
 class Constellation:
@@ -22,25 +23,34 @@ class Constellation:
     """
 
     def __init__(self, name: str) -> None:
-        plain = str(name).lower().replace("-", "")
-        self._3gpp = plain.endswith(("qam3gpp", "qpsk3gpp"))
+        spelt = str(name).lower().replace("-", "")
+        self._3gpp = spelt.endswith(("qam3gpp", "qpsk3gpp"))
         if self._3gpp:
-            plain = plain.removesuffix("3gpp").replace("qpsk", "4qam")
-        match = re.fullmatch(r"(\d{1,4})(psk|qam)", {"bpsk": "2psk", "qpsk": "4psk"}.get(plain, plain))
+            spelt = spelt.removesuffix("3gpp").replace("qpsk", "4qam")
+        match = re.fullmatch(r"(\d{1,4})(psk|qam)", {"bpsk": "2psk", "qpsk": "4psk"}.get(spelt, spelt))
         self.order = int(match[1]) if match else 0
         self.bits = self.order.bit_length() - 1
-        self._square = plain.endswith("qam")
+        self._square = spelt.endswith("qam")
         if self.order < 2 or self.order != 1 << self.bits or (self._square and self.bits % 2):
             raise BdrisError(
                 f"Unknown modulation '{name}'. Give bpsk, qpsk, PSK of an order that is a power of two "
                 "(8psk, 64psk) or QAM of an order that is a power of four (16qam, 64qam). "
                 "For 3GPP's bit labels, end qpsk or a QAM with -3gpp."
             )
+        self._kept: dict[tuple, Tensor] = {}
         self._side = math.isqrt(self.order)
         self._spacing = math.sqrt(6 / (self.order - 1))
 
     def points(self, like: Tensor) -> Tensor:
         """The symbols in the order of their labels, in the precision and on the device of `like`."""
+        key = like.dtype, like.device, torch.is_inference_mode_enabled()
+        if not plain():
+            return self._points(like)
+        if key not in self._kept:
+            self._kept[key] = self._points(like)
+        return self._kept[key].clone()
+
+    def _points(self, like: Tensor) -> Tensor:
         place = torch.arange(self.order, device=like.device)
         real = like.real.dtype
         if self._square:
@@ -82,7 +92,10 @@ class Constellation:
 
     def soft_decide(self, X: Tensor, variance: Tensor) -> Tensor:
         """The posterior mean of each symbol."""
-        return self.log_likelihoods(X, variance).softmax(-1).to(X.dtype) @ self.points(X)
+        points = torch.view_as_real(self.points(X))
+        # The log-likelihoods in real arithmetic, less the |X|² that all symbols share.
+        scores = torch.addmm(points.square().sum(1), pairs(X).reshape(-1, 2), points.mT, beta=-1, alpha=2)
+        return torch.view_as_complex((scores.view(*X.shape, -1) / variance.unsqueeze(-1)).softmax(-1) @ points)
 
 
 def symmetries(alphabet: Constellation) -> int:

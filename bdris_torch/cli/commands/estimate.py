@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from bdris_torch.analysis.doubts import doubts, symbol_doubts
 from bdris_torch.analysis.identifiability import identify
-from bdris_torch.analysis.misfit import fits_badly, ill_posed, loose_scales
+from bdris_torch.analysis.misfit import fits_badly, has_swapped_axes, ill_posed, loose_scales
 from bdris_torch.analysis.soft import llr
 from bdris_torch.cli import settings
 from bdris_torch.cli.link import PRECISIONS, device_of, hardware_of
@@ -118,9 +118,10 @@ def _require_identifiable(receiver: nn.Module, system: System, capture: Capture,
 
 def _judged(result: Estimate, Y: Tensor, capture: Capture, s: System) -> Estimate:
     """With all its flags, which a plugin may have left out. Unlike a receiver, this tests every trial's bound."""
+    bad = fits_badly(Y, result, s, capture.noise_var) if result.bad_fit is None else result.bad_fit
     return replace(
         result,
-        bad_fit=fits_badly(Y, result, s, capture.noise_var) if result.bad_fit is None else result.bad_fit,
+        bad_fit=bad | has_swapped_axes(Y, result, s),
         rescued=torch.zeros_like(result.failed) if result.rescued is None else result.rescued,
         ill_posed=ill_posed(result, capture.design, s) | loose_scales(result, capture.design, s),
     )
