@@ -24,6 +24,7 @@ def as_complex(value: object, name: str) -> Tensor:
             value = torch.asarray(value)
         except (TypeError, ValueError, RuntimeError) as error:
             raise BdrisError(f"{name} is a {type(value).__name__}; give a tensor or a numeric array.") from error
+    require_capable(value.device)
     double = value.dtype in (torch.float64, torch.complex128)
     return value.to(torch.complex128 if double else torch.complex64)
 

@@ -12,10 +12,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import bdris_torch as bd
+from bdris_torch.algebra import eigenvalues_by_squaring, require_capable
 from bdris_torch.cli.commands.train import build_learner
 from bdris_torch.cli.link import build_link
 from bdris_torch.experiments import devices
 from bdris_torch.experiments.devices import compare_with_cpu
+from bdris_torch.fits import noise
 from bdris_torch.receivers import pilot_assisted
 from bdris_torch.receivers.zero_forcing import zero_forcing
 from bdris_torch.solvers import updates
@@ -31,6 +33,7 @@ FIXED_DEPTH = {
     "random start": lambda: bd.Tucker(layers=2, start="random"),
     "learned tucker": lambda: bd.Tucker(layers=2, ridge=1, learn=LEARNABLE),
     "learned pakron": lambda: bd.Pakron(layers=2, ridge=1, learn=LEARNABLE),
+    "deciding tucker": lambda: bd.Tucker(layers=1, decide=True),
     "hybrid": lambda: bd.Hybrid(layers=2),
     "closed form": bd.ClosedForm,
     "gauss-newton": lambda: bd.GaussNewton(layers=2),
@@ -46,6 +49,64 @@ class OneDevice(TorchDispatchMode):
         if len(devices) > 1 and function is not torch.ops.aten.copy_.default:
             raise RuntimeError(f"{function} mixes devices")
         return function(*args, **(kwargs or {}))
+
+
+class Reads(TorchDispatchMode):
+    """Counts what would wait for a GPU. The code skips such reads on the meta device, so count on the CPU."""
+
+    WAITS = ("_local_scalar_dense", "item", "is_nonzero", "nonzero", "equal", "allclose", "masked_select", "unique")
+    CHECKED = ("_linalg_check_errors", "linalg_eigh", "linalg_eigvalsh", "linalg_svd", "linalg_qr", "linalg_inv")
+
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.__name__.split(".")[0]
+        masked = name.startswith("index") and any(
+            getattr(x, "dtype", None) == torch.bool for x in tree_leaves(args[1:])
+        )
+        if masked or name in self.WAITS + self.CHECKED or name[1:] in self.CHECKED:
+            self.seen.append(name)
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.fixture
+def reads(monkeypatch):
+    """`tolist` passes the dispatcher by. The eigenvalues are computed as they are off the CPU."""
+    counter, tolist = Reads(), torch.Tensor.tolist
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda x: counter.seen.append("tolist") or tolist(x))
+    monkeypatch.setattr(noise, "largest_eigenvalues", eigenvalues_by_squaring)
+    return counter
+
+
+@pytest.mark.parametrize("name", FIXED_DEPTH)
+@pytest.mark.parametrize("checks", [True, False])
+def test_a_call_at_fixed_depth_reads_the_device_once_at_most_and_never_without_checks(reads, name, checks):
+    receiver = FIXED_DEPTH[name]()
+    receiver.checks, links = checks, [{"design": "random"}, {"design": "dft", "cal_blocks": 2}]
+    if "tucker" in name or "gauss" in name:
+        links += [{"design": "reciprocal"}, {"system": replace(SMALL, fresh_symbols=True)}]
+    for link in links:
+        batch = draw(**link)
+        for arguments in (4, 2):
+            reads.seen.clear()
+            with reads:
+                receiver(*batch[:arguments])
+            assert len(reads.seen) <= checks, (link, reads.seen)
+        assert not reads.seen or batch.design.W.ndim > 2 or link.get("design", "random") == "random", "checked again"
+
+
+def test_the_count_sees_the_reads_of_a_run_to_convergence(reads):
+    batch = draw()
+    with reads:
+        estimate = bd.Tucker()(*batch[:4])
+    assert len(reads.seen) > estimate.iterations.max()
+
+
+def test_mps_is_refused_with_the_reason():
+    with pytest.raises(bd.BdrisError, match="Cholesky"):
+        require_capable(torch.device("mps"))
 
 
 @pytest.fixture(params=["meta", pytest.param("cuda", marks=needs_cuda)])

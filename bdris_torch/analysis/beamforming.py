@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, cholesky, conj, diagonal, energy, gram, normalise, positive, widest
+from bdris_torch.algebra import as_complex, cholesky, conj, diagonal, energy, gram, normalise, positive
 from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.fits.inputs import as_variance, per_trial
 
@@ -64,7 +64,7 @@ def steer(
     require_count("groups", groups)
     if N % groups:
         raise BdrisError(f"N={N} elements do not split into {groups} groups; give the surface's own number.")
-    (H, H_size, _), (G, G_size, _) = (normalise(x.to(widest(x)).reshape(-1, *x.shape[-2:])) for x in (H, G))
+    (H, H_size, _), (G, G_size, _) = (normalise(x.to(torch.complex128).reshape(-1, *x.shape[-2:])) for x in (H, G))
     noise_std = per_trial(as_variance(noise_var).sqrt().to(H.real), "noise_var", leading, 0)
     H = H * (H_size * G_size / noise_std).clamp(1e-6, 1e6)[:, None, None]
     by_group = G.unflatten(1, (groups, -1))

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex, conj, energy, positive, power
-from bdris_torch.errors import BdrisError
+from bdris_torch.errors import BdrisError, require_count
+from bdris_torch.modes import readable
 from bdris_torch.system.design import Design, Scattering, absorb, release
 from bdris_torch.system.symbols import Constellation
 
@@ -41,6 +42,10 @@ def cascade_nmse(estimate: HasChannels, truth: HasChannels, S: Tensor | Design) 
 
 def composite_nmse(estimate: HasChannels, truth: HasChannels, groups: int) -> Tensor:
     """NMSE of G_qᵀ ⊗ H_q over all groups and frames, with no alignment. Under S·diag(p) it needs calibration."""
+    if truth.H.shape[-1] % groups:
+        raise BdrisError(
+            f"N={truth.H.shape[-1]} elements do not split into {groups} groups; give the surface's number."
+        )
     (h, g), (true_h, true_g) = (_by_group(channels, groups) for channels in _comparable(estimate, truth))
     # At the truth's scale, so that physical units cannot underflow.
     h_size, g_size = (x.detach().abs().amax((-2, -1), keepdim=True) for x in (true_h, true_g))
@@ -70,6 +75,16 @@ def align(estimate: HasChannels, truth: HasChannels, S: Tensor | Design) -> Chan
 def symbol_errors(X: Tensor, truth: Tensor, modulation: str, pilot_rows: int = 1) -> tuple[Tensor, Tensor]:
     """Wrong symbols and wrong bits after nearest-symbol decisions, the known rows left out."""
     alphabet, X, truth = Constellation(modulation), as_complex(X, "X"), as_complex(truth, "truth")
+    if X.ndim < 2 or X.shape[-2:] != truth.shape[-2:]:
+        raise BdrisError(f"X is {tuple(X.shape)}, but the truth is {tuple(truth.shape)}. Give both as (..., T, M_T).")
+    require_count("pilot_rows", pilot_rows, low=0, high=X.shape[-2])
+    _require_pairs(X, truth, 2)
+    sent = truth[..., pilot_rows:, :]
+    if readable(sent) and (power(sent - alphabet.points(sent)[alphabet.decide(sent)]) > 1e-4).any():
+        raise BdrisError(
+            f"The true symbols after the first {pilot_rows} row(s) are not {modulation}. Give the modulation and "
+            "the pilot_rows that were sent, and the estimate before the truth."
+        )
     differences = alphabet.decide(X[..., pilot_rows:, :]) ^ alphabet.decide(truth[..., pilot_rows:, :])
     return (differences != 0).sum((-2, -1)), alphabet.to_bits(differences).sum((-3, -2, -1))
 
@@ -81,7 +96,18 @@ def _comparable(estimate: HasChannels, truth: HasChannels) -> tuple[Channels, Ch
             f"The estimate has H {tuple(ours.H.shape)} and G {tuple(ours.G.shape)}, but the truth has "
             f"{tuple(true.H.shape)} and {tuple(true.G.shape)}. Give both as (..., M_R, N) and (..., I, N, M_T)."
         )
+    _require_pairs(ours.G, true.G, 3)
     return ours, true
+
+
+def _require_pairs(ours: Tensor, true: Tensor, axes: int) -> None:
+    """Each estimate needs a truth. Several, such as those of two receivers in a stack, may share one."""
+    own, others = ours.shape[:-axes], true.shape[:-axes]
+    if (own[len(own) - len(others) :] != others or len(others) > len(own)) and own.numel() * others.numel() > 1:
+        raise BdrisError(
+            f"The estimate is of trials {tuple(own)}, but the truth is of trials {tuple(others)}. Give the truth of "
+            "the same trials. If one truth serves them all, give it without leading axes."
+        )
 
 
 def _static(S: Tensor | Design, like: Tensor) -> Design:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, cholesky, diagonal, gram, normalise, widest
+from bdris_torch.algebra import as_complex, cholesky, diagonal, gram, normalise
 from bdris_torch.errors import BdrisError
 from bdris_torch.fits.curvature import Curvature, curvature_entries
 from bdris_torch.fits.factors import Factors, by_frame, side_by_side
@@ -72,7 +72,7 @@ def point_at(H: Tensor, G: Tensor, X: Tensor, design: Design, pilot_rows: int) -
     system = sizes_for(design, M_R=H.shape[-2], I=G.shape[-3], T=X.shape[-2], pilot_rows=pilot_rows)
     shapes = [H.shape[:-2], G.shape[:-3], X.shape[:-X_axes], *leading_axes(design)]
     leading = sorted(shapes, key=lambda shape: (math.prod(shape), len(shape)))[-1]
-    design = flat(design.to(H.device, widest(H)), leading)
+    design = flat(design.to(H.device, torch.complex128), leading)
     A, X, G = flat_factors((H, G, X), design, system, leading, "")
     (A, A_amplitude, _), (G, G_amplitude, _) = normalise(A), normalise(G)
     if system.T - pilot_rows > M_T:

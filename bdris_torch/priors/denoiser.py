@@ -55,8 +55,8 @@ def cascade_change(net: nn.Module, cascade: Cascade, variance: Float[Tensor, "tr
 
 def with_better_cascade(net: nn.Module, at: Factors, A_variance: Tensor, G_variance: Tensor) -> Factors:
     """Denoise the cascade, and refit A and then G to the result. The variances are those of one row of each."""
-    A, G = at.A[:, None, :, :, None], at.streams.mT.unsqueeze(2)
-    A_variance, G_variance = A_variance[:, None, :, :, None], at._replace(G=G_variance).streams.mT.unsqueeze(2)
+    A, G, N = at.A[:, None, :, :, None], at.streams.mT.unsqueeze(2), at.A.shape[-1]
+    A_variance, G_variance = A_variance[:, None, :, :, None], G_variance.unflatten(-1, (-1, N)).mT.unsqueeze(2)
     change = cascade_change(net, A * G, A_variance * power(G) + power(A) * G_variance)
     move_A = (change * conj(G)).sum((1, 4), keepdim=True) / positive(power(G).sum((1, 4), keepdim=True))
     A = A + move_A

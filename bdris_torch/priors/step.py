@@ -48,7 +48,7 @@ class PriorStep(NamedTuple):
     posterior: Posterior
     view: View
     amplitude: Weights
-    slack: Weights
+    slack: Float[Tensor, "draws 1 1"]
 
     def move(self, normal: Normal) -> Move:
         rows = self.view.hide(self.posterior.mean.reshape(normal.x.shape) * self.amplitude)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, energy, inner, normalise, positive, widest
+from bdris_torch.algebra import as_complex, energy, inner, normalise, positive
 from bdris_torch.fits.factors import Factors, by_frame
 from bdris_torch.fits.inputs import NEGATIVE_NOISE, as_variance, chunks, flat_factors, per_trial, trials_of
 from bdris_torch.fits.interface import Code
@@ -93,7 +93,7 @@ def receive(plan: Plan, call: Call, weights: Iterable[Tensor], memory_mb: float 
     """Carry out a plan. `weights` are the receiver's own."""
     leading, quick = call.Y.shape[:-4], plain() and not plan.has_modules and not _wants_gradient(call, weights)
     with torch.inference_mode() if quick else nullcontext():  # spares each small operation some work
-        Y = call.Y.to(widest(call.Y)) if plan.double else call.Y
+        Y = call.Y.to(torch.complex128) if plan.double else call.Y
         trials, demands = _gather(call, Y, checks)
         prepared = prepare(call.design, Y, leading, demands if checks else None)
         if call.initial is not None:

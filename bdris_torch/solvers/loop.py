@@ -43,7 +43,8 @@ class Sweep(NamedTuple):
 
 def all_of(*flags: Flags | bool) -> Flags | bool:
     """Their conjunction, with no work for those that are plain truths."""
-    return reduce(operator.and_, [flag for flag in flags if flag is not True] or [True])
+    open_flags = [flag for flag in flags if flag is not True]
+    return reduce(operator.and_, open_flags) if open_flags else True
 
 
 @runtime_checkable

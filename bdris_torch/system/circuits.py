@@ -25,7 +25,7 @@ def as_susceptance(B: object) -> Tensor:
 def cayley(B: Tensor) -> Tensor:
     """The scattering matrices (I + jB)⁻¹·(I − jB), exactly symmetric. Gradients flow to B."""
     identity = torch.eye(B.shape[-1], device=B.device)
-    wide = B if B.device.type == "mps" else B.double()
+    wide = B.double()
     matrix = torch.complex(identity.to(wide).expand_as(wide), wide)
     inverse = solve_square(matrix, identity.to(matrix).expand_as(matrix))
     return (inverse + inverse.mT - identity).to(B.dtype.to_complex())

@@ -62,3 +62,20 @@ def test_numpy_input_scores_as_tensors_do():
 def test_mistakes_in_scoring_are_explained(call, message):
     with pytest.raises(bd.BdrisError, match=message):
         call(draw(trials=SMALL.I))
+
+
+def test_an_estimate_and_a_truth_that_do_not_belong_together_are_refused():
+    b = draw()
+    estimate, one = bd.Tucker()(b.Y, b.design), b.select(slice(1))
+    column = b._replace(H=b.H[:, None], G=b.G[:, None], X=b.X[:, None])
+    for ours, truth in ((estimate, one), (estimate, b.select(slice(2))), (one, b), (estimate, column)):
+        for metric in (bd.cascade_nmse, bd.align):
+            with pytest.raises(bd.BdrisError, match="the same trials"):
+                metric(ours, truth, b.design)
+        with pytest.raises(bd.BdrisError, match="the same trials"):
+            bd.symbol_errors(ours.X, truth.X, "64psk")
+    with pytest.raises(bd.BdrisError, match="are not 16qam"):
+        bd.symbol_errors(estimate.X, b.X, "16qam")
+    with pytest.raises(bd.BdrisError, match="4 groups"):
+        bd.composite_nmse(estimate, b, 4)
+    assert bd.cascade_nmse(estimate, b._replace(H=b.H[0], G=b.G[0]), b.design).shape == (3,)
