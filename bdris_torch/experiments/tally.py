@@ -2,12 +2,15 @@
 
 import math
 import re
+import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from bdris_torch.errors import BdrisWarning
 
 Z = 1.959964
 """Every interval is at 95%."""
@@ -54,6 +57,9 @@ class Tally:
     def __add__(self, other: "Tally") -> "Tally":
         """A measure that only some of the trials have, as when an older run goes on, is dropped."""
         partial = self.sums.keys() ^ other.sums.keys() if self.trials and other.trials else set()
+        if partial:
+            message = "Trials of an earlier release are pooled with new ones, and a receiver may have changed since."
+            warnings.warn(f"{message} Run them again for a figure that you will publish.", BdrisWarning, stacklevel=2)
 
         def added(name: str) -> dict[str, Any]:
             total = Counter(getattr(self, name))

@@ -183,6 +183,13 @@ def test_a_saved_model_opens_in_python_and_in_every_command(bdris):
     assert "M_R=3" in bdris("check model=model.npz")
 
 
+def test_a_model_from_python_knows_its_channel_in_the_commands(bdris):
+    bd.save("model.npz", network(), LINK.fixed_design, replace(LINK, channel=bd.Rician(), stream_gains_db=[0, -3]))
+    call = "evaluate model=model.npz snr_db=[10] trials=2 plot.metrics=[] channel=rician stream_gains_db=[0,-3]"
+    assert "warning" not in bdris(call)
+    assert "tested with channel.k_factor_db=3 " in bdris(f"{call} channel.k_factor_db=3")
+
+
 def test_a_receiver_without_the_design_that_it_learned_brings_a_warning():
     with pytest.warns(bd.BdrisWarning, match="Give the pair"):
         bd.evaluate(bd.load("rayleigh-k16")[0], bd.Simulator(batch_size=2), trials=2)

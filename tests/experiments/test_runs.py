@@ -85,7 +85,7 @@ def test_a_run_that_the_first_release_left_half_done_is_finished(bdris):
     """The folder holds its record after 500 trials of the first point, and the results.csv of the whole run."""
     released = Path(__file__).parent / "released_run"
     shutil.copytree(released, "out")
-    assert "resuming" in bdris("evaluate --config out/config.yaml output_dir=out")
+    assert "earlier release are pooled" in bdris("evaluate --config out/config.yaml output_dir=out")
     fixed = [
         (then, now)
         for then, now in zip(results(released), results("out"), strict=True)

@@ -14,7 +14,7 @@ from bdris_torch.experiments.folders import open_record
 from bdris_torch.experiments.lineup import Bench
 from bdris_torch.experiments.methods import Method, SemiBlind, Steering, ZeroForcing
 from bdris_torch.experiments.monte_carlo import Budget, Stage
-from bdris_torch.experiments.settings import Config, flat, listed, receiver_entries, snr_points
+from bdris_torch.experiments.settings import Config, flat, given, listed, receiver_entries, snr_points
 from bdris_torch.experiments.splits import note_users
 from bdris_torch.system.design import Scattering
 
@@ -24,8 +24,8 @@ def evaluate(settings: Evaluate, place: Place) -> float:
     plots = plots_of(settings.plot, flat(settings.vary))
     stages, links = zip(*(stage_of(variant, labels) for labels, variant in variants(settings)), strict=True)
     note_users(*(link.simulator for link in links))
-    for snr_db in dict.fromkeys(_trained_at(link.model.config) for link in links if link.model):
-        print(f"The model was trained at SNRs of {snr_db} dB.\n" * bool(snr_db), end="")
+    for span in filter(None, dict.fromkeys(_trained_at(link.model.config) for link in links if link.model)):
+        print(f"The model was trained at SNRs of {span} dB.")
 
     config = resolved(settings, links[0]).plain()
     record = open_record(record_of(config, place.folder), overwrite=settings.overwrite, inputs=input_files(config))
@@ -53,7 +53,8 @@ def stage_of(s: Evaluate, labels: Config) -> tuple[Stage, Link]:
     methods = line_up(entries_of(receivers, s.receiver, link), bench, force=s.force)
     _note_idle_settings(s, methods)
     if link.model and "channel" in link.model.config:
-        then, now = _conditions(link.model.config), _conditions(s.plain())
+        named = bool(link.model.config["channel"]["file"])  # a bank that was made in Python has no name
+        then, now = _conditions(link.model.config, named), _conditions(s.plain(), named)
         warn_if({f"The model was trained with {then}, and is tested with {now}": then != now})
     return Stage(methods, points, budget, labels), link
 
@@ -77,13 +78,17 @@ def _trained_at(config: Config) -> str:
     return " to ".join(f"{end:g}" for end in listed(config.get("train", {}).get("snr_db", [])))
 
 
-def _conditions(config: Config) -> str:
+def _conditions(config: Config, name_banks: bool) -> str:
     """A model brings its sizes and its design, but none of these."""
     channel = config["channel"]
     if channel["file"] or channel["name"] == "bank":
-        channel = {"file": Path(channel["file"] or "a bank").name}
+        channel = {"file": Path(channel["file"]).name} if name_banks else {"name": "bank"}
     kept = {"channel": channel, "impairments": config["impairments"], "stream_gains_db": config.get("stream_gains_db")}
-    named = [f"{key}={value}" for key, value in flat(kept).items() if value]
-    if config["direct_link"]["gain_db"] is not None:
-        named.append(f"direct_link.gain_db={config['direct_link']['gain_db']}")
-    return " ".join([*sorted(named), f"noise={config['noise']}"])
+    settings = {key: value for key, value in flat(kept).items() if value}
+    settings |= given({"direct_link.gain_db": config["direct_link"]["gain_db"]})
+    words = sorted(f"{key}={','.join(map(_short, listed(value)))}" for key, value in settings.items())
+    return " ".join([*words, f"noise={config['noise']}"])
+
+
+def _short(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
