@@ -8,22 +8,27 @@ from typing import TypeVar
 import torch
 
 Result = TypeVar("Result")
+Clock = Callable[[], float]
 
 
-def timed(work: Callable[[], Result], device: torch.device, repeats: int = 5) -> tuple[float, Result]:
-    """The shortest of several wall-clock times, and the result."""
+def timed(
+    work: Callable[[], Result], device: torch.device, repeats: int = 5, clock: Clock = time.perf_counter
+) -> tuple[float, Result]:
+    """The shortest of several times, and the result."""
     shortest = float("inf")
     for _ in range(repeats):
         _wait(device)
-        start, result = time.perf_counter(), work()
+        start, result = clock(), work()
         _wait(device)
-        shortest = min(shortest, time.perf_counter() - start)
+        shortest = min(shortest, clock() - start)
     return shortest, result
 
 
-def raced(works: list[Callable[[], Result]], device: torch.device, rounds: int = 5) -> list[tuple[float, Result]]:
+def raced(
+    works: list[Callable[[], Result]], device: torch.device, rounds: int = 5, clock: Clock = time.perf_counter
+) -> list[tuple[float, Result]]:
     """As `timed`, with the works taking turns, so that a busy spell of the machine falls on all alike."""
-    turns = [[timed(work, device, 1) for work in works] for _ in range(rounds)]
+    turns = [[timed(work, device, 1, clock) for work in works] for _ in range(rounds)]
     return [min(own, key=lambda outcome: outcome[0]) for own in zip(*turns, strict=True)]
 
 

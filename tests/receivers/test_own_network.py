@@ -1,5 +1,6 @@
 """A user's own module as a prior."""
 
+import re
 from dataclasses import replace
 
 import pytest
@@ -7,7 +8,9 @@ import torch
 from torch import nn
 
 import bdris_torch as bd
+from bdris_torch import registry
 from tests.literal import SMALL, db, draw, error_db
+from tests.running import ROOT
 
 PLACES = {bd.Tucker: ("H", "G", "X", "cascade"), bd.Pakron: ("G", "X", "cascade")}
 EACH_PLACE = [(make, place) for make, places in PLACES.items() for place in places]
@@ -98,3 +101,19 @@ def test_a_module_that_does_not_suit_gets_a_clear_error(priors, message):
 def test_pakron_refuses_a_prior_that_has_nothing_to_act_on():
     with pytest.raises(bd.BdrisError, match="cascade, or use Tucker"):
         bd.Pakron(priors={"H": nn.Identity()})
+
+
+def test_the_network_of_the_manual_learns_a_gain(monkeypatch, tmp_path):
+    monkeypatch.setitem(registry.REGISTERED, "prior", {})
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs/how-to/own-network.md").read_text(encoding="utf-8")
+    program, names = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {}
+    for whole, short in {
+        "steps=200": "steps=40",
+        "trials=500": "trials=100",
+        ', "covariance": "covariance"': "",
+    }.items():
+        program = program.replace(whole, short)
+    exec(program, names)
+    errors = {row["receiver"]: row["nmse_cascade_median_db"] for row in names["results"].rows if row["snr_db"] == 0}
+    assert errors["with the network"] < errors["without"] - 0.8
