@@ -1,7 +1,5 @@
 """Faults of a design that leave several exact fits. No Jacobian sees those that lie apart from each other."""
 
-from weakref import WeakSet
-
 import torch
 from torch import Tensor
 
@@ -9,7 +7,6 @@ from bdris_torch.algebra import as_complex, gram, power, unit
 from bdris_torch.system.design import Design, Scattering
 
 PARALLEL = 1 - 1e-5
-_SOUND: WeakSet[Design] = WeakSet()
 
 
 def design_doubts(design: Design, pilots: object = None) -> list[str]:
@@ -20,15 +17,12 @@ def design_doubts(design: Design, pilots: object = None) -> list[str]:
 
 def ambiguity(design: Design, pilots: object = None) -> str:
     """Why the first trial's design leaves more open than the scales, as far as its columns show; or nothing."""
-    if design in _SOUND:
-        return ""
     W = _first(design.W, design)
     P = W.new_ones(len(W), 1) if isinstance(design, Scattering) else _first(design.P, design)
     products = gram((W.unsqueeze(2) * P.unsqueeze(1)).flatten(1)).abs()
     norms = products.diagonal().sqrt()
     parallel = products >= norms.outer(norms * PARALLEL)  # as an empty column is to every other
     if int(parallel.sum()) <= len(parallel):
-        _SOUND.add(design)
         return ""
     for name, part, x in (("W", "stream", W), ("P", "element", P)):
         if 0 < len(empty := (~x.bool().any(0)).nonzero()) < x.shape[1]:

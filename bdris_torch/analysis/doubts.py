@@ -13,8 +13,8 @@ from bdris_torch.system.symbols import Constellation
 
 CAUSES = (
     "Check that P and W are this signal's, as complex numbers and not angles, and check the order of Y's axes. Other "
-    "causes are a noise_var that is too small, a direct path left in, a frequency offset, a surface that departs from "
-    "its design, and new symbols in each frame without fresh_symbols."
+    "causes are a noise_var that is too small, a direct path left in or the noise that its removal adds, a frequency "
+    "offset, a surface that departs from its design, and new symbols in each frame without fresh_symbols."
 )
 
 

@@ -34,8 +34,10 @@ def nmse(estimate: Tensor, truth: Tensor, axes: int) -> Tensor:
 def cascade_nmse(estimate: HasChannels, truth: HasChannels, S: Tensor | Design) -> Tensor:
     """The headline metric: NMSE of (H·S)[r,n]·G[i,n,m]. The data determine it, so it needs no alignment.
 
-    S is the design's static matrix, or the design. Give a symmetric design whole: it has Sᵀ·G for G.
+    S is the design's static matrix, or the design. A symmetric design has Sᵀ·G for G, so give it whole unless the
+    truth is a `Batch`.
     """
+    S = _with_symmetry(S, truth)
     estimate, truth = _comparable(estimate, truth)
     return composite_nmse(_absorbed(estimate, S, estimate.H), _absorbed(truth, S, estimate.H), truth.H.shape[-1])
 
@@ -61,6 +63,7 @@ def align(estimate: HasChannels, truth: HasChannels, S: Tensor | Design) -> Chan
 
     Given a design with a matrix of its own in each block, it fixes only the scale of each of its groups.
     """
+    S = _with_symmetry(S, truth)
     estimate, truth = _comparable(estimate, truth)
     (A, G), true_A = _absorbed(estimate, S, estimate.H), _absorbed(truth, S, estimate.H).H
     size = positive(A.abs().amax((-2, -1), keepdim=True))
@@ -108,6 +111,12 @@ def _require_pairs(ours: Tensor, true: Tensor, axes: int) -> None:
             f"The estimate is of trials {tuple(own)}, but the truth is of trials {tuple(others)}. Give the truth of "
             "the same trials. If one truth serves them all, give it without leading axes."
         )
+
+
+def _with_symmetry(S: Tensor | Design, truth: HasChannels) -> Tensor | Design:
+    """A bare S does not say that it stands on both sides, but the design of a batch does."""
+    design = getattr(truth, "design", None)
+    return design if isinstance(design, Design) and design.symmetric and not isinstance(S, Design) else S
 
 
 def _static(S: Tensor | Design, like: Tensor) -> Design:

@@ -94,14 +94,29 @@ def per_trial(value: Tensor, name: str, leading: torch.Size, axes: int) -> Tenso
 
 def flat(design: Design, leading: torch.Size) -> Design:
     """The design with no leading axes if all trials share it, and otherwise with one for the trials."""
-    if all(math.prod(shape) == 1 for shape in leading_axes(design)):
+    if is_same_for_all(design):
         return map_stacks(design, lambda x, _, axes: x.reshape(x.shape[-axes:]))
     return map_stacks(design, lambda x, name, axes: per_trial(x, name.replace("core", "Theta"), leading, axes))
+
+
+def is_same_for_all(design: Design) -> bool:
+    return all(math.prod(shape) == 1 for shape in leading_axes(design))
 
 
 def leading_axes(design: Design) -> list[torch.Size]:
     """Of each part of a design that may differ from trial to trial."""
     return [vars(design)[name].shape[:-axes] for name, axes in design.STACKS.items()]
+
+
+def contents(design: Design) -> tuple[int, ...] | None:
+    """Numbers that change when any tensor of the design is written to. None if there is no telling.
+
+    Torch counts its own writes. On the CPU NumPy may share the memory, so there the bytes are hashed instead.
+    """
+    tensors = [part for part in vars(design).values() if isinstance(part, Tensor)]
+    if all(x.is_cpu for x in tensors):
+        return tuple(hash(x.numpy(force=True).tobytes()) for x in tensors)
+    return None if any(x.is_inference() for x in tensors) else tuple(x._version for x in tensors)
 
 
 def is_shared(design: Design) -> bool:

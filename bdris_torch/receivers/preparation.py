@@ -10,7 +10,7 @@ from torch import Tensor
 from bdris_torch.algebra import energy
 from bdris_torch.errors import BdrisError
 from bdris_torch.fits.correlation import Psi
-from bdris_torch.fits.inputs import flat, is_shared
+from bdris_torch.fits.inputs import contents, flat, is_same_for_all, is_shared
 from bdris_torch.fits.kinds import UnitCode, code_of
 from bdris_torch.fits.problem import Static
 from bdris_torch.modes import plain, readable
@@ -72,10 +72,7 @@ def _read(demands: Demands, question: Tensor | None = None) -> bool:
 
 
 def _fingerprint(design: Design, like: Tensor, unchecked: bool) -> tuple:
-    """All that a preparation depends on, with torch's count of changes to each tensor. Empty if it cannot be kept."""
-    if not plain() or design.requires_grad:
+    """All that a preparation depends on. Empty if it cannot be kept."""
+    if not plain() or design.requires_grad or not is_same_for_all(design) or (held := contents(design)) is None:
         return ()
-    tensors = [part for part in vars(design).values() if isinstance(part, Tensor)]
-    if any(x.is_inference() for x in tensors):
-        return ()
-    return like.dtype, like.device, unchecked, torch.is_inference_mode_enabled(), *(x._version for x in tensors)
+    return like.dtype, like.device, unchecked, torch.is_inference_mode_enabled(), *held

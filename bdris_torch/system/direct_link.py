@@ -16,7 +16,8 @@ class DirectLink:
     """A Rayleigh direct channel, new in each frame, removed as the paper's footnote says.
 
     Each frame opens with `off_blocks` blocks with the surface off, which carry the same X under a DFT code.
-    What they show of the direct signal is subtracted from the other blocks, and their noise with it.
+    What they show of the direct signal is subtracted from the other blocks, and their noise with it. That
+    raises the noise power by the share M_T / off_blocks, so `bad_fit` marks some trials if it is judged by `noise_var`.
 
     Attributes:
         gain_db: power of the direct signal relative to the reflected one.

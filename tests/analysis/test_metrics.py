@@ -79,3 +79,8 @@ def test_an_estimate_and_a_truth_that_do_not_belong_together_are_refused():
     with pytest.raises(bd.BdrisError, match="4 groups"):
         bd.composite_nmse(estimate, b, 4)
     assert bd.cascade_nmse(estimate, b._replace(H=b.H[0], G=b.G[0]), b.design).shape == (3,)
+
+
+def test_a_bare_static_matrix_serves_for_a_batch_with_a_symmetric_design():
+    b = draw(design="symmetric_dft", snr_db=30)
+    assert bd.cascade_nmse(bd.Tucker()(*b[:4]), b, b.design.S).max() < 0.01

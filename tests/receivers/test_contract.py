@@ -187,3 +187,16 @@ def test_mistakes_are_explained(call, message):
 def test_too_few_blocks_bring_a_warning(make, K, enough):
     with pytest.warns(bd.BdrisWarning, match=f"at least K={enough}"):
         make(layers=1)(*draw(bd.System(K=K))[:2])
+
+
+@pytest.mark.parametrize("through", ["numpy", "data", "torch"])
+def test_a_design_that_is_refilled_in_place_is_prepared_again(through):
+    first, second = (draw(design="random_fixed", seed=seed) for seed in (0, 1))
+    P, receiver = first.design.P.clone(), bd.Tucker(layers=2)
+    design = bd.Design(P, second.design.W, second.design.S)
+    receiver(first.Y, design)
+    if through == "numpy":
+        P.numpy()[:] = second.design.P.numpy()
+    else:
+        (P.data if through == "data" else P).copy_(second.design.P)
+    torch.testing.assert_close(receiver(second.Y, design).G, receiver(second.Y, second.design).G)
