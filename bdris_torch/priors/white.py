@@ -14,8 +14,14 @@ def white_ridge(problem: Problem, noise: Numbers) -> Weights:
 
 
 def symbol_ridge(problem: Problem, noise: Numbers) -> Weights:
-    """The noise variance over that of a symbol, which is taken to be as strong as a pilot."""
-    return noise[:, None, None] / power(problem.pilots).mean((1, 2), keepdim=True)
+    """The noise variance over that of a symbol, which is taken to be as strong as a pilot, and then some more.
+
+    A ridge on G rewards larger symbols, since they need a smaller G. Integrating G out would take that reward back,
+    and the second term stands in for that.
+    """
+    s = problem.system
+    weight = 1 + s.I * s.N * s.M_T / (s.T * s.streams)
+    return weight * noise[:, None, None] / power(problem.pilots).mean((1, 2), keepdim=True)
 
 
 @torch.no_grad()

@@ -6,7 +6,7 @@ import torch
 
 from bdris_torch.algebra import energy
 from bdris_torch.fits.curvature import curvature_entries
-from bdris_torch.fits.factors import Factors, balance
+from bdris_torch.fits.factors import Factors, balance, pin
 from bdris_torch.fits.interface import Fit
 from bdris_torch.fits.problem import Problem
 from bdris_torch.fits.valley import mixing
@@ -17,6 +17,7 @@ from bdris_torch.solvers.loop import Loop, Solution
 from bdris_torch.solvers.orders import random_start
 from bdris_torch.solvers.schedule import Schedule
 from bdris_torch.solvers.tucker import TuckerSolver
+from bdris_torch.system.dimensions import surplus
 from bdris_torch.trees import put, select, where
 
 RESTARTS = 12
@@ -41,17 +42,18 @@ class Rescue(NamedTuple):
     def search(self, problem: Problem[Fit], at: Factors, limit: Numbers) -> Solution:
         """Descend from `at`. Start afresh until the residual is below `limit`, or the best fit has come back twice."""
         best = self._descend(problem, at, 1)
-        lost, repeats = ~_sound(problem, best, limit), torch.zeros_like(best.iterations)
-        for draw in range(1, RESTARTS + 1):
+        lost = ~_sound(problem, best, limit) | mixing(problem.fit, best.factors, problem.system).flatter_than(0.1)
+        repeats = torch.zeros_like(best.iterations)
+        for draw in range(RESTARTS + 1):
             trials = (lost & problem.usable).nonzero()[:, 0]
             if not len(trials):
                 break
             part, old, seen = select((problem, best, repeats), trials)
-            new = self._afresh(part, draw)
+            new = self._afresh(part, draw) if draw else self._descend(part, _exchanged(part, old.factors), 1)
             gain = _advantage(part, new.factors, old.factors)
             better = where((gain > 0) & ~new.failed | old.failed, new, old)
             better = better._replace(iterations=old.iterations + new.iterations)
-            seen = (seen + (gain.abs() < 1)).where(gain < 1, 0)
+            seen = (seen + (gain.abs() < 1) * (draw > 0)).where(gain < 1, 0)
             hopeless = _residual(part, better.factors) > limit[trials] + WRONG_MODEL * part.fit.energy
             still_lost = ~_sound(part, better, limit[trials]) & (seen < 2) & ~(hopeless & (draw > 1))
             best, lost, repeats = put((best, lost, repeats), trials, (better, still_lost, seen))
@@ -91,10 +93,24 @@ def _residual(problem: Problem[Fit], at: Factors) -> Numbers:
 
 
 def _sound(problem: Problem[Fit], solution: Solution, limit: Numbers) -> Flags:
-    """Whether the residual vouches for a fit. It cannot if the noise is unknown, or a valley is all but level."""
-    explained = _residual(problem, solution.factors) < limit
-    level = mixing(problem.fit, solution.factors, problem.system).flatter_than(0.025)
-    return explained & solution.converged & ~level & (problem.noise_var is not None)
+    """Whether the residual vouches for a fit. It cannot if the noise is unknown, or a valley is all but level.
+
+    A needless restart costs only time, so the residual must also lie within 2.5 deviations of the usual.
+    """
+    s, residual = problem.system, _residual(problem, solution.factors)
+    if problem.noise_var is None:
+        return torch.zeros_like(problem.usable)
+    usual = problem.noise(residual, s.unknowns).implied < problem.noise_var * (1 + 2.5 / surplus(s) ** 0.5)
+    level = mixing(problem.fit, solution.factors, s).flatter_than(0.004)
+    return (residual < limit) & (usual | (residual < 1e-9 * problem.fit.energy)) & solution.converged & ~level
+
+
+def _exchanged(problem: Problem[Fit], at: Factors) -> Factors:
+    """With each stream's symbols given to the next. A valley often has a second minimum there."""
+    X = at.X.unflatten(-1, (-1, problem.system.M_T)).roll(1, -1).flatten(2)
+    at = pin(at._replace(X=X), problem.pilots)
+    noise = problem.noise(_residual(problem, at), problem.system.unknowns).variance
+    return at._replace(G=problem.fit.for_G(at).solve(white_ridge(problem, noise)).x)
 
 
 def _no_cleaner_than(problem: Problem[Fit], snr_db: float) -> Problem[Fit]:
