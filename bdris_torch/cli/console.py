@@ -37,3 +37,9 @@ def console() -> Iterator[None]:
     finally:
         level, log.handlers, log.propagate = before
         log.setLevel(level)
+
+
+def warn_if(conditions: dict[str, object]) -> None:
+    """Warn with each sentence whose condition holds."""
+    for message in filter(conditions.get, conditions):
+        warnings.warn(f"{message}.", BdrisWarning, stacklevel=2)

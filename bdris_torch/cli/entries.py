@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from bdris_torch.cli.link import Link, design_of, warn_if
+from bdris_torch.cli.console import warn_if
+from bdris_torch.cli.link import Link, design_of
 from bdris_torch.errors import BdrisError, unknown
 from bdris_torch.experiments.lineup import BEST, Entry, kinds
 from bdris_torch.experiments.rivals import RIVALS

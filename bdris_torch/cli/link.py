@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 import torch
 
 from bdris_torch.algebra import power
+from bdris_torch.cli.console import warn_if
 from bdris_torch.cli.settings import LinkSettings
 from bdris_torch.errors import BdrisError, BdrisWarning, choose, unknown
 from bdris_torch.experiments.rivals import learns_from_channels
@@ -23,12 +24,13 @@ from bdris_torch.registry import construct, named
 from bdris_torch.system.bank import Bank
 from bdris_torch.system.channels import Channel, Geometric, Rayleigh, Rician
 from bdris_torch.system.design import Design, Scattering
-from bdris_torch.system.designs import CIRCUITS, DESIGNS, has_groups
+from bdris_torch.system.designs import CIRCUITS, DESIGNS
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.direct_link import DirectLink
 from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.impairments import Impairments
 from bdris_torch.system.simulator import Simulator
+from bdris_torch.system.structure import has_groups
 
 PRECISIONS = {"complex64": torch.complex64, "complex128": torch.complex128}
 BANK_KEYS = ("file", "users", "axes", "names")
@@ -97,12 +99,6 @@ def resolved(s: AnyLink, link: Link) -> AnyLink:
     """The settings with a bank's users filled in, and every size unless something varies."""
     s = replace(s, channel=s.channel | {"users": getattr(link.simulator.channel, "users", None)})
     return s if getattr(s, "vary", None) else replace(s, system=asdict(link.simulator.system))
-
-
-def warn_if(conditions: dict[str, object]) -> None:
-    """Warn with each sentence whose condition holds."""
-    for message in filter(conditions.get, conditions):
-        warnings.warn(f"{message}.", BdrisWarning, stacklevel=2)
 
 
 def design_of(name: str) -> Design | str:

@@ -21,8 +21,9 @@ from bdris_torch.cli.vary import variants
 from bdris_torch.experiments.devices import compare_with_cpu
 from bdris_torch.experiments.folders import claim
 from bdris_torch.experiments.identifiable import smallest_K
+from bdris_torch.experiments.labels import Row, varied_columns
 from bdris_torch.experiments.record import write_text
-from bdris_torch.experiments.tables import Row, aligned, as_csv, varied_columns
+from bdris_torch.experiments.tables import aligned, as_csv
 from bdris_torch.system.design import Scattering
 from bdris_torch.system.designs import calibrated
 from bdris_torch.system.simulator import Simulator

@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
+from bdris_torch.cli.console import warn_if
 from bdris_torch.cli.entries import entries_of
-from bdris_torch.cli.link import Link, build_link, resolved, warn_if
+from bdris_torch.cli.link import Link, build_link, resolved
 from bdris_torch.cli.outputs import plots_of, record_of
 from bdris_torch.cli.places import Place, input_files, resumable_at
 from bdris_torch.cli.settings import Evaluate

@@ -1,4 +1,4 @@
-"""Lightning's trainer as this project needs it: safe checkpoints, a last validation, and honest interruptions."""
+"""Lightning's trainer as this project needs it: checked options, one progress bar, and honest interruptions."""
 
 import logging
 import os
@@ -15,19 +15,17 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, LearningRateMonitor
-from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
 from tqdm.auto import tqdm
 
 from bdris_torch.errors import BdrisError, choose, require_count
 from bdris_torch.experiments.stopping import Terminated, terminate
+from bdris_torch.experiments.training.checkpoints import CHECKPOINT, Keeper, PlainCheckpoints
 from bdris_torch.experiments.training.data import TrainingData
 from bdris_torch.experiments.training.module import VALIDATION_LOSS, Learner
 from bdris_torch.experiments.training.ranks import MEETING_PLACE, LocalDDP, require_ranks
-from bdris_torch.files.atomic import atomic_path
 from bdris_torch.registry import accepted
 
-CHECKPOINT = "last.ckpt"
 PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
 STRATEGIES = {"ddp": False, "ddp_find_unused_parameters_true": True}
 TAKEN = {
@@ -45,55 +43,6 @@ TAKEN = {
     ),
 }
 """Arguments of the Trainer that something else sets, or that would change nothing here."""
-
-
-class PlainCheckpoints(TorchCheckpointIO):
-    """Written whole or not at all, and read as tensors and plain data only."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        # Lightning answers Slurm's warning with an hpc_ckpt from the middle of a step, and any later run in the
-        # folder would load it. A requeued run resumes from last.ckpt like any other.
-        if not Path(path).name.startswith("hpc_ckpt_"):
-            with atomic_path(path, overwrite=True) as temporary:
-                torch.save(checkpoint, temporary)
-
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        try:
-            return _between_epochs(dict(torch.load(path, map_location="cpu", weights_only=True)))
-        except Exception as error:
-            raise BdrisError(f"'{path}' is not a readable checkpoint. Delete it to train from the start.") from error
-
-
-def _between_epochs(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """The step alone says which trials come next, so a run goes on with a new epoch, wherever the last one ended."""
-    loop = checkpoint["loops"]["fit_loop"]
-    kept = {key: state for key, state in loop.items() if "batch_progress" not in key}
-    epochs = dict.fromkeys(loop["epoch_progress"]["current"], loop["epoch_progress"]["current"]["started"])
-    return checkpoint | {"loops": {"fit_loop": kept | {"epoch_progress": {"total": epochs, "current": epochs}}}}
-
-
-class Keeper(Callback):
-    """Has the last step validated, and saves a checkpoint after each validation."""
-
-    def __init__(self, path: Path | None) -> None:
-        self.path, self.finished_with = path, 0
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        trainer.should_stop |= trainer.global_step >= trainer.max_steps
-
-    def on_train_epoch_end(self, trainer: Trainer, _: Any) -> None:
-        self._save(trainer)
-
-    def on_train_end(self, trainer: Trainer, _: Any) -> None:
-        self.finished_with = trainer.max_steps
-        self._save(trainer)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"finished_with": self.finished_with}
-
-    def _save(self, trainer: Trainer) -> None:
-        if self.path is not None:
-            trainer.save_checkpoint(self.path, weights_only=False)
 
 
 class StopAtOnce(Callback):

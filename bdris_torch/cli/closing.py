@@ -1,0 +1,46 @@
+"""The test that closes `bdris train`: the learned model beside its rivals."""
+
+from typing import Any
+
+from torch import nn
+
+from bdris_torch.cli.entries import entries_of
+from bdris_torch.cli.link import Link
+from bdris_torch.cli.settings import Train
+from bdris_torch.experiments.comparison import line_up
+from bdris_torch.experiments.lineup import Bench, Entry
+from bdris_torch.experiments.methods import Method
+from bdris_torch.experiments.rivals import RIVALS, is_rival, usual_rivals
+from bdris_torch.experiments.settings import listed, receiver_entries
+from bdris_torch.experiments.sites import priors_in
+from bdris_torch.experiments.training.design import DESIGN_PARTS
+from bdris_torch.files.models import Model
+from bdris_torch.system.design import Design
+
+Pair = tuple[nn.Module, Design]
+
+
+def closing_methods(s: Train, link: Link, trained: Pair, untrained: Pair, *, rehearsal: bool = False) -> list[Method]:
+    """The methods of the closing test. A rehearsal before training builds the user's own, to find their faults."""
+    moved = set(listed(s.learn)) & set(DESIGN_PARTS)
+    learned = Entry("learned", trained[0], design=trained[1], design_name="learned" if moved else link.design_name)
+    rivals = _rivals(s, link._replace(model=Model(*trained, {})), untrained)
+    entries = [learned, *(entry for entry in rivals if not (rehearsal and is_rival(entry)))]
+    bench = Bench(link.simulator, link.design_name, s.known_noise)
+    return line_up(entries, bench, force=s.force if rehearsal else None)
+
+
+def rival_list(rivals: Any) -> list[Any] | None:
+    return None if rivals in (None, True) else [] if rivals in (False, "none") else listed(rivals)
+
+
+def _rivals(s: Train, link: Link, untrained: Pair) -> list[Entry]:
+    """The untrained model, the named rivals under their usual labels, and any other as `evaluate` takes it."""
+    entries, usual = [], ["untrained", *usual_rivals(with_priors=any(priors_in(untrained[0])))]
+    for entry in receiver_entries(usual if s.rivals is None else s.rivals):
+        if entry == {"name": "untrained"}:
+            entries.append(Entry("untrained", untrained[0], design=untrained[1], design_name=link.design_name))
+        else:
+            label = {"label": RIVALS[name].label} if (name := str(entry.get("name"))) in RIVALS else {}
+            entries += entries_of([label | entry], {}, link)
+    return entries
