@@ -6,6 +6,7 @@ from bdris_torch.cli.console import warn_if
 from bdris_torch.cli.link import Link, design_of
 from bdris_torch.errors import BdrisError, unknown
 from bdris_torch.experiments.lineup import BEST, Entry, kinds
+from bdris_torch.experiments.record import SWEEPING
 from bdris_torch.experiments.rivals import RIVALS
 from bdris_torch.experiments.settings import Config, given, receiver_entries
 from bdris_torch.system.design import Design
@@ -32,9 +33,7 @@ def entries_of(receivers: Any, common: Config, link: Link) -> list[Entry]:
 
 def is_idle(option: str, name: str, options: Config) -> bool:
     """Whether an option says when to stop, to a receiver that runs a fixed number of layers."""
-    return (
-        option in ("tol", "max_sweeps") and name in ("tucker", "pakron", "gauss_newton") and bool(options.get("layers"))
-    )
+    return option in ("tol", "max_sweeps") and name in SWEEPING and bool(options.get("layers"))
 
 
 def _entry(options: Config, common: Config, link: Link) -> Entry:

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import torch
 
-from bdris_torch.algebra import power
+from bdris_torch.algebra import power, require_capable
 from bdris_torch.cli.console import warn_if
 from bdris_torch.cli.settings import LinkSettings
 from bdris_torch.errors import BdrisError, BdrisWarning, choose, unknown
@@ -62,17 +62,8 @@ def build_link(s: LinkSettings, model_name: str | None = None, *, training: bool
         require_alphabet(model.receiver, system.modulation)
     _note_idle_settings(s, design)
     impairments = construct("impairments", Impairments, s.impairments)
-    if s.hardware == "known":
-        hardware: Hardware | None = impairments.hardware(system.N)
-        warn_if(
-            {
-                "hardware=known changes nothing without impairments.coupling or impairments.amplitude_loss": not (
-                    impairments.coupling or impairments.amplitude_loss
-                )
-            }
-        )
-    else:
-        hardware = hardware_of(s.hardware, s.carrier_hz, model_name)
+    known = s.hardware == "known"
+    hardware = impairments.hardware(system.N) if known else hardware_of(s.hardware, s.carrier_hz, model_name)
     simulator = Simulator(
         system,
         design,
@@ -121,6 +112,12 @@ def design_of(name: str) -> Design | str:
     return design
 
 
+def groups_of(design: Design) -> int | None:
+    """The surface's number of groups, as far as a design shows it. A diagonal S fits any surface."""
+    groups = design.cal_groups or next(q for q in range(design.groups, 0, -1) if has_groups(design.S, q))
+    return groups if groups < design.N else None
+
+
 def hardware_of(name: str | None, carrier_hz: float | None, model: str | None) -> Hardware | None:
     """What the receivers are told: the hardware in a file, or "none", or by default the model's."""
     if name not in (None, "none"):
@@ -133,13 +130,8 @@ def device_of(name: str) -> torch.device:
     """The named device, tried once. "auto" is CUDA where there is one."""
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    if name.partition(":")[0] == "mps":
-        raise BdrisError(
-            "Apple's MPS has no double precision, and lacks complex matrix operations that the receivers need. "
-            "Use device=cpu."
-        )
     try:
-        device = torch.device(name)
+        require_capable(device := torch.device(name))
         torch.ones(1, dtype=torch.complex64, device=device).cpu()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         cause = str(error).splitlines()[0].split(". ")[0][:160]
@@ -150,8 +142,10 @@ def device_of(name: str) -> torch.device:
 def _note_idle_settings(s: LinkSettings, design: Design | str) -> None:
     reading = [key for key in BANK_KEYS[1:] if s.channel[key] and not s.channel["file"]]
     direct_is_idle = s.direct_link.gain_db is None and s.direct_link.off_blocks != DirectLink.off_blocks
+    none_to_tell = s.hardware == "known" and not (s.impairments["coupling"] or s.impairments["amplitude_loss"])
     warn_if(
         {
+            "hardware=known changes nothing without impairments.coupling or impairments.amplitude_loss": none_to_tell,
             "S0 changes nothing, since this design brings its own S": isinstance(design, Design) and s.S0 != "dft",
             "S0 changes nothing, since this design has no static matrix": design in CIRCUITS and s.S0 != "dft",
             "direct_link.off_blocks changes nothing without direct_link.gain_db": direct_is_idle,
@@ -196,8 +190,7 @@ def _system(asked: Config, channel: Channel, model: Model | None, design: Design
     if isinstance(design, Design):
         sizes |= {"K": design.K - design.cal_blocks, "N": design.N, "M_T": design.M_T}
         sizes |= {"fresh_symbols": True} if design.fresh_symbols else {}
-        groups = design.cal_groups or next(q for q in range(design.groups, 0, -1) if has_groups(design.S, q))
-        if design.groups < design.N or not (model or groups == design.N):  # a diagonal S fits any surface
+        if (groups := groups_of(design)) and (design.groups < design.N or "Q" not in sizes):
             sizes["Q"] = groups
     if isinstance(channel, Bank):
         sizes |= {"M_R": channel.H.shape[1], "N": channel.H.shape[2], "M_T": channel.G.shape[2]}

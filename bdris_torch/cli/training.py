@@ -8,7 +8,7 @@ from torch import nn
 
 from bdris_torch.cli.console import warn_if
 from bdris_torch.cli.entries import is_idle
-from bdris_torch.cli.link import Link
+from bdris_torch.cli.link import Link, groups_of
 from bdris_torch.cli.places import Place
 from bdris_torch.cli.settings import Train
 from bdris_torch.errors import BdrisError, choose, unknown
@@ -27,7 +27,6 @@ from bdris_torch.fits.inputs import sizes_of
 from bdris_torch.receivers.names import receivers
 from bdris_torch.registry import REGISTERED, accepted, construct
 from bdris_torch.solvers.schedule import LEARNABLE
-from bdris_torch.system.structure import has_groups
 
 
 def build_learner(s: Train, link: Link, captures: Capture | None = None) -> tuple[Learner, TrainingData]:
@@ -74,10 +73,9 @@ def sized_by(captures: Capture | None, s: Train) -> Train:
     """The settings with the sizes of the captures, wherever they give none."""
     if captures is None:
         return s
-    seen, design = sizes_of(captures.Y, captures.design, captures.pilots), captures.design
+    seen = sizes_of(captures.Y, captures.design, captures.pilots)
     sizes = {name: getattr(seen, name) for name in ("N", "M_R", "M_T", "I", "T")}
-    groups = next(q for q in range(design.groups, 0, -1) if has_groups(design.S, q))
-    return replace(s, system=s.system | sizes | ({"Q": groups} if groups < design.N else {}) | given(s.system))
+    return replace(s, system=s.system | sizes | {"Q": groups_of(captures.design)} | given(s.system))
 
 
 def what_learns(s: Train, link: Link) -> list[str]:

@@ -3,8 +3,8 @@
 import warnings
 from collections.abc import Sequence
 
-from bdris_torch.errors import BdrisError, BdrisWarning, TrialWarning, unknown
-from bdris_torch.experiments.identifiable import require_identifiable
+from bdris_torch.errors import BdrisError, BdrisWarning, unknown
+from bdris_torch.experiments.identifiable import after_the_rank_test, require_identifiable
 from bdris_torch.experiments.lineup import Bench, Entry, kinds, method_of
 from bdris_torch.experiments.methods import Method, SemiBlind
 from bdris_torch.experiments.monte_carlo import Stage, simulate
@@ -52,10 +52,7 @@ def line_up(entries: Sequence[Entry], bench: Bench, *, force: bool | None = Fals
 
 def compare(stages: list[Stage], record: Record, plots: Plots, *, progress: bool = True) -> Results:
     """Simulate what the record lacks, and draw the figures if it has a folder."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*K=.* blocks", BdrisWarning)  # the rank test has spoken already
-        warnings.filterwarnings("ignore", "This design cannot determine", BdrisWarning)  # likewise
-        warnings.simplefilter("ignore", TrialWarning)  # the results count those trials
+    with after_the_rank_test():
         simulate(stages, record, progress=progress)
     record.complete = True
     record.save()

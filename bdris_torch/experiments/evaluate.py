@@ -22,6 +22,7 @@ from bdris_torch.experiments.splits import held_out, note_users
 from bdris_torch.files.description import describe
 from bdris_torch.files.models import trained_config
 from bdris_torch.registry import construct
+from bdris_torch.system.bank import Bank
 from bdris_torch.system.design import Design
 from bdris_torch.system.simulator import Simulator
 
@@ -143,7 +144,11 @@ def _simulators(simulator: Any, entries: list[Entry]) -> list[Simulator]:
     links = [Simulator()] if simulator is None else listed(simulator)
     if not links or not all(isinstance(link, Simulator) for link in links):
         raise BdrisError(f"simulator is a {type(simulator).__name__}; give a bd.Simulator, or a list of them.")
-    learned = any(map(_may_have_learned, entries)) or any(isinstance(link.design, Design) for link in links)
+    if learned := any(map(_may_have_learned, entries)):
+        for users in {link.channel.users for link in links if isinstance(link.channel, Bank)} - {None, "test"}:
+            message = f"On bank.part('{users}'), whatever learned from this bank meets users it has seen."
+            warnings.warn(f"{message} Give the whole bank, or its part 'test'.", BdrisWarning, stacklevel=3)
+    learned = learned or any(isinstance(link.design, Design) for link in links)
     return [held_out(link) for link in links] if learned else links
 
 

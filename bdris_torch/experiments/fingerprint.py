@@ -1,8 +1,11 @@
 """Digests of what a run reads, by which a folder knows its own run from another."""
 
+import dis
 import hashlib
 import inspect
+import sysconfig
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from types import CodeType
 
@@ -11,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 LIBRARIES = ("torch", "bdris_torch", "builtins", "typing")
+INSTALLED = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
 
 
 def file_digest(path: Path) -> str:
@@ -19,7 +23,7 @@ def file_digest(path: Path) -> str:
 
 
 def fingerprint(*objects: object, weights: bool = True) -> str:
-    """Of tensors, attributes, and the code of a user's own classes and functions; not of the globals that it reads.
+    """Of tensors, attributes, and the code of a user's own classes and functions with the globals that it reads.
 
     Without `weights`, whatever training changes counts by its shape alone.
     """
@@ -30,7 +34,7 @@ def fingerprint(*objects: object, weights: bool = True) -> str:
 
 
 def _parts(value: object, seen: dict[int, object], weights: bool) -> Iterator[bytes]:
-    if value is None or isinstance(value, str | bytes | int | float | complex | torch.dtype | np.generic):
+    if value is None or isinstance(value, str | bytes | int | float | complex | torch.dtype | np.generic | Path):
         yield repr(value).encode()
     elif isinstance(value, nn.Parameter) and not weights:
         yield repr((value.shape, value.requires_grad)).encode()
@@ -54,7 +58,15 @@ def _contents(value: object, weights: bool) -> list[object]:
     if inspect.isfunction(value):
         if _is_library(value):
             return [value.__qualname__]
-        return [value.__code__, value.__defaults__, *(c.cell_contents for c in value.__closure__ or ())]
+        read = [value.__globals__.get(name) for name in _globals_in(value.__code__)]
+        closed = [cell.cell_contents for cell in value.__closure__ or ()]
+        return [value.__code__, value.__defaults__, value.__kwdefaults__, *closed, *read]
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if inspect.ismethod(value):
+        return [value.__func__, value.__self__]
+    if inspect.isbuiltin(value):
+        return [value.__name__]
     if inspect.isclass(value) or inspect.ismodule(value):
         return [value.__name__]
     own = [kind for kind in type(value).__mro__ if not _is_library(kind)]
@@ -63,10 +75,18 @@ def _contents(value: object, weights: bool) -> list[object]:
     # The mode of a module changes no test, and a cached property is there only once it has been read.
     cached = {name for name in attributes if hasattr(getattr(type(value), name, None), "attrname")}
     skipped = cached | ({"training", "bdris_config"} if isinstance(value, nn.Module) else set())
-    skipped.add("_copies")  # a bank's, made as it is drawn from
+    skipped |= {"_copies", "_kept"}  # what a bank and an alphabet keep as they are used
     if not weights and getattr(value, "track_running_stats", False):
         skipped.add("_buffers")
     return [*code, {name: item for name, item in attributes.items() if name not in skipped}]
+
+
+def _globals_in(code: CodeType) -> list[str]:
+    """Those that a user's own code reads. An installed package's hold caches, and would lead through all of it."""
+    if code.co_filename.startswith(INSTALLED):
+        return []
+    inner = [name for part in code.co_consts if isinstance(part, CodeType) for name in _globals_in(part)]
+    return [step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"] + inner
 
 
 def _is_library(thing: object) -> bool:

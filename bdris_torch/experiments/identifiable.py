@@ -1,11 +1,12 @@
 """Refusing a method that cannot be identified, with the number of blocks that would do."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from bdris_torch.analysis.identifiability import Verdict, smallest_blocks
-from bdris_torch.errors import BdrisError, BdrisWarning
+from bdris_torch.errors import BdrisError, BdrisWarning, TrialWarning
 from bdris_torch.experiments.methods import Method, PilotAssisted
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.simulator import Simulator
@@ -27,9 +28,19 @@ def require_identifiable(method: Method, *, force: bool) -> None:
 
 
 def refuse(what: str, verdict: Verdict, remedy: str, force: bool) -> None:
+    """Raise the error for a verdict against `what`; with `force`, only warn."""
     if not force:
         raise BdrisError(f"{what}: {verdict.reason}. {remedy}, or pass force=true to run it anyway.")
     warnings.warn(f"{what}: {verdict.reason}. It runs only because force=true.", BdrisWarning, stacklevel=2)
+
+
+@contextmanager
+def after_the_rank_test() -> Iterator[None]:
+    """Silences what a receiver says of its design, which `refuse` has said, and of single trials, which it flags."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "K=.* blocks give|This design cannot determine", BdrisWarning)
+        warnings.simplefilter("ignore", TrialWarning)
+        yield
 
 
 def smallest_K(judge: Callable[[Simulator], Verdict | None], link: Simulator) -> int | None:

@@ -1,5 +1,6 @@
 """From what a user lists to the methods that a run compares. A new named method is one entry of `kinds`."""
 
+import copy
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -137,9 +138,14 @@ def _own_bench(entry: Entry, bench: Bench) -> Bench:
         raise BdrisError(f"The design's matrices have {surface.groups} group(s). Set system.Q={surface.groups}.")
     chooses = entry.design == BEST and design not in CIRCUITS
     name = "best closed-form" if chooses else bench.design_name if design is None else name_of(design)
-    added = simulator.fixed_design.cal_blocks
+    added = added_blocks(simulator)
     name = Path(entry.design_name or name).name + (f"+{added}" if added else "")
     return replace(bench, simulator=simulator, design_name=name)
+
+
+def added_blocks(link: Simulator) -> int:
+    """How many of the link's blocks calibrate. A symmetric design does not keep that count itself."""
+    return link.fixed_design.cal_blocks or link.cal_blocks
 
 
 def _plainest(link: Simulator) -> str:
@@ -182,7 +188,8 @@ def _named_receiver(
     factory: Callable[..., nn.Module], entry: Entry, bench: Bench, side_information: bool = False
 ) -> Method:
     alphabet = {"modulation": bench.simulator.system.modulation} if "modulation" in accepted(factory) else {}
-    receiver = construct(str(entry.receiver), factory, alphabet | given(entry.options))
+    options = copy.deepcopy(given(entry.options))  # each link fits the priors among them afresh
+    receiver = construct(str(entry.receiver), factory, alphabet | options)
     fit_priors(receiver, bench.simulator)
     return _semi_blind(receiver, entry, bench, side_information)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
-from bdris_torch.experiments.lineup import BEST, Bench, Entry, kinds, method_of
+from bdris_torch.experiments.lineup import BEST, Bench, Entry, added_blocks, kinds, method_of
 from bdris_torch.experiments.methods import Method, SemiBlind
 from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.experiments.sites import priors_in
@@ -91,10 +91,10 @@ def rival_of(subject: SemiBlind, entry: Entry, bench: Bench) -> Method | None:
         raise BdrisError(f"The rival {entry.receiver} chooses its own options and design. Give it only a label.")
     if rival.design == BEST and isinstance(bench.simulator.design, str) and bench.simulator.design in CIRCUITS:
         link = replace(link, design=bench.simulator.design)  # the circuit that the subject's design began as
-    design_name = None if rival.design else subject.design_name.removesuffix(f"+{link.fixed_design.cal_blocks}")
+    design_name = None if rival.design else subject.design_name.removesuffix(f"+{added_blocks(link)}")
     try:
         name, options = rival.receiver(subject)
-        matched = Entry(entry.label, name, options, rival.design, design_name, link.fixed_design.cal_blocks or None)
+        matched = Entry(entry.label, name, options, rival.design, design_name, added_blocks(link) or None)
         return method_of(matched, replace(bench, simulator=link))
     except BdrisError as error:
         warnings.warn(f"The comparison leaves out '{entry.label}'. {error}", BdrisWarning, stacklevel=2)

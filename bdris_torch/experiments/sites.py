@@ -38,11 +38,13 @@ def known_channels(simulator: Simulator) -> dict[str, tuple[Tensor, Tensor]]:
     stacks = []
     for source in (split(simulator, "train"), split(simulator, "validation")):
         if isinstance(source.channel, Bank):
-            stacks.append((source.channel.H, source.channel.G))
+            H, G = source.channel.H, source.channel.G
         else:
             count = max(2, min(DRAWS, (1 << 24) // source.system.entries))
             H, G = source.channel(source.system, count, source.random(0).stream("covariance"))
-            stacks.append((H, G.flatten(0, 1)))
+        if source.stream_gains_db is not None:
+            G = G * G.new_tensor([10 ** (gain / 20) for gain in source.stream_gains_db])
+        stacks.append((H, G.flatten(0, -3)))
     return dict(zip("HG", zip(*stacks, strict=True), strict=True))
 
 
@@ -92,7 +94,7 @@ def learn_site(receiver: nn.Module, simulator: Simulator, captures: Captures) ->
             spare.learn_from(samples[place])
             sources[place] = spare
     log.info(f"Learned the site from {count} of {len(usable)} captures. Training draws its channels from the priors.")
-    return replace(simulator, channel=FromPriors(**sources))
+    return replace(simulator, channel=FromPriors(**sources), stream_gains_db=None)  # the captures hold the gains
 
 
 def _opened(captures: Captures, simulator: Simulator) -> tuple[Tensor, Design, Tensor | None, Tensor | None]:

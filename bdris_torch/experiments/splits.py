@@ -27,6 +27,6 @@ def note_users(*simulators: Simulator) -> None:
     for bank in (link.channel for link in simulators if isinstance(link.channel, Bank)):
         notes.append(f"Testing on {len(bank.G)} of the bank's {len(bank.whole.G)} users.")
         if bank.users == "test" and len(bank.whole.H) < 3:
-            notes.append("Training and test share the bank's H, so whatever learns from the bank all but knows H.")
+            notes.append("Training and test share the bank's H, so a receiver that learns from it can memorise H.")
     for note in dict.fromkeys(notes):
         log.info(note)

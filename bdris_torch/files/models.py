@@ -1,18 +1,19 @@
 """Trained models as plain data: a receiver's name, options and weights, with its design and config."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from bdris_torch.errors import BdrisError
 from bdris_torch.files.arrays import read_arrays, write_arrays
 from bdris_torch.files.description import describe
 from bdris_torch.files.designs import design_arrays, read_design
 from bdris_torch.files.hardware import hardware_arrays
-from bdris_torch.receivers.names import receivers, recipe_of
+from bdris_torch.receivers.names import depth, receivers, recipe_of
 from bdris_torch.registry import construct
 from bdris_torch.system.design import Design
 from bdris_torch.system.hardware import Hardware
@@ -71,7 +72,7 @@ def save(
     arrays = {
         **design_arrays(design),
         **hardware_arrays(hardware),
-        "receiver": json.dumps(recipe_of(receiver)),
+        "receiver": json.dumps(storable_recipe(receiver)),
         "config": json.dumps(config),
         "seed": config["seed"],
         **{f"weights/{name}": weight for name, weight in weights.items()},
@@ -90,6 +91,36 @@ def load(model: str | Path, receiver: nn.Module | None = None) -> tuple[nn.Modul
         receiver: a module to take the weights, if the model's classes are your own and are not registered.
     """
     return read_model(model, receiver)[:2]
+
+
+def storable_recipe(receiver: nn.Module) -> dict[str, Any]:
+    """The receiver's name and options, once it is known that they make the same receiver again."""
+    recipe = recipe_of(receiver)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            twin = _made(dict(recipe))
+    except BdrisError:  # it has classes of the user's own, which `load` is given or finds registered
+        return recipe
+    ours, theirs = ({name: x.shape for name, x in one.named_parameters()} for one in (receiver, twin))
+    if depth(twin) != depth(receiver) or any(x.numel() and ours.get(name, x) != x for name, x in theirs.items()):
+        raise BdrisError(
+            "The options of this receiver would make another one, as they do after `truncated`, so a model file "
+            "cannot hold it. Save the receiver as it was made, and change it after loading."
+        )
+    return recipe
+
+
+def holds(path: Path, receiver: nn.Module, design: Design) -> bool:
+    """Whether a file is a model with these weights and, to rounding, this design."""
+    try:
+        stored, weights = read_design(path), _weights_in(read_arrays(path))
+    except BdrisError:
+        return False
+    ours = {"Theta": design.scattering, "W": design.W, **receiver.state_dict()}
+    theirs = {"Theta": stored.scattering, "W": stored.W, **weights}
+    return ours.keys() == theirs.keys() and all(
+        x.shape == theirs[name].shape and torch.allclose(x, theirs[name].to(x), 0, 1e-12) for name, x in ours.items()
+    )
 
 
 def trained_config(receiver: object) -> dict[str, Any]:
@@ -138,7 +169,7 @@ def read_model(model: str | Path, receiver: nn.Module | None = None) -> Model:
     design, arrays = read_design(path), read_arrays(path)
     try:
         recipe, config = (dict(json.loads(str(arrays[name]))) for name in ("receiver", "config"))
-        weights = {key[8:]: torch.tensor(value) for key, value in arrays.items() if key.startswith("weights/")}
+        weights = _weights_in(arrays)
         if not all(weight.isfinite().all() for weight in weights.values()):
             raise BdrisError("It holds weights that are not finite. Train the model again.")
         receiver = _made(recipe) if receiver is None else receiver
@@ -152,6 +183,10 @@ def read_model(model: str | Path, receiver: nn.Module | None = None) -> Model:
             "`bdris train` or bd.save wrote; for P and W alone, use design=FILE."
         ) from error
     return Model(receiver.requires_grad_(False).eval(), design, config)
+
+
+def _weights_in(arrays: Mapping[str, Any]) -> dict[str, Tensor]:
+    return {key.removeprefix("weights/"): torch.tensor(x) for key, x in arrays.items() if key.startswith("weights/")}
 
 
 def _made(recipe: dict[str, Any]) -> nn.Module:

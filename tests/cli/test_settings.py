@@ -90,7 +90,7 @@ def test_help_has_an_example_that_parses_and_the_settings(command, capsys):
         ("evaluate system.N=8192 system.K=60000", "Reduce N"),
         ("evaluate system.N=4096 system.K=8192 receivers=[crb]", "The bound needs"),
         ("evaluate device=cuda:99", "device=cpu"),
-        ("evaluate device=mps", "no double precision"),
+        ("evaluate device=mps", "MPS device cannot run"),
         ("evaluate device=gpu", "device=cpu"),
         ("evaluate precision=half", "complex64"),
         ("evaluate vary.system.k=[1]", "Unknown key"),

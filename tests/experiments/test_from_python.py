@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import lightning
@@ -14,12 +15,14 @@ from torch.utils.data import DataLoader
 import bdris_torch as bd
 from bdris_torch import registry
 from bdris_torch.experiments import methods
+from bdris_torch.experiments.fingerprint import fingerprint
 from tests.literal import error_db, normal
 from tests.running import BRIEF, results
 
 SYSTEM = bd.System(N=4, Q=2, K=10, M_R=3)
 LINK = bd.Simulator(SYSTEM, "random_fixed", snr_db=(0, 20), batch_size=8)
 BRIEFLY = {"steps": 6, "validate_every": 3, "validation_trials": 8, "progress": False}
+DEPTH = 1
 
 
 class Noisy(torch.nn.Module):
@@ -197,8 +200,8 @@ def test_a_receiver_without_the_design_that_it_learned_brings_a_warning():
 
 def test_a_model_trained_by_hand_opens_too(bdris):
     bd.save("model.npz", bd.Tucker(layers=2, learn=["decisions"], modulation="qpsk"), LINK.fixed_design)
-    bdris("evaluate model=model.npz system.Q=2 snr_db=[10] trials=2 plot.metrics=[] output_dir=out")
-    assert [results("out")[0][name] for name in ("N", "K", "modulation")] == [4, 10, "qpsk"]
+    bdris("evaluate model=model.npz snr_db=[10] trials=2 plot.metrics=[] output_dir=out")
+    assert [results("out")[0][name] for name in ("N", "K", "Q", "modulation")] == [4, 10, 2, "qpsk"]
     with pytest.raises(bd.BdrisError, match="decides qpsk"):
         bd.evaluate([bd.load("model.npz")], LINK, snr_db=10)
 
@@ -215,10 +218,73 @@ def test_a_folder_resumes_its_own_run_and_refuses_other_weights(bdris):
         bd.evaluate([receiver], LINK, snr_db=10, trials=12, folder="runs/0")
 
 
+def sweeping(*arguments, layers=None):
+    return bd.Tucker(layers=layers or DEPTH)(*arguments)
+
+
+class Sweeping:
+    def __init__(self, layers):
+        self.layers = layers
+
+    def receive(self, *arguments):
+        return sweeping(*arguments, layers=self.layers)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda n: partial(sweeping, layers=n), lambda n: Sweeping(n).receive, lambda _: sweeping]
+)
+def test_a_folder_tells_functions_apart_by_what_is_bound_to_them_and_by_their_globals(make):
+    first = fingerprint(make(1))
+    assert fingerprint(make(1)) == first
+    with pytest.MonkeyPatch.context() as patch:
+        if make(2) is sweeping:
+            patch.setitem(globals(), "DEPTH", 2)
+        assert fingerprint(make(2)) != first
+
+
+def test_the_priors_of_a_rival_know_the_gains_of_the_streams():
+    link = replace(LINK, channel=bd.Bank(*(normal(np.random.default_rng(0), 900, *s) for s in [(3, 4), (4, 2)])))
+    link = replace(link, stream_gains_db=[0, -20], snr_db=5, batch_size=40)
+    told = bd.CovarianceTucker(torch.eye(12), torch.tensor([1, 0.01]).repeat(4).diag(), layers=4)
+    fitted, true = bd.evaluate([{"name": "covariance", "layers": 4}, told], link, trials=40).rows
+    assert fitted["nmse_worst_stream_db"] == pytest.approx(true["nmse_worst_stream_db"], abs=0.2)
+
+
+def test_each_link_fits_the_priors_of_a_named_receiver_afresh():
+    prior, links = bd.GaussianPrior(), [replace(LINK, channel=bd.Rayleigh(spatial_correlation=r)) for r in (0.9, 0)]
+    receivers = [{"name": "tucker", "layers": 2, "priors": {"G": prior}}]
+    after, alone = (bd.evaluate(receivers, some, snr_db=0, trials=8).rows[-1] for some in (links, links[1]))
+    assert (after["nmse_cascade_db"], prior.fitted) == (alone["nmse_cascade_db"], False)
+
+
+def test_a_test_on_the_training_users_brings_a_warning():
+    bank = bd.Bank(*(normal(np.random.default_rng(0), 14, *shape) for shape in [(3, 4), (4, 2)]))
+    with pytest.warns(bd.BdrisWarning, match="users it has seen"):
+        bd.evaluate([network()], replace(LINK, channel=bank.part("train")), snr_db=10, trials=2)
+
+
+def test_the_rows_of_a_symmetric_design_name_its_calibration_blocks():
+    link = replace(LINK, design="symmetric_dft", cal_blocks=2)
+    found = bd.evaluate("tucker", link, snr_db=10, trials=2, rivals=["bound"])
+    assert [(row["design"], row["slots"]) for row in found.rows] == [("symmetric_dft+2", 2 * 12 * 4)] * 2
+    assert "composite" in repr(found)
+
+
+def test_a_model_with_priors_warns_of_a_capture_without_S(bdris):
+    design, batch = LINK.fixed_design, LINK[0]
+    bd.save("model.npz", bd.Tucker(layers=1, priors={"H": bd.GaussianPrior(torch.eye(12))}), design)
+    for name, static in (("bare", {}), ("whole", {"S": design.S})):
+        np.savez(name, Y=batch.Y, P=design.P, W=design.W, **static)
+        said = bdris(f"estimate model=model.npz input={name}.npz output={name}.mat")
+        assert ("save S with the capture" in said) == (not static)
+
+
 def test_training_in_a_folder_is_not_repeated():
     first = bd.train(network(), LINK, folder="run", logger=False, **BRIEFLY)
+    files = {path: path.stat().st_mtime_ns for path in (Path("run/model.npz"), Path("run/design.mat"))}
     with pytest.warns(bd.BdrisWarning, match="its weights were loaded"):
         again = bd.train(network(), LINK, folder="run", logger=False, **BRIEFLY)
+    assert files == {path: path.stat().st_mtime_ns for path in files}, "other runs know these by their digests"
     torch.testing.assert_close(first[0].state_dict(), again[0].state_dict())
     torch.testing.assert_close(first[1].P, bd.load("run/model.npz")[1].P)
     with pytest.raises(bd.BdrisError, match=r"differs in train\.lr"):
@@ -261,6 +327,7 @@ def test_accumulation_adds_the_gradients_of_different_batches():
         (lambda: bd.train(bd.Tucker(layers=2), LINK, learn=[]), "Nothing is set to learn"),
         (lambda: bd.train(network(), LINK, logger="csv"), "needs a folder"),
         (lambda: bd.train(network(), LINK, trainer={"max_steps": 3}), "Use steps"),
+        (lambda: bd.save("model.npz", network().truncated(1), LINK.fixed_design), "as it was made"),
         (lambda: bd.save("model.pt", network(), LINK.fixed_design), "end in .npz"),
         (lambda: bd.save("model.npz", network(), replace(LINK, design="random")[0].design), "for each trial"),
     ],

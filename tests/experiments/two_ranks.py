@@ -9,7 +9,7 @@ from bdris_torch.experiments.training.engine import fit
 from tests.experiments.test_training import prepared
 
 trainer, learner, data = prepared(" ".join(sys.argv[1:]))
-seen, objective, guard = {}, learner.objective, learner.on_before_optimizer_step
+seen, objective, guard = {}, learner._objective, learner.on_before_optimizer_step
 
 
 def watch_data(batch, estimate):
@@ -29,5 +29,5 @@ def save():
     torch.save(seen, f"rank{learner.global_rank}.pt")
 
 
-learner.objective, learner.on_before_optimizer_step, learner.on_train_end = watch_data, watch_gradient, save
+learner._objective, learner.on_before_optimizer_step, learner.on_train_end = watch_data, watch_gradient, save
 fit(trainer, learner, data)

@@ -14,8 +14,8 @@ from bdris_torch.analysis.soft import llr
 from bdris_torch.cli import settings
 from bdris_torch.cli.link import PRECISIONS, device_of, hardware_of
 from bdris_torch.cli.places import Place, input_files
-from bdris_torch.errors import BdrisError, BdrisWarning, TrialWarning, choose
-from bdris_torch.experiments.identifiable import more_blocks, refuse
+from bdris_torch.errors import BdrisError, BdrisWarning, choose
+from bdris_torch.experiments.identifiable import after_the_rank_test, more_blocks, refuse
 from bdris_torch.experiments.settings import given
 from bdris_torch.files.arrays import is_mat
 from bdris_torch.files.atomic import check_writable
@@ -57,9 +57,7 @@ def estimate(s: settings.Estimate, _: Place) -> None:
     if s.llr and structure(receiver) != "tucker":
         raise BdrisError("Likelihood ratios hold for a least-squares fit only. Use tucker, hybrid or gauss_newton.")
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*K=.* blocks|This design cannot", BdrisWarning)  # the rank test has spoken
-        warnings.simplefilter("ignore", TrialWarning)  # they follow below, for every kind of receiver
+    with after_the_rank_test():
         result: Estimate = receiver.to(device)(Y, capture.design, capture.pilots, capture.noise_var)
     if result.failed.all():
         raise BdrisError(f"Every trial in '{source}' is all zero, not finite, or broke down. Check Y, P and W.")
@@ -97,6 +95,11 @@ def _receiver(s: settings.Estimate, design: Design) -> tuple[nn.Module, str]:
     pairs = (trained.scattering, design.scattering) if general else (trained.P, design.P), (trained.W, design.W)
     if not all(a.shape == b.shape[-a.ndim :] and torch.allclose(a, b, atol=1e-3) for a, b in pairs):
         _warn("The capture's P and W are not those that the model was trained with. The capture's are used.")
+    if getattr(model.receiver, "priors", None) and _lacks_S(design) and not _lacks_S(trained):
+        _warn(
+            "The model was trained with a static matrix S, but the capture has none, so its priors would take H·S for "
+            "H. Unless the surface has no such matrix, save S with the capture."
+        )
     require_alphabet(model.receiver, s.modulation or modulation)
     return model.receiver, s.modulation or modulation
 
@@ -146,8 +149,12 @@ def _report(capture: Capture, result: Estimate, s: System, *, converges: bool) -
     )
     if capture.pilots is None:
         print("The capture holds no pilots, so the first row of X was taken to be all ones.")
-    if capture.design.groups == s.N and torch.equal(capture.design.S, torch.eye(s.N).to(capture.design.S)):
+    if capture.design.groups == s.N and _lacks_S(capture.design):
         print("S is absent or the identity. If the surface has a static matrix, the H written is H·S.")
+
+
+def _lacks_S(design: Design) -> bool:
+    return torch.equal(design.S, torch.eye(design.N).to(design.S))
 
 
 def _db(ratio: Tensor) -> str:

@@ -40,7 +40,7 @@ def train(settings: Train, place: Place) -> float:
     learner, data = build_learner(settings, link, captures)
     on_priors = captures is not None and not settings.channel["file"] and link.simulator.channel == Rayleigh()
     if on_priors:
-        link = link._replace(simulator=replace(link.simulator, channel=data.simulator.channel))
+        link = link._replace(simulator=replace(link.simulator, channel=data.simulator.channel, stream_gains_db=None))
     trainer, folder = build_trainer(settings, link, place), place.folder
     assert learner.design is not None
     with torch.no_grad():
@@ -56,9 +56,8 @@ def train(settings: Train, place: Place) -> float:
     with resumable_at(folder):
         trained = run(trainer, learner, data, record, overwrite=settings.overwrite, inputs=input_files(config))
         if is_first_rank():
-            results = compare(
-                [Stage(closing_methods(settings, link, trained, untrained), points, budget, {})], record, plots
-            )
+            methods = closing_methods(settings, link, trained, untrained)
+            results = compare([Stage(methods, points, budget, {})], record, plots)
             if record.folder and "tensorboard" in settings.logger:
                 log_results(record, folder / "tensorboard", place.listing)
             print(results, f"Results are in {folder}" if record.folder else "A trial run writes nothing.", sep="\n")

@@ -46,13 +46,13 @@ class LearnedDesign(nn.Module):
             raise BdrisError("phase_bits rounds P, and this design has a matrix of its own in each block. Drop it.")
         self.surface = LearnedSurface(start) if isinstance(start, Scattering) and "P" in learn else None
         self.start, self.phase_bits = start, phase_bits
-        self.free_modulus = choose("W_limit", W_limit, {"modulus": False, "power": True})
+        self._free_modulus = choose("W_limit", W_limit, {"modulus": False, "power": True})
         names = [name for name in ("W" if general else "PW") if name in learn or "calibration" in learn]
-        self.first_row = {name: 0 if name in learn else start.K - start.cal_blocks for name in "PW"}
+        self._first_row = {name: 0 if name in learn else start.K - start.cal_blocks for name in "PW"}
         rows = {
-            name: getattr(start, name)[self.first_row[name] :].detach().cpu().to(torch.complex128) for name in names
+            name: getattr(start, name)[self._first_row[name] :].detach().cpu().to(torch.complex128) for name in names
         }
-        values = {name: pairs(x) if name == "W" and self.free_modulus else x.angle() for name, x in rows.items()}
+        values = {name: pairs(x) if name == "W" and self._free_modulus else x.angle() for name, x in rows.items()}
         self.stored = nn.ParameterDict({name: values[name].float() for name in names})
 
     def forward(self, like: Tensor | None = None) -> Design:
@@ -61,12 +61,12 @@ class LearnedDesign(nn.Module):
         design, rows = self.start.to(like), {}
         for name, stored in self.stored.items():
             stored = stored.to(like.real)
-            if name == "W" and self.free_modulus:
+            if name == "W" and self._free_modulus:
                 learned = torch.view_as_complex(stored)
                 learned = learned * power(learned).mean().rsqrt()
             else:
                 learned = phasor(stored)
-            rows[name] = torch.cat([getattr(design, name)[: self.first_row[name]], learned])
+            rows[name] = torch.cat([getattr(design, name)[: self._first_row[name]], learned])
         if self.phase_bits:
             rows["P"] = phasor(quantise(rows.get("P", design.P).angle(), self.phase_bits))
         return amended(design if self.surface is None else self.surface(design), **rows)

@@ -60,6 +60,7 @@ def residual(batch: Batch, estimate: Estimate) -> Tensor:
 
 
 def bound(batch: Batch, _: object) -> Tensor:
+    """The Cramér-Rao bound at the true channels, which depends on the design and on no receiver."""
     return decibels(crb(batch.H, batch.G, batch.X, batch.design, batch.noise_var, pilot_rows=len(batch.pilots)))
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.errors import BdrisError, choose, require_number
-from bdris_torch.experiments.settings import listed, snr_points
+from bdris_torch.experiments.settings import Config, listed, snr_points
 from bdris_torch.experiments.training.design import LearnedDesign
 from bdris_torch.experiments.training.losses import WITHOUT_RECEIVER, Loss, losses
 from bdris_torch.experiments.training.monitor import log_pictures, log_validation
@@ -40,8 +40,8 @@ class Learner(lightning.LightningModule):
         receiver: any module that is called as (Y, design, pilots, noise_var) and returns an `Estimate`. Those of
             its parameters that require a gradient learn.
         design: a `LearnedDesign`, or a `Design` that stays fixed. By default the data keep their own.
-        loss: "nmse", "composite", "symbols", "residual", "crb", "coherence", a registered name, or a function of
-            (batch, estimate) that gives one number for each trial.
+        loss: "nmse", "mean_nmse", "composite", "symbols", "residual", "crb", "coherence", a registered name, or a
+            function of (batch, estimate) that gives one number for each trial.
         lr, design_lr: the learning rates of the receiver and of the design.
         clip: the largest norm of a gradient. A gradient that is not finite is dropped and counted.
         optimizer: "adam", "adamw", "sgd" or a registered name; a mapping such as {"name": "sgd", "momentum": 0.9};
@@ -79,10 +79,10 @@ class Learner(lightning.LightningModule):
         self.receiver = receiver
         self.design = LearnedDesign(design, ()) if isinstance(design, Design) else design
         self.loss_name = loss if isinstance(loss, str) else getattr(loss, "__name__", type(loss).__name__)
-        self.objective = loss if callable(loss) else choose("loss", loss, losses())
+        self._objective = loss if callable(loss) else choose("loss", loss, losses())
         self.needs_receiver = loss not in WITHOUT_RECEIVER
         self.lr, self.design_lr, self.clip, self.known_noise = lr, design_lr, clip, known_noise
-        self.make_optimizer, self.schedule = optimizer_factory(optimizer), rate_schedule(schedule, warmup)
+        self._make_optimizer, self._schedule = optimizer_factory(optimizer), rate_schedule(schedule, warmup)
         self.watch_snr_db = None if watch_snr_db is None else snr_points(watch_snr_db)
         self.best: dict[str, Any] = {"loss": math.inf, "step": 0, "weights": None}
         self.skipped_steps = self._steps = 0
@@ -109,7 +109,7 @@ class Learner(lightning.LightningModule):
     def loss(self, batch: Batch) -> Tensor:
         """The mean of the objective over a batch."""
         estimate: Any = self(batch) if self.needs_receiver else None
-        return self.objective(batch, estimate).mean()
+        return self._objective(batch, estimate).mean()
 
     def result(self) -> tuple[nn.Module, Design | None]:
         """Go back to the weights that validated best, and return the receiver, in eval mode, and the design.
@@ -121,15 +121,13 @@ class Learner(lightning.LightningModule):
         with torch.no_grad():
             design = None if self.design is None else self.design()
         if self._source is not None:
-            learn = [*getattr(self.receiver, "learn", ()), *getattr(self.design, "learn", ())]
-            training = {"learn": learn, "loss": self.loss_name, "train": {"snr_db": listed(self._source.snr_db)}}
-            remember_config(self.receiver, describe(self._source) | training)
+            remember_config(self.receiver, described(self, self._source))
         return self.receiver.eval(), design
 
     def configure_optimizers(self) -> Any:
-        optimizer, steps = self.make_optimizer(self.parameter_groups()), self.trainer.estimated_stepping_batches
+        optimizer, steps = self._make_optimizer(self.parameter_groups()), self.trainer.estimated_stepping_batches
         self._steps = int(steps) if 0 < steps < math.inf else 10**12  # a run without an end keeps its full rates
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.schedule(step, self._steps))
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._schedule(step, self._steps))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
@@ -140,7 +138,7 @@ class Learner(lightning.LightningModule):
             self.receiver.train()
         for group in self.trainer.optimizers[0].param_groups:
             if self.global_step and self._steps:  # a run that is extended has stored the rates of its old end
-                group["lr"] = group["initial_lr"] * self.schedule(self.global_step, self._steps)
+                group["lr"] = group["initial_lr"] * self._schedule(self.global_step, self._steps)
         if self.global_step == 0 and self.trainer.is_global_zero:
             log_pictures(self)
 
@@ -206,6 +204,13 @@ class Learner(lightning.LightningModule):
             },
         ]
         return [group for group in groups if group["params"]]
+
+
+def described(learner: Learner, link: Simulator) -> Config:
+    """The link, what learns on it, and by which loss, in the words of the config files."""
+    learn = [*getattr(learner.receiver, "learn", ()), *getattr(learner.design, "learn", ())]
+    training = {"snr_db": [float(end) for end in listed(link.snr_db)]}
+    return describe(link) | {"learn": learn, "loss": learner.loss_name, "train": training}
 
 
 @contextmanager

@@ -25,10 +25,11 @@ from bdris_torch.experiments.training.engine import fit
 from bdris_torch.experiments.training.module import Learner
 from bdris_torch.experiments.training.ranks import is_first_rank
 from bdris_torch.files.designs import write_design
-from bdris_torch.files.models import remember_config, require_alphabet, save
+from bdris_torch.files.models import holds, remember_config, require_alphabet, save
 from bdris_torch.registry import accepted
 from bdris_torch.solvers.schedule import LEARNABLE
 from bdris_torch.system.design import Design, Scattering
+from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.simulator import Simulator
 
 log = logging.getLogger(__name__)
@@ -88,8 +89,7 @@ def run(
     remember_config(receiver, record.config | {"output_dir": None, "overwrite": False})
     if is_first_rank():
         if record.folder is not None:
-            save(record.folder / "model.npz", receiver, design, hardware=data.simulator.hardware, overwrite=True)
-            write_design(record.folder / "design.mat", design, overwrite=True)
+            _write(record.folder, receiver, design, data.simulator.hardware)
         best, skipped = learner.best, learner.skipped_steps
         kept = (
             f"step {best['step']}, whose validation loss is {best['loss']:.2f}" if best["weights"] else "the last step"
@@ -99,6 +99,16 @@ def run(
         message = "No step validated better than the start, so the untrained weights were kept. Try lower rates."
         warnings.warn(message, BdrisWarning, stacklevel=2)
     return receiver, design
+
+
+def _write(folder: Path, receiver: nn.Module, design: Design, hardware: Hardware | None) -> None:
+    """Files that hold this model already are left as they are, since other runs know them by their digests."""
+    model, export = folder / "model.npz", folder / "design.mat"
+    if not holds(model, receiver, design):
+        export.unlink(missing_ok=True)
+        save(model, receiver, design, hardware=hardware, overwrite=True)
+    if not export.exists():
+        write_design(export, design)
 
 
 def _design_parts(learn: list[str], receiver: nn.Module) -> list[str]:

@@ -13,14 +13,12 @@ from bdris_torch.experiments.fingerprint import fingerprint
 from bdris_torch.experiments.record import Record
 from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.experiments.sites import Captures
-from bdris_torch.experiments.training.data import TrainingData
 from bdris_torch.experiments.training.engine import make_trainer
 from bdris_torch.experiments.training.extras import make_callbacks, make_loggers
-from bdris_torch.experiments.training.module import Learner
+from bdris_torch.experiments.training.module import described
 from bdris_torch.experiments.training.ranks import is_first_rank
 from bdris_torch.experiments.training.runs import prepare, run
-from bdris_torch.files.description import describe
-from bdris_torch.receivers.names import recipe_of
+from bdris_torch.files.models import storable_recipe
 from bdris_torch.system.design import Design
 from bdris_torch.system.simulator import Simulator
 
@@ -81,13 +79,14 @@ def train(
     outputs = {"logger": make_loggers(logger, folder) or False, "callbacks": hooks}
     engine = make_trainer(steps, torch.device(data.simulator.device), folder, usual | extra | outputs)
 
-    config = _described(learner, data, steps, options) | {"trainer": _plain(extra)}
     link = data.simulator
+    config = described(learner, link) | {"trainer": _plain(extra)}
+    config["train"] = _plain(options) | config["train"] | {"steps": int(steps)}
     own = {key: value for key, value in options.items() if key not in _plain(options)}
     inputs = [fingerprint(receiver, own, link.design, link.channel, link.hardware, weights=False)]
     record = Record(None if extra.get("fast_dev_run") else folder, config, inputs if folder else [])
     if folder:
-        recipe_of(receiver)  # refuses now what could not be saved after training
+        storable_recipe(receiver)  # refuses now what could not be saved after training
     trained = run(engine, learner, data, record, overwrite=overwrite)
     if record.complete:
         message = f"'{folder}' holds this run, finished, so its weights were loaded. overwrite=True trains afresh."
@@ -96,12 +95,6 @@ def train(
         record.complete = True
         record.save()
     return trained
-
-
-def _described(learner: Learner, data: TrainingData, steps: int, options: Mapping[str, Any]) -> Config:
-    learn = [*getattr(learner.receiver, "learn", ()), *getattr(learner.design, "learn", ())]
-    settings = _plain(options) | {"steps": int(steps), "snr_db": [float(end) for end in listed(data.simulator.snr_db)]}
-    return describe(data.simulator) | {"learn": learn, "loss": learner.loss_name, "train": settings}
 
 
 def _plain(options: Mapping[str, Any]) -> Config:
