@@ -23,10 +23,13 @@ from bdris_torch.receivers.closed_form import ClosedForm
 from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.pakron import Pakron
+from bdris_torch.receivers.pilot_assisted import Btals, RankOneFit, pilot_signal
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.solvers.schedule import LEARNABLE
 from bdris_torch.system.channels import Geometric
 from bdris_torch.system.dimensions import System
+from bdris_torch.system.impairments import Impairments
+from bdris_torch.system.pilots import pilot_training
 from bdris_torch.system.signal import cascade, received
 from bdris_torch.system.simulator import Batch, Simulator
 
@@ -77,6 +80,7 @@ def paths() -> dict[str, Path]:
     gaussian.fit(known.H[:48], known.H[48:])
     mixture.fit(known.G[:, 0], known.G[:, 1])
     hard = replace(LINK, system=replace(SYSTEM, K=7), stream_gains_db=[0, -20], snr_db=40)
+    circuit = replace(LINK, design="tree", hardware=Impairments(coupling=0.2, amplitude_loss=0.1).hardware(SYSTEM.N))
     return {
         "Tucker": Path(_receiving(Tucker(layers=5, ridge=1)), replace(LINK, design="random")),
         "Tucker's shortcut": Path(_receiving(Tucker(tol=0, max_sweeps=5))),
@@ -89,12 +93,15 @@ def paths() -> dict[str, Path]:
         "calibration": Path(_receiving(Tucker(layers=3)), replace(LINK, cal_blocks=4)),
         "a reciprocal design": Path(_receiving(Tucker(layers=3)), replace(LINK, design="reciprocal")),
         "fresh symbols": Path(_receiving(Tucker(layers=3)), replace(LINK, system=replace(SYSTEM, fresh_symbols=True))),
+        "a circuit with known hardware": Path(_receiving(Tucker(layers=3)), circuit),
         "decisions": Path(_receiving(Tucker(decide=True, modulation="16qam")), branches=True),
         "fitted priors": Path(_receiving(Tucker(layers=3, priors={"H": gaussian, "G": mixture})), sparse, True),
         "a sparse prior": Path(_receiving(Tucker(layers=3, priors={"G": SparsePrior()})), sparse, True),
         "the bound": Path(lambda b: crb(b.H, b.G, b.X, b.design, b.noise_var)),
         "likelihood ratios": Path(lambda b: llr(Tucker(layers=8)(*b[:4]), b.design, "16qam")),
         "steering": Path(lambda b: rate(b.H, b.G[:, 0], steer(b.H, b.G[:, 0], 2, 1.0), 1.0), branches=True),
+        "water filling": Path(lambda b: rate(b.H, b.G[:, 0], b.design.S, 1.0, water_filling=True)),
+        "the pilot-assisted baselines": Path(_with_pilots),
         "the simulator": Path(_simulated),
         "a training step": Path(_gradient, light=True),
     }
@@ -125,6 +132,12 @@ def _receiving(receiver: nn.Module) -> Callable[[Batch], Tensor]:
         return cascade(estimate.H, estimate.G, batch.design)
 
     return run
+
+
+def _with_pilots(batch: Batch) -> Tensor:
+    training = pilot_training(SYSTEM).to(batch.Y)
+    Y = pilot_signal(batch.H, batch.G[:, 0], training)
+    return torch.cat([receiver(Y, training).composite for receiver in (RankOneFit(), Btals(layers=2))], dim=1)
 
 
 def _simulated(like: Batch) -> Tensor:
