@@ -49,8 +49,9 @@ trainer:            # any argument of Lightning's Trainer; null is its default. 
   profiler: null    # simple, advanced or pytorch; writes profiler_log/
   fast_dev_run: null  # true: one step and a short test, with nothing written
 
-# Of untrained, paper, equal_depth, converged, covariance_aware, covariance_same_design and bound, and any receiver
-# that evaluate knows. For a receiver with priors also gaussian_prior, mixture_prior, sparse_prior and same_priors.
+# Of untrained, paper, equal_depth, converged, decided, covariance_aware, covariance_same_design and bound, and any
+# receiver that evaluate knows.
+# For a receiver with priors also gaussian_prior, mixture_prior, sparse_prior and same_priors.
 rivals: null        # in the closing test. null: all that apply. []: none
 snr_db: [0, 10, 20]  # the points of the closing test
 trials: 1000        # at each of them

@@ -58,7 +58,7 @@ def evaluate(
         trials: at each point. They are the simulator's batches 0, 1, 2 and so on.
         min_errors: stop each receiver at a point once it has made so many symbol errors.
         rivals: True adds all the classical rivals of the first receiver. A list chooses among "paper",
-            "equal_depth", "converged", "covariance_aware", "covariance_same_design", "gaussian_prior",
+            "equal_depth", "converged", "decided", "covariance_aware", "covariance_same_design", "gaussian_prior",
             "mixture_prior", "sparse_prior", "same_priors" and "bound".
         known_noise: tell the receivers the noise variance.
         rate: also steer the surface by each estimate and report the rate. A mapping may set "reciprocal",

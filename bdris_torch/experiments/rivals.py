@@ -57,6 +57,7 @@ RIVALS = {
     "paper": Rival("paper", _paper, "random"),
     "equal_depth": Rival("classical, equal depth", _equal_depth, BEST),
     "converged": Rival("classical, converged", lambda _: ("tucker", {"ridge": 1}), BEST),
+    "decided": Rival("classical, with decisions", lambda _: ("tucker", {"ridge": 1, "decide": True}), BEST),
     "covariance_aware": Rival("covariance-aware", lambda _: ("covariance", {}), BEST),
     "covariance_same_design": Rival("covariance-aware, same design", lambda _: ("covariance", {}), None),
     **WITH_PRIORS,

@@ -25,6 +25,7 @@ RIVALS = [
     "paper",
     "classical, equal depth",
     "classical, converged",
+    "classical, with decisions",
     "covariance-aware",
     "covariance-aware, same design",
     "bound",
