@@ -7,7 +7,7 @@ from itertools import product
 from typing import Any
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.experiments.methods import Method
+from bdris_torch.experiments.methods import Method, Perfect
 from bdris_torch.experiments.settings import listed
 
 LENGTHS = ("K", "T", "blocks")
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 class AtItsBestLength(Method):
     """At each SNR, the candidate whose rate net of training is highest on the validation trials.
 
-    They are tried from the shortest, until the net rate has fallen twice in a row.
+    They are tried from the shortest, until one is so long that it would lose even with perfect knowledge.
     """
 
     candidates: list[Method]
@@ -33,12 +33,13 @@ class AtItsBestLength(Method):
         return self.candidates[0].cost()
 
     def at(self, snr_db: float) -> Method:
-        tried, rates = [], []
+        link, tried, rates = self.simulator, list[Method](), list[float]()
+        perfect = Perfect(self.label, link, "none", link.system.Q, steering=self.steering).validated("rate", snr_db)
         for candidate in sorted(self.candidates, key=lambda one: one.cost()["slots"]):
+            if rates and perfect * candidate.share_left() < max(rates):
+                break
             tried.append(candidate.at(snr_db))
             rates.append(tried[-1].validated("net_rate", snr_db))
-            if len(rates) > 2 and rates[-3] > rates[-2] > rates[-1]:
-                break
         best = tried[rates.index(max(rates))]
         slots = best.cost()["slots"] // best.simulator.system.I
         log.info(f"At {snr_db:g} dB '{self.label}' does best with {slots} slots of training in a frame.")

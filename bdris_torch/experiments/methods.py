@@ -110,6 +110,12 @@ class Method:
             "data_symbols": s.data_symbols,
         }
 
+    def share_left(self) -> float:
+        """The share of a frame's coherence time that its training leaves for the data phase."""
+        return max(
+            0, 1 - self.cost()["slots"] / self.simulator.system.I / (self.steering or Steering()).coherence_slots
+        )
+
     def _timed(self, work: Callable[[], Result], batch: Batch) -> tuple[Result, Measures]:
         def now() -> float:
             if batch.Y.device.type != "cpu":
@@ -150,8 +156,7 @@ class Method:
         if self.steering.water_filling:
             true_G = true_G @ precoder(H, G, scattering, noise)
         achieved = rate(batch.H, true_G, scattering, noise)
-        left = 1 - self.cost()["slots"] / self.simulator.system.I / self.steering.coherence_slots
-        return {"rate": achieved, "net_rate": achieved * max(0, left)}
+        return {"rate": achieved, "net_rate": achieved * self.share_left()}
 
 
 @dataclass(eq=False)

@@ -114,9 +114,9 @@ def _any_matrices(source: Source) -> Design:
     except BdrisError as error:
         raise source.error(str(error)) from error
     if isinstance(design, Scattering) and (parts := source.count("parts")):
-        if parts % design.groups or N % parts:
+        if parts % design.scales or N % parts:
             raise source.error(
-                f"parts is {parts}, but it must divide N and be a multiple of groups. {source.ignoring('parts')}"
+                f"parts is {parts}, but it must divide N and split the groups evenly. {source.ignoring('parts')}"
             )
         design = amended(design, parts=parts)
     stored = source.optional("susceptance", partial(_as_blocks, source, "susceptance"))

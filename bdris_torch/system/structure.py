@@ -75,12 +75,13 @@ def grouping(Theta: Tensor, claimed: int | None) -> tuple[int, int, int]:
             BdrisWarning,
             stacklevel=3,
         )
-    return groups, math.gcd(exact, groups), weak_parts(lists, groups)
+    scales = math.gcd(exact, groups)
+    return groups, scales, weak_parts(lists, scales)
 
 
-def weak_parts(Theta: Tensor, groups: int) -> int:
-    """The most runs of elements, within the groups, between which the typical block has only weak entries."""
-    return max(q for q, x in _shares(Theta).items() if q == groups or (q % groups == 0 and x.median() < 2 * WEAK))
+def weak_parts(Theta: Tensor, scales: int) -> int:
+    """The most runs of elements, within so many unjoined ones, between which the typical block has only weak entries."""
+    return max(q for q, x in _shares(Theta).items() if q == scales or (q % scales == 0 and x.median() < 2 * WEAK))
 
 
 def _shares(Theta: Tensor) -> dict[int, Tensor]:
