@@ -80,7 +80,7 @@ def grouping(Theta: Tensor, claimed: int | None) -> tuple[int, int, int]:
 
 
 def weak_parts(Theta: Tensor, scales: int) -> int:
-    """The most runs of elements, within so many unjoined ones, between which the typical block has only weak entries."""
+    """The most runs, within so many unjoined ones, between which the typical block has only weak entries."""
     return max(q for q, x in _shares(Theta).items() if q == scales or (q % scales == 0 and x.median() < 2 * WEAK))
 
 
