@@ -8,10 +8,11 @@ from typing import NamedTuple, TypeVar
 
 import torch
 
-from bdris_torch.algebra import power, require_capable
+from bdris_torch.algebra import require_capable
 from bdris_torch.cli.console import warn_if
 from bdris_torch.cli.settings import LinkSettings
 from bdris_torch.errors import BdrisError, BdrisWarning, choose, unknown
+from bdris_torch.experiments.power import warn_of_power
 from bdris_torch.experiments.rivals import learns_from_channels
 from bdris_torch.experiments.settings import Config, given, receiver_entries
 from bdris_torch.files.banks import read_bank
@@ -23,7 +24,7 @@ from bdris_torch.fits.inputs import leading_axes
 from bdris_torch.registry import construct, named
 from bdris_torch.system.bank import Bank
 from bdris_torch.system.channels import Channel, Geometric, Rayleigh, Rician
-from bdris_torch.system.design import Design, Scattering
+from bdris_torch.system.design import Design
 from bdris_torch.system.designs import CIRCUITS, DESIGNS
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.direct_link import DirectLink
@@ -101,14 +102,7 @@ def design_of(name: str) -> Design | str:
     design = read_design(name)
     if any(leading_axes(design)):
         raise BdrisError(f"'{name}' holds a design for each of its trials; a simulation needs one for all.")
-    parts = (design.scattering, design.W) if isinstance(design, Scattering) else (design.P, design.W, design.S)
-    gain_db = 10 * math.log10(max(1e-30, design.N * math.prod(float(power(x).mean()) for x in parts)))
-    if abs(gain_db) > 0.1:
-        message = (
-            f"The design in '{name}' changes the signal's power by {gain_db:+.1f} dB, which snr_db does not count. "
-            "Give a unitary S or Theta, and P and W of unit mean power."
-        )
-        warnings.warn(message, BdrisWarning, stacklevel=2)
+    warn_of_power(design, f"The design in '{name}'")
     return design
 
 

@@ -14,6 +14,7 @@ from bdris_torch.experiments.folders import open_record
 from bdris_torch.experiments.lineup import BEST, Bench, Entry, name_of
 from bdris_torch.experiments.methods import Steering
 from bdris_torch.experiments.monte_carlo import Budget, Stage
+from bdris_torch.experiments.power import warn_of_power
 from bdris_torch.experiments.record import Record
 from bdris_torch.experiments.results import Plots, Results
 from bdris_torch.experiments.rivals import learns_from_channels, rival_entries
@@ -73,6 +74,10 @@ def evaluate(
     entries += rival_entries(rivals, entries[0].receiver if entries else None)
     links = _simulators(simulator, entries)
     _warn_of_designs_left_behind(entries, links)
+    for entry in entries:
+        warn_of_power(entry.design, f"The design of '{entry.label}'")
+    for link in links:
+        warn_of_power(link.design, "The simulator's design")
     steering = construct("rate", Steering, rate if isinstance(rate, Mapping) else {}) if rate else None
     budget, stages = Budget(trials, min_errors), []
     for link, setting in zip(links, _differences(links), strict=True):

@@ -12,7 +12,7 @@ from bdris_torch.errors import BdrisError
 from bdris_torch.files.arrays import read_arrays, write_arrays
 from bdris_torch.files.description import describe
 from bdris_torch.files.designs import design_arrays, read_design
-from bdris_torch.files.hardware import hardware_arrays
+from bdris_torch.files.hardware import hardware_arrays, stored_hardware
 from bdris_torch.receivers.names import depth, receivers, recipe_of
 from bdris_torch.registry import construct
 from bdris_torch.system.design import Design
@@ -50,7 +50,7 @@ def save(
         design: the one design that it is for.
         simulator: the link, whose sizes and alphabet the commands then take from the file. A receiver that comes
             from `train` or `load` remembers its own.
-        hardware: the surface's coupling and amplitude law, by default the simulator's. The commands then apply it,
+        hardware: the surface's coupling and amplitude law, by default that link's. The commands then apply it,
             and `read_hardware` returns it. `load` returns the design without it, as the surface is to be set.
         overwrite: replace an earlier file.
     """
@@ -60,7 +60,7 @@ def save(
         raise BdrisError(f"'{path}' does not end in .npz, as the name of a model must. Rename it.")
     if design.scattering.ndim > 3 or design.W.ndim > 2:
         raise BdrisError("This is a design for each trial, but a model has one. Give simulator.fixed_design.")
-    weights, hardware = receiver.state_dict(), hardware or (simulator.hardware if simulator else None)
+    weights, hardware = receiver.state_dict(), hardware or (simulator.hardware if simulator else _hardware(receiver))
     if hardware:
         hardware.coupling_for(design.S)  # refuses one of another size
     if not all(weight.isfinite().all() for weight in weights.values()):
@@ -128,8 +128,13 @@ def trained_config(receiver: object) -> dict[str, Any]:
     return getattr(receiver, "bdris_config", {})
 
 
-def remember_config(receiver: nn.Module, config: dict[str, Any]) -> None:
-    vars(receiver)["bdris_config"] = config
+def remember_training(receiver: nn.Module, config: dict[str, Any], hardware: Hardware | None) -> None:
+    """Keep with a receiver what `save` writes beside it."""
+    vars(receiver).update(bdris_config=config, bdris_hardware=hardware)
+
+
+def _hardware(receiver: nn.Module) -> Hardware | None:
+    return getattr(receiver, "bdris_hardware", None)
 
 
 def require_alphabet(receiver: object, modulation: str) -> None:
@@ -174,7 +179,7 @@ def read_model(model: str | Path, receiver: nn.Module | None = None) -> Model:
             raise BdrisError("It holds weights that are not finite. Train the model again.")
         receiver = _made(recipe) if receiver is None else receiver
         receiver.load_state_dict(weights)
-        remember_config(receiver, config | {"system": dict(config["system"])})
+        remember_training(receiver, config | {"system": dict(config["system"])}, stored_hardware(path))
     except BdrisError as error:
         raise BdrisError(f"Cannot load '{path}'. {error}") from error
     except (KeyError, TypeError, ValueError, RuntimeError) as error:

@@ -263,6 +263,24 @@ def test_a_test_on_the_training_users_brings_a_warning():
         bd.evaluate([network()], replace(LINK, channel=bank.part("train")), snr_db=10, trials=2)
 
 
+@pytest.mark.parametrize(("name", "gain"), [("dft", "6.0"), ("symmetric_dft", "12.0")])
+def test_a_design_that_amplifies_brings_a_warning(name, gain):
+    design = bd.make_design(name, SYSTEM)
+    with pytest.warns(bd.BdrisWarning, match=rf"'loud' changes the signal's power by \+{gain} dB"):
+        bd.evaluate({"loud": ("zf", replace(design, S=2 * design.S))}, LINK, snr_db=10, trials=2)
+
+
+def test_a_model_keeps_its_hardware_through_loading_training_and_saving():
+    link = replace(LINK, hardware=bd.Impairments(coupling=0.2).hardware(4))
+    bd.save("first.npz", network(), link.fixed_design, link)
+    bd.save("copy.npz", *bd.load("first.npz"))
+    bd.save("bare.npz", network(), link.fixed_design)
+    with pytest.warns(bd.BdrisWarning, match="only the design learns"):
+        bd.save("trained.npz", *bd.train(bd.load("bare.npz")[0], link, **BRIEFLY))
+    for name in ("copy.npz", "trained.npz"):
+        torch.testing.assert_close(bd.read_hardware(name).coupling, link.hardware.coupling)
+
+
 def test_the_rows_of_a_symmetric_design_name_its_calibration_blocks():
     link = replace(LINK, design="symmetric_dft", cal_blocks=2)
     found = bd.evaluate("tucker", link, snr_db=10, trials=2, rivals=["bound"])

@@ -25,11 +25,10 @@ from bdris_torch.experiments.training.engine import fit
 from bdris_torch.experiments.training.module import Learner
 from bdris_torch.experiments.training.ranks import is_first_rank
 from bdris_torch.files.designs import write_design
-from bdris_torch.files.models import holds, remember_config, require_alphabet, save
+from bdris_torch.files.models import holds, remember_training, require_alphabet, save
 from bdris_torch.registry import accepted
 from bdris_torch.solvers.schedule import LEARNABLE
 from bdris_torch.system.design import Design, Scattering
-from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.simulator import Simulator
 
 log = logging.getLogger(__name__)
@@ -86,10 +85,10 @@ def run(
     fit(trainer, learner, data, checkpoint if checkpoint and checkpoint.exists() else None)
     receiver, design = learner.result()
     assert design is not None
-    remember_config(receiver, record.config | {"output_dir": None, "overwrite": False})
+    remember_training(receiver, record.config | {"output_dir": None, "overwrite": False}, data.simulator.hardware)
     if is_first_rank():
         if record.folder is not None:
-            _write(record.folder, receiver, design, data.simulator.hardware)
+            _write(record.folder, receiver, design)
         best, skipped = learner.best, learner.skipped_steps
         kept = (
             f"step {best['step']}, whose validation loss is {best['loss']:.2f}" if best["weights"] else "the last step"
@@ -101,12 +100,12 @@ def run(
     return receiver, design
 
 
-def _write(folder: Path, receiver: nn.Module, design: Design, hardware: Hardware | None) -> None:
+def _write(folder: Path, receiver: nn.Module, design: Design) -> None:
     """Files that hold this model already are left as they are, since other runs know them by their digests."""
     model, export = folder / "model.npz", folder / "design.mat"
     if not holds(model, receiver, design):
         export.unlink(missing_ok=True)
-        save(model, receiver, design, hardware=hardware, overwrite=True)
+        save(model, receiver, design, overwrite=True)
     if not export.exists():
         write_design(export, design)
 

@@ -18,7 +18,7 @@ from bdris_torch.experiments.training.extras import make_callbacks, make_loggers
 from bdris_torch.experiments.training.module import described
 from bdris_torch.experiments.training.ranks import is_first_rank
 from bdris_torch.experiments.training.runs import prepare, run
-from bdris_torch.files.models import storable_recipe
+from bdris_torch.files.models import storable_recipe, trained_config
 from bdris_torch.system.design import Design
 from bdris_torch.system.simulator import Simulator
 
@@ -72,6 +72,9 @@ def train(
     """
     simulator = Simulator() if simulator is None else simulator
     learner, data = prepare(receiver, simulator, learn, force, options, captures)
+    if trained_config(receiver) and {weight.requires_grad for weight in receiver.parameters()} == {False}:
+        message = "The receiver is frozen, as `load` leaves it, so only the design learns. Call its requires_grad_()."
+        warnings.warn(message, BdrisWarning, stacklevel=2)
     folder, extra = None if folder is None else Path(folder), dict(trainer or {})
     logger = extra.pop("logger", "tensorboard" if logger is None and folder else logger)
     hooks = make_callbacks([*listed(callbacks), *listed(extra.pop("callbacks", ()))], folder)

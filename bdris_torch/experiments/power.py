@@ -1,0 +1,31 @@
+"""A design that amplifies the signal would win a comparison for no better reason."""
+
+import math
+import warnings
+
+from torch import Tensor
+
+from bdris_torch.algebra import power
+from bdris_torch.errors import BdrisWarning
+from bdris_torch.system.design import Design, Scattering
+
+TOLERANCE_DB = 0.1
+
+
+def warn_of_power(design: Design | str | None, name: str) -> None:
+    """Warn if a design changes the power of the signal, which the SNR does not count. No named design does."""
+    if not isinstance(design, Design):
+        return
+    static = (design.N * _mean_power(design.S)) ** (2 if design.symmetric else 1)
+    surface = design.N * _mean_power(design.core) if isinstance(design, Scattering) else _mean_power(design.P)
+    gain = static * surface * _mean_power(design.W)
+    if abs(gain_db := 10 * math.log10(max(1e-30, gain))) > TOLERANCE_DB:
+        message = (
+            f"{name} changes the signal's power by {gain_db:+.1f} dB, which snr_db does not count. "
+            "Give a unitary S or Theta, and P and W of unit mean power."
+        )
+        warnings.warn(message, BdrisWarning, stacklevel=3)
+
+
+def _mean_power(x: Tensor) -> float:
+    return float(power(x.detach()).mean())
