@@ -21,8 +21,8 @@ INCIDENTAL = (
 )
 """Settings that do not change what is computed."""
 IMPLIED = {"optimizer.name": "adam", "optimizer.schedule": "cosine", "optimizer.warmup": 0}
-"""What a training record means by lacking a key. Any other key that a record lacks counts as null, or if it is a
-size as `System`'s default, so a new key whose default is null needs no entry."""
+"""The values that a training record had before these keys existed. Any other missing key counts as null, and a
+missing size as `System`'s default. So a new key needs an entry here only if its default is not null."""
 SWEEPING, TRAINED_LAYERS = ("tucker", "pakron", "hybrid", "gauss_newton"), 5
 """The built-in receivers that have layers, and how many they are trained with if `receiver.layers` is null."""
 

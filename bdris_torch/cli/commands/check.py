@@ -83,7 +83,8 @@ def _describe(link: Simulator, design_name: str, rows: list[Row]) -> str:
         f"N={s.N} M_R={s.M_R} M_T={s.M_T} I={s.I} K={s.K} T={s.T} Q={s.Q}, {design_name} design\n",
         aligned([header, *table], left=2) + "\n",
         *(f"{row['receiver']}: {row['reason']}." for row in rows if row["receiver"] in STRUCTURES),
-        f"The paper's Kruskal condition, {left} ≥ {right}, {'holds' if left >= right else 'fails'} (no guide).",
+        f"The paper's Kruskal condition, {left} ≥ {right}, {'holds' if left >= right else 'fails'}. It can hold where "
+        "recovery fails, so go by the table.",
         "Identifiable means determined without noise, near the truth. `bdris evaluate` tells how well with noise.",
     ]
     if link.fixed_design.cal_blocks:

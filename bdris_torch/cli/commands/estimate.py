@@ -35,6 +35,7 @@ HINTS = {
     "The model fits": " The settings transpose=[P], angles= and axes= say how the file is read.",
     "noise_var is": " The setting names.noise_var=null does that.",
 }
+"""What this command adds to the library's doubts that begin with these words."""
 
 
 @torch.no_grad()

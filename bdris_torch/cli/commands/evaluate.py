@@ -80,7 +80,7 @@ def _trained_at(config: Config) -> str:
 
 
 def _conditions(config: Config, name_banks: bool) -> str:
-    """A model brings its sizes and its design, but none of these."""
+    """The channel, the impairments and the noise in words. A model remembers them, but does not bring them along."""
     channel = config["channel"]
     if channel["file"] or channel["name"] == "bank":
         channel = {"file": Path(channel["file"]).name} if name_banks else {"name": "bank"}

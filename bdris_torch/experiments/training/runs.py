@@ -111,7 +111,7 @@ def _write(folder: Path, receiver: nn.Module, design: Design) -> None:
 
 
 def _design_parts(learn: list[str], receiver: nn.Module) -> list[str]:
-    """The list may also name what the receiver learns, as the command's does."""
+    """The entries of `learn` that belong to the design. Any other must be something that the receiver learns."""
     own = {part for module in getattr(receiver, "modules", list)() for part in getattr(module, "learn", ())}
     for part in learn:
         choose("entry of learn", part, dict.fromkeys((*DESIGN_PARTS, *LEARNABLE)))
