@@ -150,7 +150,7 @@ def aligned(lines: list[list[Any]], left: int) -> str:
 def _overview(rows: list[Row]) -> tuple[list[list[Any]], list[str]]:
     """A header, lines and footnotes. The costs and the composite channel show where they tell the methods apart."""
     hidden = set() if len({row["slots"] for row in rows}) > 1 else set(COSTS)
-    if not any(row["design"] in ("pilots", *CIRCUITS) or "+" in row["design"] for row in rows):
+    if not any(map(_determines_composite, rows)):
         hidden.add("nmse_composite_db")
     hidden |= {
         name for name in ("unconverged", "bad_fit", "ill_posed", "rescued") if not any(row.get(name) for row in rows)
@@ -182,6 +182,12 @@ def _overview(rows: list[Row]) -> tuple[list[list[Any]], list[str]]:
     notes += ["† given the truth"] * any(row["uses_truth"] for row in rows)
     notes += ["0 in n: 0 errors in n symbols"] * any(row.get("ser") == 0 for row in rows)
     return [header, *lines], notes
+
+
+def _determines_composite(row: Row) -> bool:
+    """The name of a learned design or of a file does not say, but a composite NMSE well below 0 dB does."""
+    named = row["design"] in ("pilots", *CIRCUITS) or "+" in row["design"]
+    return named or (row.get("nmse_composite_db") or 0) < -3
 
 
 def _cell(row: Row, name: str) -> str:

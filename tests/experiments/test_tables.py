@@ -59,3 +59,8 @@ def test_a_table_too_wide_for_the_page_continues_beneath_itself():
 def test_latex_refuses_two_values_for_one_cell():
     with pytest.raises(bd.BdrisError, match="own label"):
         latex_table(curve("tucker") + curve("tucker", 1))
+
+
+def test_the_composite_channel_of_a_learned_design_shows_only_if_it_was_determined():
+    assert "composite" in results_table(curve("model", design="learned", nmse_composite_db=-20.0))
+    assert "composite" not in results_table(curve("model", design="learned", nmse_composite_db=2.0))
