@@ -85,7 +85,7 @@ def _touchstone(path: Path, frequency: float | None) -> np.ndarray:
     try:
         import skrf
     except ImportError as error:
-        raise BdrisError("Reading a Touchstone file needs scikit-rf: pip install 'bdris-torch[touchstone]'.") from error
+        raise BdrisError("Reading a Touchstone file needs scikit-rf: pip install scikit-rf.") from error
     network = skrf.Network()
     try:
         network.read_touchstone(str(path))  # skrf.Network(path) would first try to unpickle the file
