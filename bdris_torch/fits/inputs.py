@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -144,10 +145,12 @@ def flat_factors(HGX: tuple[Tensor, ...], design: Design, s: System, leading: to
 
 def as_variance(noise_var: Tensor | float, *, read: bool = True) -> Tensor:
     """A noise variance as a real tensor. Unless told not to `read` it, this refuses a negative one."""
-    if not isinstance(noise_var, Tensor):
-        if isinstance(noise_var, int | float) and noise_var < 0:
+    if isinstance(noise_var, int | float):
+        if noise_var < 0:
             raise BdrisError(NEGATIVE_NOISE)
-        noise_var = torch.as_tensor(noise_var, dtype=torch.float64)
+        return torch.tensor(noise_var, dtype=torch.float64)
+    if not isinstance(noise_var, Tensor):
+        noise_var = torch.from_numpy(np.array(noise_var, complex if np.iscomplexobj(noise_var) else float, order="C"))
     if noise_var.is_complex() or (read and readable(noise_var) and bool((noise_var < 0).any())):
         raise BdrisError(NEGATIVE_NOISE)
     return noise_var

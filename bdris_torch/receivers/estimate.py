@@ -1,6 +1,6 @@
 """What every semi-blind receiver returns."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 
 from torch import Tensor
 
@@ -40,6 +40,10 @@ class Estimate:
     bad_fit: Tensor | None = None
     rescued: Tensor | None = None
     ill_posed: Tensor | None = None
+    # Taken and dropped, so that `Estimate(**vars(estimate))` works for the kinds below too.
+    shrinkage: InitVar[Tensor | None] = None
+    freedom: InitVar[Tensor | None] = None
+    reference: InitVar[Tensor | None] = None
 
 
 class Approximate(Estimate):

@@ -60,7 +60,10 @@ class Design:
         cal_blocks: int = 0,
         symmetric: bool = False,
         fresh_symbols: bool = False,
+        **derived: int,  # so that Design(**vars(design)) works
     ) -> None:
+        if derived and derived.keys() != {"groups", "scales"}:
+            raise TypeError(f"Design does not take {', '.join(derived)}. Its groups follow from S_cal.")
         P, W = _with_code(P, W, "P", "(..., K, N)", axes=2)
         require_count("cal_blocks", cal_blocks, low=0, high=P.shape[-2] - 1)
         if (S_cal is None) != (cal_blocks == 0):

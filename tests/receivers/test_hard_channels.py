@@ -41,7 +41,7 @@ def test_trials_that_plain_sweeps_lose_are_found(case, trials):
 
 
 @quietly
-@pytest.mark.parametrize("receiver", [bd.GaussNewton(), bd.Tucker(ridge=1), bd.Hybrid(max_sweeps=100)], ids=repr)
+@pytest.mark.parametrize("receiver", [bd.GaussNewton(), bd.Tucker(ridge=1), bd.Hybrid(max_sweeps=100)], ids=["gn", "ridge", "hybrid"])
 def test_other_receivers_get_the_same_care_with_no_noise_variance(receiver):
     b = bd.Simulator(**HARD["a weak stream"], batch_size=6)[0]
     assert near_bound(receiver(b.Y, b.design), b).all()
@@ -159,6 +159,15 @@ def test_a_failed_trial_of_an_initial_estimate_starts_afresh():
 def test_arrays_in_the_other_byte_order_are_accepted():
     b = draw()
     assert torch.equal(bd.Tucker()(b.Y.numpy().astype(">c16"), b.design).X, bd.Tucker()(b.Y, b.design).X)
+    assert torch.allclose(bd.Tucker()(*b[:3], b.noise_var.numpy().astype(">f8")[::-1]).noise_var, b.noise_var)
+    with pytest.raises(bd.BdrisError, match="must be real"):
+        bd.Tucker()(*b[:3], b.noise_var.numpy() * 1j)
+
+
+def test_estimates_and_designs_can_be_rebuilt_from_their_fields():
+    assert bd.Design(**vars(draw(cal_blocks=2).design)).groups == 2
+    estimate = bd.Tucker(ridge=1, decide=True)(*draw()[:4])
+    assert torch.equal(bd.Estimate(**vars(estimate)).X, replace(estimate, H=-estimate.H).X)
 
 
 def test_eigenvalues_without_a_read_of_the_device_are_numpys():
