@@ -88,6 +88,11 @@ def kronecker(X: Tensor, A: Tensor) -> Tensor:
     return (X[:, :, None, :, None] * A[:, None, :, None, :]).flatten(3).flatten(1, 2)
 
 
+def khatri_rao(W: Tensor, P: Tensor) -> Tensor:
+    """W[k] ⊗ P[k] in each row k, which is the paper's Ψ."""
+    return (W.unsqueeze(-1) * P.unsqueeze(-2)).flatten(-2)
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     """The real diagonal of Hermitian matrices, as rows (..., 1, n)."""
     return matrix.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2)

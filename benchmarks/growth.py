@@ -68,6 +68,35 @@ def memory_of(system: bd.System, trials: int) -> list[float]:
     return added
 
 
+PATHS = ("reciprocal", "fresh symbols", "priors", "decide")
+
+
+def on_path(path: str, system: bd.System, trials: int) -> tuple[float, float]:
+    """The time of three layers, and the memory that they add in one chunk, for one of the other ways to receive."""
+    ctypes.CDLL(None).mallopt(MMAP_THRESHOLD, 1 << 14)
+    torch.set_num_threads(1)
+    system = replace(system, Q=system.N // 4, fresh_symbols=path == "fresh symbols")
+    batch = bd.Simulator(system, "reciprocal" if path == "reciprocal" else "random_fixed", batch_size=trials)[0]
+    sides = {"H": (system.M_R, system.N), "G": (system.N, system.M_T)}
+    priors = {name: bd.GaussianPrior(tuple(map(torch.eye, pair))) for name, pair in sides.items() if path == "priors"}
+    receiver = bd.Tucker(layers=3, priors=priors, decide=path == "decide", memory_mb=NO_BUDGET)
+    receiver(*batch.select(slice(1))[:4])
+    Path("/proc/self/clear_refs").write_text("5")
+    before, seconds = memory_mb("VmRSS"), timed(partial(receiver, *batch[:4]), CPU, 2, time.process_time)[0]
+    return seconds, memory_mb("VmHWM") - before
+
+
+def other_paths(pool: ProcessPoolExecutor) -> None:
+    base, trials = replace(BASE, K=64), 16
+    cases = {"base": (base, trials), "trials": (base, 10 * trials)}
+    cases |= {name: (replace(base, **{name: 10 * getattr(base, name)}), trials) for name in "NKTI"}
+    lines = [["time, memory at ten times", *list(cases)[1:]]]
+    for path in PATHS:
+        first, *others = (pool.submit(on_path, path, *case).result() for case in cases.values())
+        lines.append([path, *(f"{seconds / first[0]:.1f}×, {memory / first[1]:.1f}×" for seconds, memory in others)])
+    print(aligned(lines, left=1))
+
+
 def evaluate(overrides: str) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
@@ -93,7 +122,8 @@ if __name__ == "__main__":
             if name == "base":
                 base = figures
             lines.append([name, *(f"{a / b:.1f}×" for a, b in zip(figures, base, strict=True)), f"{chunked:.0f}"])
-        print(aligned(lines, left=1))
+        print(aligned(lines, left=1), end="\n\n")
+        other_paths(pool)
         for overrides in ("trials=10000", *EXTREMES) * extremes:
             seconds, memory = pool.submit(evaluate, overrides).result()
             print(f"evaluate {overrides}: {seconds:.0f} s, peak {memory:.0f} MB")

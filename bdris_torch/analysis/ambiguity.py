@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, gram, power, unit
+from bdris_torch.algebra import as_complex, gram, khatri_rao, power, unit
 from bdris_torch.system.design import Design, Scattering
 
 PARALLEL = 1 - 1e-5
@@ -19,7 +19,7 @@ def ambiguity(design: Design, pilots: object = None) -> str:
     """Why the first trial's design leaves more open than the scales, as far as its columns show; or nothing."""
     W = _first(design.W, design)
     P = W.new_ones(len(W), 1) if isinstance(design, Scattering) else _first(design.P, design)
-    products = gram((W.unsqueeze(2) * P.unsqueeze(1)).flatten(1)).abs()
+    products = gram(khatri_rao(W, P)).abs()
     norms = products.diagonal().sqrt()
     parallel = products >= norms.outer(norms * PARALLEL)  # as an empty column is to every other
     if int(parallel.sum()) <= len(parallel):

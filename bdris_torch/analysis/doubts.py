@@ -8,7 +8,7 @@ from bdris_torch.analysis.misfit import implied_noise
 from bdris_torch.fits.noise import spare_noise
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.system.design import Design, absorb
-from bdris_torch.system.dimensions import System, received, surplus
+from bdris_torch.system.dimensions import System, samples, surplus
 from bdris_torch.system.symbols import Constellation
 
 CAUSES = (
@@ -27,7 +27,7 @@ def doubts(estimate: Estimate, Y: Tensor, s: System, *, noise_given: bool, conve
     if noise_given:
         strange = (surplus(s) >= 30) & (estimate.noise_var > 2 * implied_noise(Y, estimate, s))
     else:  # the fit to noise alone explains up to twice the share that its unknowns have of the entries
-        strange = (estimate.residual > 1 - 2 * s.unknowns / received(s)) & ~bad & (surplus(s) > 2 * s.unknowns)
+        strange = (estimate.residual > 1 - 2 * s.unknowns / samples(s)) & ~bad & (surplus(s) > 2 * s.unknowns)
     flags = torch.stack([~good, good & ~estimate.converged, bad, open_ended, good & strange])
     (failed, unfinished, misfits, undetermined, strangers), trials = flags.view(5, -1).sum(1).tolist(), good.numel()
     said = []
@@ -66,7 +66,7 @@ def symbol_doubts(estimate: Estimate, design: Design, s: System, modulation: str
     A, G = absorb(design.to(data), estimate.H, estimate.G)
     streams = (power(A).sum(-2).double().unsqueeze(-1) * power(G).sum(-3).double()).sum(-2)
     share = streams / streams.sum(-1, keepdim=True)
-    carriers = received(s) // s.T // (s.I if s.fresh_symbols else 1)
+    carriers = samples(s) // s.T // (s.I if s.fresh_symbols else 1)
     expected = 2 / carriers * (estimate.residual / (1 - estimate.residual)).unsqueeze(-1) / share
     distance = power(data - alphabet.points(data)[alphabet.decide(data)]).reshape(*good.shape, -1, s.M_T).mean(-2)
     # A stream that is only noise still takes up one variance for each of its unknowns.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import cholesky, conj, diagonal, gram, kronecker, normalise, positive, regular
+from bdris_torch.algebra import cholesky, conj, diagonal, gram, khatri_rao, kronecker, normalise, positive, regular
 from bdris_torch.analysis.ambiguity import ambiguity
 from bdris_torch.analysis.points import silent_fit
 from bdris_torch.errors import BdrisError
@@ -203,7 +203,7 @@ def _factors(H: Tensor, G: Tensor, X: Tensor, design: Design) -> Factors:
 
 
 def _independent(P: Tensor, W: Tensor) -> bool:
-    products = gram((W.unsqueeze(-1) * P.unsqueeze(-2)).flatten(-2))
+    products = gram(khatri_rao(W, P))
     factor, ok = cholesky(products)
     return bool(ok & regular(factor, products))
 

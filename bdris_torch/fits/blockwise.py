@@ -22,7 +22,7 @@ from bdris_torch.algebra import (
     solve_hermitian,
 )
 from bdris_torch.fits.curvature import Curvature, repeated
-from bdris_torch.fits.factors import Factors, balance, by_frame, pin, side_by_side
+from bdris_torch.fits.factors import Factors, balance, by_frame, pin, scaled, side_by_side
 from bdris_torch.fits.normal import Blocks, Dense, Normal
 from bdris_torch.fits.reflection import Matrices, Surface
 from bdris_torch.fits.spectral import spectral_start
@@ -117,7 +117,7 @@ class Blockwise(NamedTuple):
         seen = diagonal_blocks((seen + conj(seen).mT) * joined, self.groups)
         # The shift keeps the most negative eigenvalue from leading.
         d = leading_vector(seen + energy(seen, 2).sqrt()[..., None, None] * identity_like(seen) / 2, 8).flatten(1)
-        return _rescaled(at, (d / positive(power(d)).sqrt()).where(d.bool(), 1).unsqueeze(1))
+        return scaled(at, (d / positive(power(d)).sqrt()).where(d.bool(), 1).unsqueeze(1))
 
     def _spectral_start(self, pilots: Pilots, whitening: Tensor | None) -> Factors:
         """A from `spectral_start`. Given A the signal is linear in X[t,m]·G[i,n,m], which has rank one for each m."""
@@ -197,7 +197,7 @@ class Blockwise(NamedTuple):
             rhs, damping = rhs - ridge * (in_A - in_G), damping + 2 * ridge * (in_A + in_G)
         step = solve_hermitian(matrix, rhs, damping)[0]
         step = step / power(step).amax(-1, keepdim=True).clamp_min(1).sqrt()
-        return _rescaled(at, step.exp()), (step * conj(rhs)).real.sum((1, 2))
+        return scaled(at, step.exp()), (step * conj(rhs)).real.sum((1, 2))
 
     def _error(self, links: Tensor, X: FactorX) -> Complex[Tensor, "trials I M_T KM_R"]:
         """The residual with the symbols removed."""
@@ -212,11 +212,6 @@ class Blockwise(NamedTuple):
 def has_weak_scales(fit: object) -> TypeGuard[Blockwise]:
     """Whether a solver should call `with_better_scales`."""
     return isinstance(fit, Blockwise) and fit.code.parts > fit.groups
-
-
-def _rescaled(at: Factors, scales: Complex[Tensor, "trials 1 parts"]) -> Factors:
-    scales = scales.repeat_interleave(at.A.shape[-1] // scales.shape[-1], -1)
-    return Factors(at.A * scales, at.X, (at.streams / scales.unsqueeze(1)).flatten(2))
 
 
 def _links(sent: Sent, A: FactorA) -> Complex[Tensor, "trials I M_T KM_R"]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import conj, gram, positive, power
 from bdris_torch.fits.curvature import Curvature
-from bdris_torch.fits.factors import Factors, balance
+from bdris_torch.fits.factors import Factors, balance, scaled
 from bdris_torch.fits.interface import Code, Fit
 from bdris_torch.fits.normal import Blocks, Dense, Normal
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal
@@ -61,10 +61,10 @@ class Calibrated(NamedTuple):
 
     def rescaled(self, factors: Factors) -> Factors:
         """Turn (A, G) into (A·D, D⁻¹·G) with the diagonal D that explains the calibration blocks."""
-        A, X, _ = factors = balance(factors, self.ordinary.groups)
+        factors = balance(factors, self.ordinary.groups)
         matrix, rhs = self.for_ratios(factors)
         d = _chain(*(x.unflatten(-1, (self.groups, -1)) for x in (matrix.solve(rhs)[0], matrix.diagonal))).flatten(-2)
-        return Factors(A * d, X, (factors.streams / d.unsqueeze(1)).flatten(2))
+        return scaled(factors, d)
 
     def for_ratios(self, at: Factors) -> tuple[Dense, Tensor]:
         """The normal equations for the ratios d_{n+1}/d_n: in those blocks element n sends a_{n+1}·g_nᵀ."""

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Bool, Complex
 from torch import Tensor
 
-from bdris_torch.algebra import conj, diagonal, energy, positive, solve_hermitian
+from bdris_torch.algebra import conj, diagonal, energy, khatri_rao, positive, solve_hermitian
 from bdris_torch.fits.curvature import Curvature
 from bdris_torch.fits.factors import Factors, balance
 from bdris_torch.fits.gamma import DenseGamma, DiagonalGamma, Streams
@@ -97,7 +97,7 @@ class Psi(NamedTuple):
 
     @staticmethod
     def of(P: Complex[Tensor, "#trials K N"], W: Complex[Tensor, "#trials K M_T"], *, shared: bool) -> "Psi":
-        psi = (W.unsqueeze(-1) * P.unsqueeze(-2)).flatten(-2)
+        psi = khatri_rao(W, P)
         matched = conj(psi)
         products = psi.mT @ matched
         crosstalk = (energy(products, 2) / positive(diagonal(products).square().sum((1, 2))) - 1).clamp(0, 1)

@@ -60,9 +60,15 @@ def with_data(factors: Factors, pilots: Pilots, data: Tensor, scale: Complex[Ten
     return Factors(A, torch.cat([pilots, data], dim=1), scaled.view(G.shape))
 
 
+def scaled(factors: Factors, scales: Tensor) -> Factors:
+    """(A·D, D⁻¹·G), where D has one of the `scales`, (trials, 1, groups), for each group of elements."""
+    A, G = factors.A, factors.streams
+    scales = scales.repeat_interleave(A.shape[-1] // scales.shape[-1], -1)
+    return Factors(A * scales, factors.X, (G * scales.reciprocal().unsqueeze(1)).flatten(2))
+
+
 def balance(factors: Factors, groups: int) -> Factors:
     """Share the scale of each of so many groups of elements evenly between A and G, as a ridge on both would."""
     A, G = factors.A, factors.streams
     in_G, in_A = (x.view(len(A), 1, groups, -1).sum(-1) for x in (power(G).sum((1, 2)), power(A).sum(1)))
-    scale = (positive(in_G).sqrt() / positive(in_A).sqrt()).sqrt().repeat_interleave(A.shape[-1] // groups, -1)
-    return Factors(A * scale, factors.X, (G * scale.reciprocal().unsqueeze(1)).flatten(2))
+    return scaled(factors, (positive(in_G).sqrt() / positive(in_A).sqrt()).sqrt())

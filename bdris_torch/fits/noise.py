@@ -8,7 +8,7 @@ from scipy.special import fdtri, gammainccinv
 
 from bdris_torch.algebra import diagonal, largest_eigenvalues, pairs, positive
 from bdris_torch.shapes import Numbers, Signal
-from bdris_torch.system.dimensions import System, received, surplus
+from bdris_torch.system.dimensions import System, samples, surplus
 
 FALSE_ALARMS = 1e-5
 """The share of sound trials whose residual passes the limit by chance."""
@@ -65,8 +65,8 @@ def residual_limit(
     A least-squares fit absorbs one noise variance for each unknown. Other fits are not expected to. `rounding` is
     the relative precision of the signal and the design, which bounds that of any fit.
     """
-    left, total = surplus(s), received(s) * s.M_T * s.N
-    slack = 1 if least_squares else min(received(s) / left, 1.5)
+    left, total = surplus(s), samples(s) * s.M_T * s.N
+    slack = 1 if least_squares else min(samples(s) / left, 1.5)
     floor = (300 * rounding) ** 2 * total
     if noise_var is not None:
         return noise_var * (slack * GIVEN_TOLERANCE * _quantile(left)) + floor

@@ -11,7 +11,6 @@ from bdris_torch.algebra import as_complex, pairs, power
 from bdris_torch.errors import BdrisError
 from bdris_torch.shapes import Flags, Rows, Weights
 
-Draws = Complex[Tensor, "trials draws count side"]
 """For each trial's one H, or each of its frames' G, any number of flattened matrices."""
 
 
@@ -40,7 +39,8 @@ class Posterior(NamedTuple):
         mean: the estimate of the rows.
         ok: whether it could be computed.
         covariance: gives Σ E[eᴴ·e] over the errors e of a trial's rows, (trials, n, n). None if it is negligible.
-        whiten: a linear map of `Draws`, after which the energy of a draw is minus its log-density under the prior.
+        whiten: a linear map of draws (trials, draws, count, side), after which the energy of each is minus its
+            log-density under the prior.
             Its second argument is a white variance to add to the prior's own, (trials, 1, 1, 1).
     """
 

@@ -9,7 +9,7 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, generic_vector, gram, positive, power, solve_hermitian
-from bdris_torch.fits.factors import Factors
+from bdris_torch.fits.factors import Factors, scaled
 from bdris_torch.priors.step import PriorStep
 
 Form = Complex[Tensor, "trials groups groups"]
@@ -41,7 +41,7 @@ def rescaled(at: Factors, of_A: PriorStep | None, of_G: PriorStep | None, groups
     bold, convex = solve_hermitian(twisted, rhs, torch.cat([bend.real, 0.02 * gain - bend.real], -1))
     safe, _ = solve_hermitian(matrix, rhs, torch.cat([gain, 0.02 * gain], -1))
     step = torch.complex(*bold.where(convex.view(-1, 1, 1), safe).chunk(2, -1))
-    return _scaled(at, (step * (1 + power(step).amax(-1, keepdim=True)).rsqrt()).exp())
+    return scaled(at, (step * (1 + power(step).amax(-1, keepdim=True)).rsqrt()).exp())
 
 
 def with_first_scales(at: Factors, of_A: Tensor, of_G: Tensor, groups: int) -> Factors:
@@ -51,7 +51,7 @@ def with_first_scales(at: Factors, of_A: Tensor, of_G: Tensor, groups: int) -> F
     iterations.
     """
     wanted = diagonal(of_G).view(1, 1, groups, -1).sum(-1)
-    at = _scaled(at, (positive(_energies(at, groups)[1]) / wanted).sqrt())
+    at = scaled(at, (positive(_energies(at, groups)[1]) / wanted).sqrt())
     channels = at.A, at.streams.flatten(1, 2)
     in_A, in_G = (
         gram(x) * R / positive(power(x).mean((1, 2), keepdim=True)) for x, R in zip(channels, (of_A, of_G), strict=True)
@@ -65,7 +65,7 @@ def with_first_scales(at: Factors, of_A: Tensor, of_G: Tensor, groups: int) -> F
     phases = _phases(generic_vector(groups, form).view(1, 1, -1) @ raised)
     for _ in range(PHASE_STEPS):
         phases = _phases(phases @ form)
-    return _scaled(at, phases)
+    return scaled(at, phases)
 
 
 def _white_stiffness(x: Tensor, energies: Tensor) -> Form:
@@ -81,8 +81,3 @@ def _energies(at: Factors, groups: int) -> tuple[Tensor, Tensor]:
     size = at.A.shape[-1] // groups
     in_A, in_G = (power(x).reshape(len(x), -1, groups, size).sum((1, 3)).unsqueeze(1) for x in (at.A, at.G))
     return in_A, in_G
-
-
-def _scaled(at: Factors, scales: Tensor) -> Factors:
-    scales = scales.repeat_interleave(at.A.shape[-1] // scales.shape[-1], -1)
-    return Factors(at.A * scales, at.X, (at.streams / scales.unsqueeze(1)).flatten(2))

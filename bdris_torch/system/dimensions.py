@@ -91,11 +91,11 @@ class System:
         return -(-(channels + symbols) // (self.I * self.M_R * slots))
 
 
-def received(s: System) -> int:
+def samples(s: System) -> int:
     """Complex numbers in one trial's Y."""
     return s.I * s.K * s.M_R * s.T
 
 
 def surplus(s: System) -> int:
     """Equations beyond the unknowns. A least-squares fit leaves one noise variance of residual for each."""
-    return max(1, received(s) - s.unknowns)
+    return max(1, samples(s) - s.unknowns)

@@ -41,7 +41,9 @@ def test_trials_that_plain_sweeps_lose_are_found(case, trials):
 
 
 @quietly
-@pytest.mark.parametrize("receiver", [bd.GaussNewton(), bd.Tucker(ridge=1), bd.Hybrid(max_sweeps=100)], ids=["gn", "ridge", "hybrid"])
+@pytest.mark.parametrize(
+    "receiver", [bd.GaussNewton(), bd.Tucker(ridge=1), bd.Hybrid(max_sweeps=100)], ids=["gn", "ridge", "hybrid"]
+)
 def test_other_receivers_get_the_same_care_with_no_noise_variance(receiver):
     b = bd.Simulator(**HARD["a weak stream"], batch_size=6)[0]
     assert near_bound(receiver(b.Y, b.design), b).all()

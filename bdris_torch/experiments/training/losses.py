@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import energy, gram, positive
+from bdris_torch.algebra import energy, gram, khatri_rao, positive
 from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.metrics import cascade_nmse, composite_nmse, nmse
 from bdris_torch.receivers.estimate import Estimate
@@ -75,7 +75,7 @@ def coherence(batch: Batch, _: object) -> Tensor:
 
 def column_products(P: Tensor, W: Tensor) -> Tensor:
     """The Gram matrix of Ψ with its columns at unit norm."""
-    psi = (W.unsqueeze(-1) * P.unsqueeze(-2)).flatten(-2)
+    psi = khatri_rao(W, P)
     return gram(psi * positive(energy(psi.mT)).rsqrt().unsqueeze(-2))
 
 
