@@ -50,7 +50,7 @@ def conj(x: Tensor) -> Tensor:
 
 def pairs(x: Tensor) -> Tensor:
     """Real and imaginary parts on a last axis of length two, without a copy where possible."""
-    return torch.view_as_real(x.resolve_conj() if x.is_conj() else x)
+    return torch.view_as_real(x.resolve_conj())
 
 
 def phasor(angle: Tensor) -> Tensor:
