@@ -83,6 +83,11 @@ def gram(x: Tensor) -> Tensor:
     return torch.bmm(x.mT, conj(x)) if x.ndim == 3 else x.mT @ conj(x)
 
 
+def times(fresh: Tensor, other: Tensor) -> Tensor:
+    """fresh·other, written over `fresh` unless derivatives need it. That keeps a large product in the cache."""
+    return fresh * other if torch.is_grad_enabled() or not plain() else fresh.mul_(other)
+
+
 def kronecker(X: Tensor, A: Tensor) -> Tensor:
     """X ⊗ A for each trial."""
     return (X[:, :, None, :, None] * A[:, None, :, None, :]).flatten(3).flatten(1, 2)

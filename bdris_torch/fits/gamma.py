@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from bdris_torch.algebra import gram, power
+from bdris_torch.algebra import gram, power, times
 from bdris_torch.fits.normal import Dense, Diagonal, Matrix
 from bdris_torch.shapes import FactorA, FactorX, Numbers, Rows
 
@@ -47,7 +47,7 @@ class DenseGamma(NamedTuple):
         """Γ ∘ gram(G), with one row for each pair of streams."""
         trials, M_T, I, _, N = G.shape
         products = G.view(trials, M_T, 1, I, N).mT @ conj_G.view(trials, 1, M_T, I, N)
-        return (products * self.blocks).view(trials, M_T * M_T, N * N)
+        return times(products, self.blocks).view(trials, M_T * M_T, N * N)
 
     def for_A(self, coupled: Tensor, X: FactorX) -> Dense:
         N = self.entries.shape[-1]
@@ -61,7 +61,7 @@ class DenseGamma(NamedTuple):
         # Each Gram matrix is spread over whole rows first. Broadcasting within a row is several times slower.
         _, M_T, N, _, _ = self.entries.shape
         of_A, of_X = torch.cat([gram(A).unsqueeze(1)] * M_T, -1), gram(X).unsqueeze(2).repeat_interleave(N, -1)
-        return Dense((self.entries.flatten(3) * of_A * of_X).flatten(1, 2))
+        return Dense(times(self.entries.flatten(3) * of_A, of_X).flatten(1, 2))
 
 
 class DiagonalGamma(NamedTuple):

@@ -24,7 +24,7 @@ from bdris_torch.solvers.schedule import LEARNABLE, Schedule, learnable_values
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.symbols import Constellation
 
-PATIENCE = 50
+PATIENCE, FEW_SWEEPS = 100, 50
 REAL = "Y is real, but a received signal is complex. If its imaginary part was lost on the way, the estimate is wrong."
 
 
@@ -126,7 +126,7 @@ class Iterative(Receiver):
         self, plan: Plan, *, exact: bool = False, ridge: float = 0.0, patience: int | None = PATIENCE
     ) -> Plan:
         """The plan with what a run to convergence adds. One that is told to stop early gets no rescue."""
-        careful = self.layers is None and not exact and self.tol > 0 and self.max_sweeps > PATIENCE
+        careful = self.layers is None and not exact and self.tol > 0 and self.max_sweeps > FEW_SWEEPS
         rescue = Rescue(ridge, self.tol) if careful and not plan.warning else None
         return plan._replace(converges=self.layers is None and self.tol > 0, rescue=rescue, patience=patience)
 

@@ -49,7 +49,9 @@ class Rescue(NamedTuple):
             if not len(trials):
                 break
             part, old, seen = select((problem, best, repeats), trials)
-            new = self._afresh(part, draw) if draw else self._descend(part, _exchanged(part, old.factors), 1)
+            new = (
+                self._afresh(part, draw) if draw else self._descend(part, _exchanged(part, old.factors), 1, STEPS // 4)
+            )
             gain = _advantage(part, new.factors, old.factors)
             better = where((gain > 0) & ~new.failed | old.failed, new, old)
             better = better._replace(iterations=old.iterations + new.iterations)
@@ -77,9 +79,9 @@ class Rescue(NamedTuple):
         solution = self._descend(problem, at, 1)
         return solution._replace(iterations=solution.iterations + sum(layers for *_, layers in stages))
 
-    def _descend(self, problem: Problem[Fit], at: Factors, ridge: float) -> Solution:
+    def _descend(self, problem: Problem[Fit], at: Factors, ridge: float, steps: int = STEPS) -> Solution:
         solver = self._solver(problem, ridge, 1e-4)
-        steps = STEPS if isinstance(solver, GaussNewtonSolver) else 10 * STEPS
+        steps = steps if isinstance(solver, GaussNewtonSolver) else 10 * steps
         return Loop(tol=self.tol, max_sweeps=steps).run(solver, problem, at)
 
     def _solver(self, problem: Problem[Fit], ridge: float, damping: float) -> GaussNewtonSolver | TuckerSolver:
