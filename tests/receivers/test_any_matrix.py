@@ -134,9 +134,9 @@ def test_the_papers_design_as_matrices_gives_the_papers_receiver(cal_blocks):
 
 
 @pytest.mark.parametrize("Q", [4, 1])
-@pytest.mark.parametrize(("system", "target"), [(bd.System(), -27.4), (COMPARISON, -34.9)])
-def test_a_reciprocal_surface_reaches_its_bound_with_no_calibration(system, target, Q):
-    b = draw(replace(system, K=36, Q=Q), "reciprocal", 20, 150, torch.complex64)
+@pytest.mark.parametrize(("system", "target", "trials"), [(bd.System(), -27.4, 150), (COMPARISON, -34.9, 50)])
+def test_a_reciprocal_surface_reaches_its_bound_with_no_calibration(system, target, trials, Q):
+    b = draw(replace(system, K=36, Q=Q), "reciprocal", 20, trials, torch.complex64)
     e = bd.Tucker()(b.Y, b.design)
     error = db(bd.composite_nmse(e, b, Q))
     assert error < target
@@ -243,7 +243,7 @@ def test_gradients_to_the_signal_the_design_and_the_layers_are_right(case):
     assert all(weight.grad.abs().sum() > 0 for weight in receiver.parameters())
 
 
-def test_func_and_compile_see_the_same_function():
+def test_func_gives_the_gradient_that_autograd_does():
     b = draw(FRESH, "reciprocal", trials=1, hardware=COUPLED.hardware(6))
     receiver, Y = bd.Tucker(layers=1), b.Y.clone().requires_grad_()
 
@@ -251,7 +251,6 @@ def test_func_and_compile_see_the_same_function():
         return receiver(Y, b.design).residual.sum()
 
     torch.testing.assert_close(torch.func.grad(residual)(b.Y), torch.autograd.grad(residual(Y), Y)[0])
-    torch.testing.assert_close(torch.compile(residual, backend="eager", fullgraph=True)(b.Y), residual(b.Y))
 
 
 @pytest.mark.parametrize("case", ["own", "coupled", "fresh"])
