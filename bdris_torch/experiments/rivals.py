@@ -35,8 +35,18 @@ def _equal_depth(subject: SemiBlind) -> tuple[str, dict[str, object]]:
     return "tucker", {"ridge": 1, "layers": depth(subject.receiver)}
 
 
+def _with_priors(priors: Config) -> tuple[str, dict[str, object]]:
+    """It uses the alphabet, as a learned receiver may. A channel without a prior gets a ridge."""
+    return "tucker", {
+        "priors": priors,
+        "ridge": float(len(priors) < 2),
+        "decide": True,
+        "max_sweeps": SWEEPS_WITH_PRIORS,
+    }
+
+
 def _fitted(H: Config, G: Config) -> Callable[[SemiBlind], tuple[str, dict[str, object]]]:
-    return lambda _: ("tucker", {"priors": {"H": H, "G": G}, "max_sweeps": SWEEPS_WITH_PRIORS})
+    return lambda _: _with_priors({"H": H, "G": G})
 
 
 def _same_priors(subject: SemiBlind) -> tuple[str, dict[str, object]]:
@@ -44,7 +54,7 @@ def _same_priors(subject: SemiBlind) -> tuple[str, dict[str, object]]:
     priors = {place: prior_recipe(prior) | {"trainable": False} for place, prior in priors_in(subject.receiver)}
     if not priors:
         raise BdrisError(f"'{subject.label}' has no built-in prior.")
-    return "tucker", {"priors": priors, "ridge": float(len(priors) < 2), "max_sweeps": SWEEPS_WITH_PRIORS}
+    return _with_priors(priors)
 
 
 WITH_PRIORS = {

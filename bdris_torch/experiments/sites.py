@@ -71,7 +71,9 @@ def learn_site(receiver: nn.Module, simulator: Simulator, captures: Captures) ->
     """
     Y, design, pilots, noise_var = _opened(captures, simulator)
     estimate = Tucker()(Y, design, pilots, noise_var)
-    usable = ~(estimate.failed | getattr(estimate, "bad_fit", False)).flatten()
+    # If most fit badly, that is the hardware's own misfit, and the receiver has warned of it.
+    strays = estimate.bad_fit & (estimate.bad_fit.float().mean() < 0.5)
+    usable = ~(estimate.failed | strays).flatten()
     if (count := int(usable.sum())) < FEWEST_CAPTURES:
         raise BdrisError(
             f"{count} of the {len(usable)} capture(s) can be fitted, and a site takes at least {FEWEST_CAPTURES}, "

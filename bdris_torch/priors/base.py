@@ -11,8 +11,6 @@ from bdris_torch.algebra import as_complex, pairs, power
 from bdris_torch.errors import BdrisError
 from bdris_torch.shapes import Flags, Rows, Weights
 
-"""For each trial's one H, or each of its frames' G, any number of flattened matrices."""
-
 
 class Evidence(NamedTuple):
     """What the signal says about one channel while the other factors stand still.
@@ -39,9 +37,9 @@ class Posterior(NamedTuple):
         mean: the estimate of the rows.
         ok: whether it could be computed.
         covariance: gives Σ E[eᴴ·e] over the errors e of a trial's rows, (trials, n, n). None if it is negligible.
-        whiten: a linear map of draws (trials, draws, count, side), after which the energy of each is minus its
-            log-density under the prior.
-            Its second argument is a white variance to add to the prior's own, (trials, 1, 1, 1).
+        whiten: a linear map after which the energy of a flattened matrix is minus its log-density under the prior.
+            It takes any number of them for the one H or for each frame's G, (trials, draws, count, side), and a
+            white variance to add to the prior's own, (trials, 1, 1, 1).
     """
 
     mean: Rows

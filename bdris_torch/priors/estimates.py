@@ -36,12 +36,13 @@ def samples_from(
     (A, A_size), (G, G_size) = to_unit_power(A), to_unit_power(G)
     noise = noise.unsqueeze(1) / (A_size.flatten(1) * G_size.flatten(1)).square()
     in_A, in_G = power(A).sum(1), power(G).sum((1, 3))
-    of_A, of_G = (_pooled(noise / positive(other), groups).median(0).values for other in (in_G, in_A))
+    of_A, of_G = (_pooled(noise / positive(other), groups).clamp_max(1).mean(0) for other in (in_G, in_A))
+    # S mixes the errors of the elements. For H the largest is taken, since a direction made of noise costs the most.
     of_G = of_G.mean().expand_as(of_G) if design.symmetric else of_G
     (H, G), cut = release(design, A, G), -max(1, len(A) // 10)
     H, G = to_unit_power(H)[0], to_unit_power(G)[0]
     return {
-        "H": Samples(H[:cut], H[cut:], of_A.mean().expand(H.shape[1:])),
+        "H": Samples(H[:cut], H[cut:], of_A.max().expand(H.shape[1:])),
         "G": Samples(G[:cut].flatten(0, 1), G[cut:].flatten(0, 1), of_G.unsqueeze(1).expand(G.shape[2:])),
     }
 

@@ -60,9 +60,9 @@ class Search:
 
     def __init__(self, evidence: Evidence, arrays: tuple[Array, Array], paths: int) -> None:
         self.evidence, self.paths, like = evidence, paths, evidence.rhs
-        rows, columns = (math.pi * array.positions.to(like.real) for array in arrays)
+        rows, columns = (math.pi * array.positions for array in arrays)
         self.phases = torch.cat([rows.repeat_interleave(len(columns), 0), columns.repeat(len(rows), 1)], 1).mT
-        self.grids = [array.grid.to(like.real) for array in arrays]
+        self.grids = [array.grid for array in arrays]
         self.beams = [_waves(-grid, side.mT) for grid, side in zip(self.grids, (rows, columns), strict=True)]
         self.rhs = like.reshape(len(like), -1, self.phases.shape[1])
 

@@ -79,7 +79,8 @@ class SparsePrior(Prior):
 
     def posterior(self, evidence: Evidence) -> Posterior:
         M, N = evidence.shape if evidence.name == "H" else evidence.shape[::-1]
-        arrays = _array(self.antennas, M, False), _array(self.surface, N, True)
+        like = evidence.noise.dtype, evidence.noise.device
+        arrays = _array(self.antennas, M, False, *like), _array(self.surface, N, True, *like)
         # The strongest beam of noise alone seldom has more than this energy, in noise variances.
         usual = math.log(len(arrays[0].grid) * len(arrays[1].grid)) + 1.5 * (evidence.rhs[0].numel() // (M * N)) + 0.5
         threshold = usual if self.threshold is None else usual * self.threshold.exp().to(evidence.noise)
@@ -116,6 +117,7 @@ def _positions(given: object, name: str) -> Positions | None:
 @torch.compiler.assume_constant_result
 @lru_cache(maxsize=16)
 @torch.inference_mode(False)  # a later call may record gradients
-def _array(positions: Positions | None, count: int, planar: bool) -> Array:
+def _array(positions: Positions | None, count: int, planar: bool, dtype: torch.dtype, device: torch.device) -> Array:
     default = plane if planar else line
-    return Array.at(default(count) if positions is None else torch.tensor(positions, dtype=torch.float64))
+    array = Array.at(default(count) if positions is None else torch.tensor(positions, dtype=torch.float64))
+    return Array(*(part.to(device, dtype) for part in array))

@@ -60,7 +60,8 @@ class Plan(NamedTuple):
         warning: why these sizes cannot be trusted, if so.
         reads_noise: whether it wants the noise variance, even if none was given.
         double: whether it works in double precision whatever Y has.
-        has_modules: whether it calls a module that may keep a tensor.
+        has_modules: whether it calls a module.
+        built_in: whether all of those are built-in priors. Any other may keep a tensor.
         kind: of its estimate; `Estimate` itself for a least-squares fit.
         alphabet: the modulation that it decides on, if it does.
         converges: whether it runs until each trial has converged, and so may read the device.
@@ -74,6 +75,7 @@ class Plan(NamedTuple):
     reads_noise: bool = False
     double: bool = False
     has_modules: bool = False
+    built_in: bool = False
     kind: type[Estimate] = Estimate
     alphabet: str = ""
     converges: bool = False
@@ -91,7 +93,8 @@ class Trials(NamedTuple):
 
 def receive(plan: Plan, call: Call, weights: Iterable[Tensor], memory_mb: float | None, checks: bool) -> Estimate:
     """Carry out a plan. `weights` are the receiver's own."""
-    leading, quick = call.Y.shape[:-4], plain() and not plan.has_modules and not _wants_gradient(call, weights)
+    leading, keeps = call.Y.shape[:-4], plan.has_modules and not plan.built_in
+    quick = plain() and not keeps and not _wants_gradient(call, weights)
     with torch.inference_mode() if quick else nullcontext():  # spares each small operation some work
         Y = call.Y.to(torch.complex128) if plan.double else call.Y
         trials, demands = _gather(call, Y, checks)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from bdris_torch.fits.problem import Problem
+from bdris_torch.priors.base import Prior
 from bdris_torch.priors.names import Priors
 from bdris_torch.receivers.base import Unfoldable, too_few_blocks
 from bdris_torch.receivers.boundary import Call, Hints, Plan
@@ -105,5 +106,8 @@ class Tucker(Unfoldable):
             plan = plan._replace(kind=Decided, alphabet=self.modulation) if decide else plan._replace(kind=Biased)
         if schedule.has_prior:  # which can make up for missing blocks, and takes more sweeps
             plan = plan._replace(entries=plan.entries + 4 * (s.N * max(s.M_R, s.M_T)) ** 2, warning="")
+            plan = plan._replace(
+                built_in=all(isinstance(x, Prior | None) for row in schedule.priors.values() for x in row)
+            )
             return self._finished(plan, exact=self.exact, ridge=1, patience=None)
         return self._finished(plan, exact=self.exact, ridge=self.ridge)

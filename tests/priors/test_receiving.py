@@ -153,3 +153,12 @@ def test_paths_beat_a_gaussian_prior_on_the_geometric_channel():
         for priors in ({"H": "sparse", "G": "sparse"}, priors_of(KINDS["kronecker"], system, channel))
     )
     assert sparse < gaussian - 5
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_fixed_depth_reads_no_values_and_can_be_mapped(kind):
+    batch = bd.Simulator(SMALL, "chirp", batch_size=2)[0]
+    receiver = bd.Tucker(layers=3, priors=priors_of(KINDS[kind]), checks=False).requires_grad_(False)
+    mapped = torch.func.vmap(lambda Y: receiver(Y, batch.design).X)(batch.Y)
+    torch.testing.assert_close(mapped, receiver(*batch[:2]).X, atol=1e-3, rtol=0)
+    assert receiver.to("meta")(*batch.to("meta")[:4]).G.shape == batch.G.shape
