@@ -2,10 +2,11 @@
 
 paths: the sparse prior beside the Gaussian one and the bound, on the geometric channel.
 parts: what each part of a sweep with priors contributes.
-growth: time and memory from N=16 to N=256. Each case runs in a process of its own, which needs Linux.
+growth: time and memory from N=16 to N=256. Each case runs in a process of its own, which needs Linux with glibc.
 """
 
 import argparse
+import ctypes
 import math
 import re
 import time
@@ -26,7 +27,7 @@ from bdris_torch.experiments.sites import fit_priors
 from bdris_torch.system.channels import line, plane, steering
 from bdris_torch.system.signal import received
 
-PATHS, SWEEPS, LAYERS = 3, 40, 4
+PATHS, SWEEPS, LAYERS, MMAP_THRESHOLD = 3, 40, 4, -3
 FORMS: dict[str, Any] = {
     "ridge": None,
     "Gaussian, whole": "gaussian",
@@ -130,10 +131,14 @@ def _cost(form: str, N: int) -> str:
     receiver, batch = with_priors(FORMS[form], link, layers=LAYERS), link[0]
     fitting, weights = time.process_time() - start, sum(x.nbytes for x in receiver.state_dict().values()) / 2**20
     receiver(*batch.select(slice(1))[:4])
-    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
-    before, start = _memory_mb("VmRSS"), time.process_time()
+    start = time.process_time()
     error = 10 * errors(receiver, batch).median().log10()
     each = 1e3 * (time.process_time() - start) / link.batch_size / LAYERS
+    ctypes.CDLL(None).mallopt(MMAP_THRESHOLD, 1 << 14)  # so that the allocator keeps no freed arrays
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    before = _memory_mb("VmRSS")
+    errors(receiver, batch)
     return f"{each:10.2f} {_memory_mb('VmHWM') - before:8.0f} {weights:8.2f} {fitting:6.1f} {error:6.1f}"
 
 

@@ -85,6 +85,7 @@ def load(model: str | Path, receiver: nn.Module | None = None) -> tuple[nn.Modul
 
     The receiver's weights are frozen; `receiver.requires_grad_()` lets them learn again. One that learned
     "decisions" is for its own alphabet only: "rayleigh-k16" is for 64-PSK, and was trained from 0 to 25 dB.
+    "geometric-k64", for few paths and a reciprocal surface, is for 64-PSK too, and was trained from 0 to 20 dB.
 
     Args:
         model: the name of a shipped model, or a file that `save` or training wrote.

@@ -10,8 +10,8 @@ import bdris_torch as bd
 from bdris_torch.experiments import methods, rivals, sites
 from bdris_torch.experiments.training.losses import losses
 from bdris_torch.priors.neural import NeuralPrior
-from tests.priors.test_receiving import SMALL, errors_db, mean_db, site, site_priors
-from tests.running import BRIEF, results
+from tests.priors.test_receiving import SMALL, errors_db, mean_db, priors_of, site, site_priors
+from tests.running import BRIEF, results, settings_of
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +29,7 @@ def captured(link, count=300):
 
 @pytest.mark.parametrize(("design", "K"), [("dft", 32), ("symmetric_dft", 32), ("reciprocal", 64)])
 def test_priors_from_noisy_captures_serve_nearly_as_well_as_those_from_the_truth(design, K):
-    link = bd.Simulator(bd.System(K=K), design, site(0).part("train"))
+    link = bd.Simulator(bd.System(K=K), design, site(0).part("train"), noise="per_trial")
     receiver = bd.Tucker(layers=4, priors={"H": bd.GaussianPrior(rank=8), "G": bd.MixturePrior()})
     drawn = sites.learn_site(receiver, link, captured(link))
     batch = replace(link, channel=site(0).part("test"), snr_db=0, batch_size=30)[0]
@@ -92,3 +92,20 @@ def test_the_network_learns_to_denoise_the_cascade():
     before = errors_db(receiver, link[0]).mean()
     bd.train(receiver, link, learn=[], steps=25, validation_trials=16, progress=False)
     assert errors_db(receiver, link[0]).mean() < before - 2
+
+
+def test_the_shipped_model_for_paths_beats_the_gaussian_prior_and_carries_its_config():
+    receiver, design = bd.load("geometric-k64")
+    link = bd.Simulator(bd.System(K=64, Q=1), design, bd.Geometric(), snr_db=(0, 20), batch_size=24, seed=1)
+    rival = bd.Tucker(layers=8, priors=priors_of(bd.GaussianPrior, link.system, link.channel))
+    assert (errors_db(receiver, link[0]) - errors_db(rival, link[0])).median() < -7
+    config = settings_of("train", "experiment=geometric_k64").plain()
+    assert all(receiver.bdris_config[key] == config[key] for key in ("train", "design", "loss", "seed", "learn"))
+
+
+def test_a_prior_of_the_factory_beats_the_ridge_on_users_that_it_has_not_seen(external_data):
+    bank = bd.Bank(*bd.read_bank(external_data / "factory-60ghz/channels.npz"))
+    link = bd.Simulator(bd.System(K=16), "random", bank.part("test"), batch_size=60)
+    receiver = bd.Tucker(layers=6, priors={"H": "gaussian", "G": "mixture"})
+    sites.fit_priors(receiver, link)
+    assert mean_db(errors_db(receiver, link[0])) < -20 < -10 < mean_db(errors_db(bd.Tucker(layers=6, ridge=1), link[0]))
