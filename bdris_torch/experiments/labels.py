@@ -51,6 +51,12 @@ METHODS = {
     "covariance": "Covariance-aware TUCKER",
     "model": "Learned",
     "paper": "As in the paper",
+    "equal_depth": "Classical, equal depth",
+    "converged": "Classical, converged",
+    "decided": "Classical, with decisions",
+    "covariance_aware": "Covariance-aware",
+    "covariance_same_design": "Covariance-aware, same design",
+    "same_priors": "Same priors, untrained",
 }
 WORDS = {
     **{word: word.upper() for word in ("tucker", "pakron", "ls", "btkf", "btals", "zf", "crb", "dft", "als", "mmse")},
