@@ -18,12 +18,23 @@ nav:
       - Overview: index.md
       - install.md
       - tutorial.md
-  - How to: []
+  - How to:
+      - how-to/own-network.md
+      - how-to/own-surface.md
+      - how-to/own-captures.md
+      - how-to/own-channels.md
+      - how-to/site.md
+      - how-to/coded-link.md
+      - how-to/experiments-from-python.md
+      - how-to/ablation.md
+      - how-to/cluster.md
+      - how-to/figures.md
   - Explanation:
       - model.md
       - algorithms.md
       - receivers.md
       - learning.md
+      - priors.md
       - beyond-the-paper.md
       - paper.md
       - performance.md
