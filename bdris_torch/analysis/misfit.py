@@ -85,12 +85,17 @@ def loose_scales(estimate: Estimate, design: Design, s: System) -> Tensor:
 
 def _noise(estimate: Estimate, fitted: Tensor, s: System) -> Tensor:
     """The noise variance that the residual implies, where the fitted signal has this energy."""
-    return fitted.view(estimate.residual.shape) * estimate.residual / (1 - estimate.residual) / surplus(s)
+    return fitted.view(estimate.residual.shape) * _over_explained(estimate) / surplus(s)
 
 
 def _usual_error(estimate: Estimate, s: System) -> Tensor:
     """The NMSE that this noise level causes under an orthogonal design."""
-    return estimate.residual / (1 - estimate.residual) * s.unknowns / surplus(s)
+    return _over_explained(estimate) * s.unknowns / surplus(s)
+
+
+def _over_explained(estimate: Estimate) -> Tensor:
+    """The residual over what the fit explains. PAKRON's split can leave a residual that is larger than the signal."""
+    return estimate.residual / (1 - estimate.residual).clamp_min(1e-3)
 
 
 def _limit(usual: Tensor) -> Tensor:

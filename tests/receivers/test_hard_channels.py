@@ -218,3 +218,12 @@ def silent_losses(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_every_trial_is_near_a_run_from_the_truth_or_flagged(seed):
     assert silent_losses(seed) == 0
+
+
+def test_a_fit_that_is_worse_than_none_is_flagged_and_stops_nothing():
+    b = bd.Simulator(bd.System(K=24), "chirp", snr_db=0, batch_size=500)[0].select(slice(12, 15))
+    with pytest.warns(bd.BdrisWarning):
+        estimate = bd.Pakron()(b.Y, b.design, b.pilots, b.noise_var)
+    worse = estimate.residual > 1
+    assert worse.any()
+    assert estimate.bad_fit[worse].all()
