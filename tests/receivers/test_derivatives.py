@@ -105,9 +105,11 @@ def test_compiled_and_exported_receivers_give_what_a_plain_call_gives(name):
     receiver = receiver.truncated(1) if hasattr(receiver, "layers") else receiver  # tracing is slow
     other = (b.Y.flip(0), *b[1:4])
     plain = vars(receiver(*other))
+    torch.testing.assert_close(vars(torch.export.export(receiver, tuple(b[:4])).module()(*other)), plain)
+    if torch.__version__ < "2.13":
+        pytest.skip("an older torch.compile cannot trace a receiver")
     torch.compiler.reset()
     torch.testing.assert_close(vars(torch.compile(receiver, backend="eager", fullgraph=True)(*other)), plain)
-    torch.testing.assert_close(vars(torch.export.export(receiver, tuple(b[:4])).module()(*other)), plain)
 
 
 def test_a_run_to_convergence_says_why_it_cannot_be_mapped():
