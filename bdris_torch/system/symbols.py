@@ -43,9 +43,9 @@ class Constellation:
 
     def points(self, like: Tensor) -> Tensor:
         """The symbols in the order of their labels, in the precision and on the device of `like`."""
-        key = like.dtype, like.device, torch.is_inference_mode_enabled()
         if not plain():
             return self._points(like)
+        key = like.dtype, like.device, torch.is_inference_mode_enabled()
         if key not in self._kept:
             self._kept[key] = self._points(like)
         return self._kept[key].clone()

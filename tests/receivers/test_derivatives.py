@@ -24,9 +24,8 @@ class Shrink(nn.Module):
 
 RECEIVERS = {
     "tucker": lambda: bd.Tucker(layers=2),
-    "random start": lambda: bd.Tucker(layers=2, start="random"),
     "learned tucker": lambda: taught(bd.Tucker(layers=2, ridge=1, learn=LEARNABLE, modulation="qpsk")),
-    "networks": lambda: bd.Tucker(layers=1, priors=dict.fromkeys(["H", "G", "X", "cascade"], Shrink())),
+    "networks": lambda: bd.Tucker(layers=1, start="random", priors=dict.fromkeys(["G", "X", "cascade"], Shrink())),
     "learned pakron": lambda: taught(bd.Pakron(layers=2, ridge=1, learn=LEARNABLE, modulation="qpsk")),
     "hybrid": lambda: bd.Hybrid(layers=1),
     "closed form": bd.ClosedForm,

@@ -51,7 +51,7 @@ def test_other_receivers_get_the_same_care_with_no_noise_variance(receiver):
 
 @quietly
 def test_a_rescue_does_not_depend_on_the_batch_and_passes_gradients():
-    b = draw(bd.System(N=8, K=5, T=70), snr_db=30, trials=3)
+    b = draw(bd.System(N=8, K=6, T=70), snr_db=40, trials=3, stream_gains_db=[0, -20])
     Y = b.Y.clone().requires_grad_()
     together, alone = bd.Tucker()(Y, b.design), bd.Tucker()(*b.select(slice(1, 2))[:2])
     assert together.rescued[1]
