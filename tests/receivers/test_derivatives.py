@@ -104,6 +104,8 @@ def test_compiled_and_exported_receivers_give_what_a_plain_call_gives(name):
     receiver = receiver.truncated(1) if hasattr(receiver, "layers") else receiver  # tracing is slow
     other = (b.Y.flip(0), *b[1:4])
     plain = vars(receiver(*other))
+    if torch.__version__ < "2.13" and name == "random start":
+        pytest.skip("an older torch.export cannot trace a random generator")
     torch.testing.assert_close(vars(torch.export.export(receiver, tuple(b[:4])).module()(*other)), plain)
     if torch.__version__ < "2.13":
         pytest.skip("an older torch.compile cannot trace a receiver")
