@@ -6,11 +6,12 @@ from torch import Tensor
 from bdris_torch.algebra import power
 from bdris_torch.analysis.misfit import implied_noise
 from bdris_torch.fits.noise import spare_noise
-from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.receivers.estimate import Approximate, Estimate
 from bdris_torch.system.design import Design, absorb
 from bdris_torch.system.dimensions import System, samples, surplus
 from bdris_torch.system.symbols import Constellation
 
+LOOSE = "PAKRON and the closed form fit loosely unless there are many blocks, so try Tucker first. "
 CAUSES = (
     "Check that P and W are this signal's, as complex numbers and not angles, and check the order of Y's axes. Other "
     "causes are a noise_var that is too small, a direct path left in or the noise that its removal adds, a frequency "
@@ -38,7 +39,9 @@ def doubts(estimate: Estimate, Y: Tensor, s: System, *, noise_given: bool, conve
     if misfits:
         said.append(
             f"The model fits {misfits} of {trials} trial(s) badly: the residual is up to "
-            f"{_worst_residual(estimate, Y, s, noise_given)}, and `bad_fit` marks them. {CAUSES}"
+            f"{_worst_residual(estimate, Y, s, noise_given)}, and `bad_fit` marks them. "
+            + (LOOSE if isinstance(estimate, Approximate) else "")
+            + CAUSES
         )
     if undetermined:
         said.append(
@@ -67,7 +70,7 @@ def symbol_doubts(estimate: Estimate, design: Design, s: System, modulation: str
     streams = (power(A).sum(-2).double().unsqueeze(-1) * power(G).sum(-3).double()).sum(-2)
     share = streams / streams.sum(-1, keepdim=True)
     carriers = samples(s) // s.T // (s.I if s.fresh_symbols else 1)
-    expected = 2 / carriers * (estimate.residual / (1 - estimate.residual)).unsqueeze(-1) / share
+    expected = 2 / carriers * (estimate.residual / (1 - estimate.residual).clamp_min(1e-3)).unsqueeze(-1) / share
     distance = power(data - alphabet.points(data)[alphabet.decide(data)]).reshape(*good.shape, -1, s.M_T).mean(-2)
     # A stream that is only noise still takes up one variance for each of its unknowns.
     lost = (expected * carriers / 2 * s.I * s.N / surplus(s) > 1 / 3) & (share < 0.1 / s.M_T)

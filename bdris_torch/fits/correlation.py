@@ -121,6 +121,6 @@ class Psi(NamedTuple):
     def signal(self, at: Factors) -> Signal:
         (trials, I, M_T, N), M_R = at.streams.shape, at.A.shape[1]
         paths = at.streams.transpose(1, 2).unsqueeze(3) * at.A.view(trials, 1, 1, M_R, N)
-        psi = conj(self.matched).unflatten(-1, (M_T, N)).permute(0, 2, 3, 1)
-        links = paths.reshape(trials, M_T, I * M_R, N) @ psi
+        psi = self.matched.unflatten(-1, (M_T, N)).permute(0, 2, 3, 1)
+        links = conj(conj(paths).reshape(trials, M_T, I * M_R, N) @ psi)
         return (at.X @ links.flatten(2)).view(trials, -1, I, M_R, psi.shape[-1]).permute(0, 2, 4, 3, 1)

@@ -47,7 +47,7 @@ class DenseGamma(NamedTuple):
         """Γ ∘ gram(G), with one row for each pair of streams."""
         trials, M_T, I, _, N = G.shape
         products = G.view(trials, M_T, 1, I, N).mT @ conj_G.view(trials, 1, M_T, I, N)
-        return times(products, self.blocks).view(trials, M_T * M_T, N * N)
+        return times(products, self.blocks.contiguous() if self.shared else self.blocks).view(trials, M_T * M_T, N * N)
 
     def for_A(self, coupled: Tensor, X: FactorX) -> Dense:
         N = self.entries.shape[-1]

@@ -97,12 +97,16 @@ Matrix = Dense | Diagonal | Blocks
 
 
 class Move(NamedTuple):
-    """A change of the factor of these equations, whether its solve worked, and its `fall` if the solve gave that."""
+    """A change of the factor of these equations, whether its solve worked, and its `fall` if the solve gave that.
+
+    One that is `lowest` ends at the least-squares solution.
+    """
 
     normal: "Normal"
     delta: Rows
     ok: Flags | bool
     known_fall: Numbers | None = None
+    lowest: bool = False
 
     @property
     def x(self) -> Rows:
@@ -114,7 +118,8 @@ class Move(NamedTuple):
         """In the residual energy."""
         if self.known_fall is not None:
             return self.known_fall
-        return inner(self.delta, self.normal.matrix.less(2 * self.normal.gradient, self.delta))
+        gradient = self.normal.gradient
+        return inner(self.delta, gradient if self.lowest else self.normal.matrix.less(2 * gradient, self.delta))
 
     def instead(self, delta: Rows) -> "Move":
         return Move(self.normal, delta, self.ok)
@@ -146,6 +151,6 @@ class Normal(NamedTuple):
         """The move that minimises the residual energy plus ridge·‖x‖². With an `excess`, `descend` stands in for it."""
         slope = self.gradient if ridge is None else self.gradient - ridge * self.x
         if excess is None or not isinstance(self.matrix, Dense):
-            return Move(self, *self.matrix.solve(slope, ridge))
+            return Move(self, *self.matrix.solve(slope, ridge), lowest=ridge is None)
         delta, fall = descend(self.matrix.entries, slope, ridge, excess)
         return Move(self, delta, True, fall if ridge is None else None)

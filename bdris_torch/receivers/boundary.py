@@ -197,7 +197,7 @@ def _energies(
         residual = problem.residual(normal)
         if (residual > 3e-3 * problem.fit.energy).all():
             return residual, lambda: inner(at.G, normal.rhs - normal.gradient)
-    fitted = code.signal(at).contiguous()
+    Y, fitted = (x.permute(0, 4, 1, 3, 2).contiguous() for x in (Y, code.signal(at)))  # the latter's own order
     return energy(Y - fitted, 4), lambda: energy(fitted, 4)
 
 
