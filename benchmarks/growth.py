@@ -87,7 +87,7 @@ def on_path(path: str, system: bd.System, trials: int) -> tuple[float, float]:
 
 
 def other_paths(pool: ProcessPoolExecutor) -> None:
-    base, trials = replace(BASE, K=64), 16
+    base, trials = replace(BASE, K=80), 8
     cases = {"base": (base, trials), "trials": (base, 10 * trials)}
     cases |= {name: (replace(base, **{name: 10 * getattr(base, name)}), trials) for name in "NKTI"}
     lines = [["time, memory at ten times", *list(cases)[1:]]]

@@ -1,6 +1,7 @@
 """This checkout against any git revision, in one run: python -m benchmarks.revision efd66b6 [NAME ...]
 
-Each runs in a process of its own, on one thread. They take turns, and the quickest turn of each counts.
+Each runs in a process of its own, on one thread. They take turns. The times are those of the quickest turn, and the
+ratio is the median over the pairs of turns, which a busy spell of the machine disturbs least.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import sys
 import tarfile
 import tempfile
 from pathlib import Path
+from statistics import median
 
 from bdris_torch.experiments.tables import aligned
 from benchmarks import workloads
@@ -39,10 +41,10 @@ def compare(revision: str, names: list[str], device: str, turns: int) -> str:
         with worker(folder, device) as theirs, worker(ROOT, device) as ours:
             for name in names:
                 outcomes = [(turn(theirs, name), turn(ours, name)) for _ in range(turns)]
+                ratio = median(before[0] / after[0] for before, after in outcomes)
                 (then, old), (now, new) = map(min, zip(*outcomes, strict=True))
-                lines.append(
-                    [name, f"{1e3 * then:.0f}", f"{1e3 * now:.0f}", f"{then / now:.2f}×", f"{old:.2f}", f"{new:.2f}"]
-                )
+                times = [f"{1e3 * then:.0f}", f"{1e3 * now:.0f}", f"{ratio:.2f}×"]
+                lines.append([name, *times, f"{old:.2f}", f"{new:.2f}"])
     return aligned(lines, left=1)
 
 
@@ -51,7 +53,7 @@ if __name__ == "__main__":
     parser.add_argument("revision")
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {known}; by default all")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--turns", type=int, default=7)
+    parser.add_argument("--turns", type=int, default=21)
     given = parser.parse_args()
     if unknown := set(given.names) - set(known):
         parser.error(f"there is no workload {unknown.pop()!r}; choose from {known}")

@@ -19,7 +19,7 @@ from bdris_torch.solvers.pakron import PakronSolver
 from bdris_torch.solvers.updates import Shortcut
 from bdris_torch.system.design import Design
 
-SHORTCUT = Shortcut(sweeps=40, boldness=0.45, leniency=0.7)
+SHORTCUT = Shortcut(sweeps=40, boldness=0.45, leniency=0.85)
 
 
 class Pakron(Unfoldable):
