@@ -151,6 +151,7 @@ class Normal(NamedTuple):
         """The move that minimises the residual energy plus ridge·‖x‖². With an `excess`, `descend` stands in for it."""
         slope = self.gradient if ridge is None else self.gradient - ridge * self.x
         if excess is None or not isinstance(self.matrix, Dense):
-            return Move(self, *self.matrix.solve(slope, ridge), lowest=ridge is None)
+            delta, ok = self.matrix.solve(slope, ridge)
+            return Move(self, delta, ok, lowest=ridge is None)
         delta, fall = descend(self.matrix.entries, slope, ridge, excess)
         return Move(self, delta, True, fall if ridge is None else None)
