@@ -2,12 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: run test lint docs floors paper benchmark
+.PHONY: run test pytest lint docs floors paper benchmark
 
 run: $(READY)  ## The paper's TUCKER and PAKRON curves, in a new folder under outputs/
 	$(BIN)/bdris evaluate
 
-test: lint docs  ## Every check that CI runs
+test: $(READY)  ## Every check that CI runs, side by side
+	$(MAKE) --no-print-directory --jobs 2 lint pytest docs
+
+pytest: $(READY)
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(READY)
