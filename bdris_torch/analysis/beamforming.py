@@ -8,6 +8,7 @@ from torch import Tensor
 from bdris_torch.algebra import as_complex, cholesky, conj, diagonal, energy, gram, normalise, positive
 from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.fits.inputs import as_variance, per_trial
+from bdris_torch.system.structure import block_diagonal
 
 ASCENT_STEPS = 60
 
@@ -103,8 +104,7 @@ def steer(
             torch.maximum(value, new_value),
             (length * torch.where(better, 1.3, 0.4)).clamp_max(0.7),
         )
-    spread = torch.eye(groups, device=H.device)[:, None, :, None]
-    return (_polish(blocks).unsqueeze(3) * spread).reshape(*leading, N, N).to(given)
+    return block_diagonal(_polish(blocks)).reshape(*leading, N, N).to(given)
 
 
 def _one_frame(H: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import power
-from bdris_torch.analysis.misfit import implied_noise
+from bdris_torch.analysis.misfit import implied_noise, over_explained
 from bdris_torch.fits.noise import spare_noise
 from bdris_torch.receivers.estimate import Approximate, Estimate
 from bdris_torch.system.design import Design, absorb
@@ -70,7 +70,7 @@ def symbol_doubts(estimate: Estimate, design: Design, s: System, modulation: str
     streams = (power(A).sum(-2).double().unsqueeze(-1) * power(G).sum(-3).double()).sum(-2)
     share = streams / streams.sum(-1, keepdim=True)
     carriers = samples(s) // s.T // (s.I if s.fresh_symbols else 1)
-    expected = 2 / carriers * (estimate.residual / (1 - estimate.residual).clamp_min(1e-3)).unsqueeze(-1) / share
+    expected = 2 / carriers * over_explained(estimate).unsqueeze(-1) / share
     distance = power(data - alphabet.points(data)[alphabet.decide(data)]).reshape(*good.shape, -1, s.M_T).mean(-2)
     # A stream that is only noise still takes up one variance for each of its unknowns.
     lost = (expected * carriers / 2 * s.I * s.N / surplus(s) > 1 / 3) & (share < 0.1 / s.M_T)

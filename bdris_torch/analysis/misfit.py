@@ -6,14 +6,14 @@ from torch import Tensor
 from bdris_torch.algebra import cholesky, energy, inverse_factor, normalise, pairs
 from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.identifiability import LARGEST_SIDE
-from bdris_torch.analysis.points import point_at, silent_fit
+from bdris_torch.analysis.points import point_at
 from bdris_torch.fits.calibration import Calibrated
 from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.fits.factors import balance
 from bdris_torch.fits.inputs import as_variance, per_trial
 from bdris_torch.fits.kinds import code_of
 from bdris_torch.fits.noise import residual_limit, spare_noise
-from bdris_torch.fits.valley import mixing
+from bdris_torch.fits.valley import VALLEY, mixing
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System, surplus
@@ -64,7 +64,7 @@ def ill_posed(estimate: Estimate, design: Design, s: System) -> Tensor:
     signal = code.signal(point.factors)
     bound = crb(H, G, X, design, _noise(estimate, energy(signal, 4) * point.amplitude**2, s), pilot_rows=s.pilot_rows)
     # In a valley the noise in the estimate passes for curvature, which holds its bound down to about 1 / (N·M_R).
-    level = mixing(code.fit(signal), point.factors, s).flatter_than(0.1).view(point.leading)
+    level = mixing(code.fit(signal), point.factors, s).flatter_than(VALLEY).view(point.leading)
     open_ended = (bound > _limit(usual)) | level & (bound > (4 * usual).clamp_min(1.6 / (s.N * s.M_R)))
     return open_ended & ~estimate.failed
 
@@ -75,25 +75,27 @@ def loose_scales(estimate: Estimate, design: Design, s: System) -> Tensor:
     if not design.cal_blocks:
         return torch.zeros_like(estimate.failed)
     point = point_at(estimate.H, estimate.G, estimate.X, design, s.pilot_rows)
-    fit = silent_fit(point.design, point.factors)
+    code = code_of(point.design).code
+    signal = code.signal(point.factors)
+    fit = code.fit(signal)
     assert isinstance(fit, Calibrated)
     factor, ok = cholesky(fit.for_ratios(balance(point.factors, s.N))[0].full)
-    noise = _noise(estimate, energy(code_of(point.design).code.signal(point.factors), 4), s)
+    noise = _noise(estimate, energy(signal, 4), s)
     errors = (energy(inverse_factor(factor), 2) / s.N).where(ok, torch.inf).view(point.leading) * noise
     return (errors > _limit(_usual_error(estimate, s) * s.K / design.cal_blocks)) & ~estimate.failed
 
 
 def _noise(estimate: Estimate, fitted: Tensor, s: System) -> Tensor:
     """The noise variance that the residual implies, where the fitted signal has this energy."""
-    return fitted.view(estimate.residual.shape) * _over_explained(estimate) / surplus(s)
+    return fitted.view(estimate.residual.shape) * over_explained(estimate) / surplus(s)
 
 
 def _usual_error(estimate: Estimate, s: System) -> Tensor:
     """The NMSE that this noise level causes under an orthogonal design."""
-    return _over_explained(estimate) * s.unknowns / surplus(s)
+    return over_explained(estimate) * s.unknowns / surplus(s)
 
 
-def _over_explained(estimate: Estimate) -> Tensor:
+def over_explained(estimate: Estimate) -> Tensor:
     """The residual over what the fit explains. PAKRON's split can leave a residual that is larger than the signal."""
     return estimate.residual / (1 - estimate.residual).clamp_min(1e-3)
 

@@ -24,6 +24,7 @@ from bdris_torch.receivers.base import Unfoldable
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.system.bank import Bank
 from bdris_torch.system.design import Design
+from bdris_torch.system.dimensions import require_sizes
 from bdris_torch.system.simulator import Batch, Simulator
 from bdris_torch.system.structure import has_groups
 
@@ -106,10 +107,7 @@ def _opened(captures: Captures, simulator: Simulator) -> tuple[Tensor, Design, T
         raise BdrisError(f"captures is a {type(captures).__name__}; give a file, or what bd.read_capture returns.")
     Y, design = as_complex(captures.Y, "Y"), captures.design
     seen, own = sizes_of(Y, design, captures.pilots), simulator.system
-    sizes = {name: getattr(seen, name) for name in ("N", "M_R", "M_T")}
-    if any(getattr(own, name) != size for name, size in sizes.items()):
-        wanted = " ".join(f"system.{name}={size}" for name, size in sizes.items())
-        raise BdrisError(f"The captures do not fit N={own.N}, M_R={own.M_R}, M_T={own.M_T}. Set {wanted}.")
+    require_sizes(own, "The captures do not fit", N=seen.N, M_R=seen.M_R, M_T=seen.M_T)
     inverse = torch.linalg.inv_ex(design.S.to("cpu", torch.complex128)).inverse
     folded = inverse @ simulator.told().scattering.to("cpu", torch.complex128)
     folded = folded @ inverse.mT if design.symmetric else folded

@@ -67,8 +67,14 @@ def scaled(factors: Factors, scales: Tensor) -> Factors:
     return Factors(A * scales, factors.X, (G * scales.reciprocal().unsqueeze(1)).flatten(2))
 
 
+def group_energies(factors: Factors, groups: int) -> tuple[Tensor, Tensor]:
+    """Of each of so many groups of elements, in A and in G, (trials, 1, groups)."""
+    by_element = power(factors.A).sum(1), power(factors.streams).sum((1, 2))
+    in_A, in_G = (x.view(len(x), 1, groups, -1).sum(-1) for x in by_element)
+    return in_A, in_G
+
+
 def balance(factors: Factors, groups: int) -> Factors:
     """Share the scale of each of so many groups of elements evenly between A and G, as a ridge on both would."""
-    A, G = factors.A, factors.streams
-    in_G, in_A = (x.view(len(A), 1, groups, -1).sum(-1) for x in (power(G).sum((1, 2)), power(A).sum(1)))
+    in_A, in_G = group_energies(factors, groups)
     return scaled(factors, (positive(in_G).sqrt() / positive(in_A).sqrt()).sqrt())

@@ -6,7 +6,8 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from bdris_torch.fits.interface import Term
+from bdris_torch.fits.factors import Factors
+from bdris_torch.fits.interface import Fit, Term
 from bdris_torch.fits.normal import Normal
 from bdris_torch.shapes import Flags, Numbers, Pilots
 from bdris_torch.system.dimensions import System
@@ -79,3 +80,8 @@ class Problem(NamedTuple, Generic[Kind]):
     def signal_share(self, variance: Numbers) -> Numbers:
         """The share of Y's power that is not noise of this variance."""
         return (1 - variance / (self.system.M_T * self.system.N)).clamp_min(0.05)
+
+
+def residual_at(problem: Problem[Fit], at: Factors) -> Numbers:
+    """`Problem.residual` at these factors."""
+    return problem.residual(problem.fit.for_G(at))

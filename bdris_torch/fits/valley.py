@@ -13,6 +13,9 @@ from bdris_torch.fits.interface import Fit
 from bdris_torch.shapes import Flags, Numbers
 from bdris_torch.system.dimensions import System
 
+VALLEY = 0.1
+"""A fit lies in the valley if a new G leaves less than this share of what a mixing costs."""
+
 
 class Mixing(NamedTuple):
     """The rise in residual energy when each stream takes in half of the next, before and after G is fitted again."""

@@ -9,7 +9,7 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, generic_vector, gram, positive, power, solve_hermitian
-from bdris_torch.fits.factors import Factors, scaled
+from bdris_torch.fits.factors import Factors, group_energies, scaled
 from bdris_torch.priors.step import PriorStep
 
 Form = Complex[Tensor, "trials groups groups"]
@@ -23,7 +23,7 @@ def rescaled(at: Factors, of_A: PriorStep | None, of_G: PriorStep | None, groups
     """
     if groups == 1 or not (of_A or of_G):
         return at
-    (in_A, in_G), N = _energies(at, groups), at.A.shape[-1]
+    (in_A, in_G), N = group_energies(at, groups), at.A.shape[-1]
     on_A = of_A.stiffness(at.A, N, groups) if of_A else _white_stiffness(at.A, in_A)
     on_G = of_G.stiffness(at.G, N, groups) if of_G else _white_stiffness(at.G, in_G)
     shares = in_A * in_G
@@ -51,7 +51,7 @@ def with_first_scales(at: Factors, of_A: Tensor, of_G: Tensor, groups: int) -> F
     iterations.
     """
     wanted = diagonal(of_G).view(1, 1, groups, -1).sum(-1)
-    at = scaled(at, (positive(_energies(at, groups)[1]) / wanted).sqrt())
+    at = scaled(at, (positive(group_energies(at, groups)[1]) / wanted).sqrt())
     channels = at.A, at.streams.flatten(1, 2)
     in_A, in_G = (
         gram(x) * R / positive(power(x).mean((1, 2), keepdim=True)) for x, R in zip(channels, (of_A, of_G), strict=True)
@@ -74,10 +74,3 @@ def _white_stiffness(x: Tensor, energies: Tensor) -> Form:
 
 def _phases(x: Tensor) -> Tensor:
     return x.where(x.bool(), 1).sgn()
-
-
-def _energies(at: Factors, groups: int) -> tuple[Tensor, Tensor]:
-    """Of each group in A and in G, (trials, 1, groups)."""
-    size = at.A.shape[-1] // groups
-    in_A, in_G = (power(x).reshape(len(x), -1, groups, size).sum((1, 3)).unsqueeze(1) for x in (at.A, at.G))
-    return in_A, in_G

@@ -11,7 +11,7 @@ from bdris_torch.analysis.misfit import LARGE_RESIDUAL, has_swapped_axes, ill_po
 from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.fits.inputs import as_variance, flat, per_trial, trials_of
 from bdris_torch.fits.problem import Problem
-from bdris_torch.fits.valley import mixing
+from bdris_torch.fits.valley import VALLEY, mixing
 from bdris_torch.receivers.boundary import Call, Hints, Plan
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.solvers.loop import Solution
@@ -50,7 +50,7 @@ def _impatient(plan: Plan) -> Plan:
     def solve(problem: Problem, hints: Hints) -> Solution:
         solution = plan.solve(problem, hints._replace(patience=plan.patience))
         valley = mixing(ordinary(problem).fit, solution.factors, problem.system)
-        return solution._replace(converged=solution.converged & ~valley.flatter_than(0.1))
+        return solution._replace(converged=solution.converged & ~valley.flatter_than(VALLEY))
 
     return plan._replace(solve=solve)
 
@@ -65,18 +65,16 @@ def _doubtful(estimate: Estimate, plan: Plan, call: Call) -> Tensor:
 
 def _rescued(receive: Receive, plan: Plan, call: Call, first: Estimate, trials: Tensor) -> Estimate:
     """The first estimate with these trials solved again, unless that leaves them worse."""
-    flat = {name: x.reshape(-1, *x.shape[first.failed.ndim :]) for name, x in vars(first).items()}
-    part, old = _part(call, trials), replace(first, **{name: x[trials] for name, x in flat.items()})
+    rows = {name: x.reshape(-1, *x.shape[first.failed.ndim :]) for name, x in vars(first).items()}
+    part, old = _part(call, trials), replace(first, **{name: x[trials] for name, x in rows.items()})
     new = _again(receive, plan, part, old)
     assert new.bad_fit is not None
     worse = new.failed | ~old.failed & new.bad_fit & (new.residual > 1.1 * old.residual)
     best = replace(new, **{name: where(worse, vars(old)[name].to(x), x) for name, x in vars(new).items()})
-    fields = vars(best) | {
-        "iterations": old.iterations + new.iterations,
-        "rescued": torch.ones_like(worse),
-        "ill_posed": ill_posed(best, part.design, call.system) & (plan.patience is not None),
-    }
-    merged = {name: put(x, trials, fields[name].to(x)) for name, x in flat.items()}
+    fields = vars(best) | {"iterations": old.iterations + new.iterations, "rescued": torch.ones_like(worse)}
+    if plan.patience is not None:
+        fields["ill_posed"] = ill_posed(best, part.design, call.system)
+    merged = {name: put(x, trials, fields[name].to(x)) for name, x in rows.items()}
     return replace(first, **{name: merged[name].view(x.shape) for name, x in vars(first).items()})
 
 
@@ -94,7 +92,7 @@ def _again(receive: Receive, plan: Plan, call: Call, old: Estimate) -> Estimate:
         assert hints.initial is not None
         if slots < s.T:
             (A, X, G), fit = hints.initial, ordinary(problem).fit
-            hints = hints._replace(initial=hints.initial._replace(X=X + fit.for_X(fit.couple(G), A, X).solve().delta))
+            hints = hints._replace(initial=hints.initial._replace(X=fit.for_X(fit.couple(G), A, X).solve().x))
         return plan.solve(problem, hints)
 
     short = replace(s, T=slots)

@@ -7,7 +7,7 @@ import torch
 from bdris_torch.algebra import inner, positive, power
 from bdris_torch.fits.factors import Factors, with_data
 from bdris_torch.fits.interface import Fit
-from bdris_torch.fits.problem import Noise, Problem
+from bdris_torch.fits.problem import Noise, Problem, residual_at
 from bdris_torch.priors.alphabet import Gains, gains_of
 from bdris_torch.solvers.loop import Solution
 from bdris_torch.system.symbols import Constellation
@@ -24,7 +24,7 @@ def decided(problem: Problem[Fit], solution: Solution, alphabet: Constellation, 
     decisions, and so overstate how sure it is.
     """
     fit, s, pilots, at = problem.fit, problem.system, problem.pilots, solution.factors
-    before = problem.residual(fit.for_G(at))
+    before = residual_at(problem, at)
     noise = problem.noise(before, s.unknowns)
     gains = _gains(problem, at, alphabet, noise)
     gain = gains.best()
@@ -33,12 +33,12 @@ def decided(problem: Problem[Fit], solution: Solution, alphabet: Constellation, 
     means, powers = gains.moments(gain)
     at = refit(problem, with_data(at, pilots, means, gain), noise)
     allowed = before + (2 * s.data_symbols + 10) * noise.larger
-    helps = problem.residual(fit.for_G(at)) < allowed
+    helps = residual_at(problem, at) < allowed
     # Means are weaker than the symbols, which the fit makes up for in G. Expectation-maximisation takes that back.
     sure = power(at.X).sum(1, keepdim=True) / (powers.sum(1, keepdim=True) + power(pilots).sum(1, keepdim=True))
     A, X, G = with_data(at, pilots, gains.data / gain, sure.to(gain))
     normal = fit.for_X(fit.couple(G), A, X)
-    moved = torch.cat([pilots, (X + normal.solve().delta)[:, s.pilot_rows :]], dim=1)
+    moved = torch.cat([pilots, normal.solve().x[:, s.pilot_rows :]], dim=1)
     refitted = Factors(A, where(problem.residual(normal) < allowed + s.unknowns * noise.larger, X, moved), G)
     return solution._replace(factors=where(helps, refitted, corrected), reference=gain)
 

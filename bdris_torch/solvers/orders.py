@@ -10,7 +10,7 @@ from bdris_torch.algebra import energy
 from bdris_torch.fits.calibration import Calibrated
 from bdris_torch.fits.factors import Factors, pin
 from bdris_torch.fits.interface import Fit
-from bdris_torch.fits.problem import Problem
+from bdris_torch.fits.problem import Problem, residual_at
 from bdris_torch.modes import outside_transforms
 from bdris_torch.priors.gaussian import GaussianPrior
 from bdris_torch.priors.start import informed_start
@@ -79,7 +79,7 @@ def from_both_starts(run: Run, problem: Problem[Fit], guess: Factors, layer: Lay
     G = plain_step(for_G, views[1], normal, problem, noise.variance).move(normal).delta
     runs = run(problem, guess), run(problem, at._replace(G=G))
 
-    costs = [problem.residual(problem.fit.for_G(one.factors)) for one in runs]
+    costs = [residual_at(problem, one.factors) for one in runs]
     variance = problem.noise(torch.minimum(*costs), problem.system.unknowns).variance
     for number, (A, _, G) in enumerate(one.factors for one in runs):
         for prior, view, x in zip((for_H, for_G), views, (A, G), strict=True):

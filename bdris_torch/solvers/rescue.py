@@ -8,8 +8,8 @@ from bdris_torch.algebra import energy
 from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.fits.factors import Factors, balance, pin
 from bdris_torch.fits.interface import Fit
-from bdris_torch.fits.problem import Problem
-from bdris_torch.fits.valley import mixing
+from bdris_torch.fits.problem import Problem, residual_at
+from bdris_torch.fits.valley import VALLEY, mixing
 from bdris_torch.priors.white import symbol_ridge, white_ridge
 from bdris_torch.shapes import Flags, Numbers
 from bdris_torch.solvers.gauss_newton import GaussNewtonSolver
@@ -42,7 +42,7 @@ class Rescue(NamedTuple):
     def search(self, problem: Problem[Fit], at: Factors, limit: Numbers) -> Solution:
         """Descend from `at`. Start afresh until the residual is below `limit`, or the best fit has come back twice."""
         best = self._descend(problem, at, 1)
-        lost = ~_sound(problem, best, limit) | mixing(problem.fit, best.factors, problem.system).flatter_than(0.1)
+        lost = ~_sound(problem, best, limit) | mixing(problem.fit, best.factors, problem.system).flatter_than(VALLEY)
         repeats = torch.zeros_like(best.iterations)
         for draw in range(RESTARTS + 1):
             trials = (lost & problem.usable).nonzero()[:, 0]
@@ -56,7 +56,7 @@ class Rescue(NamedTuple):
             better = where((gain > 0) & ~new.failed | old.failed, new, old)
             better = better._replace(iterations=old.iterations + new.iterations)
             seen = (seen + (gain.abs() < 1) * (draw > 0)).where(gain < 1, 0)
-            hopeless = _residual(part, better.factors) > limit[trials] + WRONG_MODEL * part.fit.energy
+            hopeless = residual_at(part, better.factors) > limit[trials] + WRONG_MODEL * part.fit.energy
             still_lost = ~_sound(part, better, limit[trials]) & (seen < 2) & ~(hopeless & (draw > 1))
             best, lost, repeats = put((best, lost, repeats), trials, (better, still_lost, seen))
         last = self._descend(problem, best.factors, self.ridge)
@@ -90,16 +90,12 @@ class Rescue(NamedTuple):
         return GaussNewtonSolver(first_ridge=0, first_damping=damping, ridge=ridge)
 
 
-def _residual(problem: Problem[Fit], at: Factors) -> Numbers:
-    return problem.residual(problem.fit.for_G(at))
-
-
 def _sound(problem: Problem[Fit], solution: Solution, limit: Numbers) -> Flags:
     """Whether the residual vouches for a fit. It cannot if the noise is unknown, or a valley is all but level.
 
     A needless restart costs only time, so the residual must also lie within 2.5 deviations of the usual.
     """
-    s, residual = problem.system, _residual(problem, solution.factors)
+    s, residual = problem.system, residual_at(problem, solution.factors)
     if problem.noise_var is None:
         return torch.zeros_like(problem.usable)
     usual = problem.noise(residual, s.unknowns).implied < problem.noise_var * (1 + 2.5 / surplus(s) ** 0.5)
@@ -111,7 +107,7 @@ def _exchanged(problem: Problem[Fit], at: Factors) -> Factors:
     """With each stream's symbols given to the next. A valley often has a second minimum there."""
     X = at.X.unflatten(-1, (-1, problem.system.M_T)).roll(1, -1).flatten(2)
     at = pin(at._replace(X=X), problem.pilots)
-    noise = problem.noise(_residual(problem, at), problem.system.unknowns).variance
+    noise = problem.noise(residual_at(problem, at), problem.system.unknowns).variance
     return at._replace(G=problem.fit.for_G(at).solve(white_ridge(problem, noise)).x)
 
 
@@ -123,7 +119,7 @@ def _no_cleaner_than(problem: Problem[Fit], snr_db: float) -> Problem[Fit]:
 
 def _advantage(problem: Problem[Fit], first: Factors, second: Factors) -> Numbers:
     """The logarithm of how much more probable the first fit is than the second."""
-    residuals = [_residual(problem, at) for at in (first, second)]
+    residuals = [residual_at(problem, at) for at in (first, second)]
     noise = problem.noise(torch.minimum(*residuals), problem.system.unknowns).larger
     on_channels, on_X = white_ridge(problem, noise).flatten(), symbol_ridge(problem, noise).flatten()
     costs = []

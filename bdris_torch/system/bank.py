@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex, pairs, power
 from bdris_torch.errors import BdrisError, choose
-from bdris_torch.system.dimensions import System
+from bdris_torch.system.dimensions import System, require_sizes
 from bdris_torch.system.randomness import Random
 
 
@@ -34,10 +34,7 @@ class Bank:
             )
 
     def __call__(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
-        sizes = {"M_R": self.H.shape[1], "N": self.H.shape[2], "M_T": self.G.shape[2]}
-        if any(getattr(system, name) != size for name, size in sizes.items()):
-            wanted = " ".join(f"system.{name}={size}" for name, size in sizes.items())
-            raise BdrisError(f"The bank does not fit M_R={system.M_R}, N={system.N}, M_T={system.M_T}. Set {wanted}.")
+        require_sizes(system, "The bank does not fit", M_R=self.H.shape[1], N=self.H.shape[2], M_T=self.G.shape[2])
         H, G = (self._on_device(stack, random) for stack in (self.H, self.G))
         H, G = H[random.integers(len(H), trials)], G[random.integers(len(G), trials, system.I)]
         return H, G * random.phases(trials, system.I, 1, 1)

@@ -99,3 +99,11 @@ def samples(s: System) -> int:
 def surplus(s: System) -> int:
     """Equations beyond the unknowns. A least-squares fit leaves one noise variance of residual for each."""
     return max(1, samples(s) - s.unknowns)
+
+
+def require_sizes(s: System, complaint: str, **sizes: int) -> None:
+    """Refuse a link whose sizes are not these. The `complaint` is as in "The bank does not fit"."""
+    if any(getattr(s, name) != size for name, size in sizes.items()):
+        own = ", ".join(f"{name}={getattr(s, name)}" for name in sizes)
+        wanted = " ".join(f"system.{name}={size}" for name, size in sizes.items())
+        raise BdrisError(f"{complaint} {own}. Set {wanted}.")

@@ -16,7 +16,7 @@ from bdris_torch.errors import BdrisError, require_count, require_number, unknow
 from bdris_torch.system.channels import Channel, Rayleigh
 from bdris_torch.system.design import Design, Scattering, amended, map_stacks
 from bdris_torch.system.designs import CIRCUITS, calibrated, known_symbols, make_design
-from bdris_torch.system.dimensions import MAX_ENTRIES, System
+from bdris_torch.system.dimensions import MAX_ENTRIES, System, require_sizes
 from bdris_torch.system.direct_link import DirectLink
 from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.impairments import Impairments
@@ -156,10 +156,7 @@ class Simulator(Dataset[Batch]):
         # A calibrated symmetric design is a list of matrices, and does not say which of them were added.
         holds_them = isinstance(design, Scattering) and design.K == system.K + self.cal_blocks
         added = self.cal_blocks if holds_them else design.cal_blocks
-        sizes = {"K": design.K - added, "N": design.N, "M_T": design.M_T}
-        if any(getattr(system, name) != size for name, size in sizes.items()):
-            wanted = " ".join(f"system.{name}={size}" for name, size in sizes.items())
-            raise BdrisError(f"The design does not fit K={system.K}, N={system.N}, M_T={system.M_T}. Set {wanted}.")
+        require_sizes(system, "The design does not fit", K=design.K - added, N=design.N, M_T=design.M_T)
         if design.fresh_symbols and not system.fresh_symbols:
             raise BdrisError("The design is for fresh symbols in each frame. Set system.fresh_symbols=true.")
         if self.cal_blocks and self.cal_blocks != added:
