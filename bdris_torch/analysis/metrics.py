@@ -83,12 +83,13 @@ def symbol_errors(X: Tensor, truth: Tensor, modulation: str, pilot_rows: int = 1
     require_count("pilot_rows", pilot_rows, low=0, high=X.shape[-2])
     _require_pairs(X, truth, 2)
     sent = truth[..., pilot_rows:, :]
+    sent = sent.sgn() if "psk" in modulation.lower() else sent  # whose amplitude says nothing
     if readable(sent) and (power(sent - alphabet.points(sent)[alphabet.decide(sent)]) > 1e-4).any():
         raise BdrisError(
             f"The true symbols after the first {pilot_rows} row(s) are not {modulation}. Give the modulation and "
             "the pilot_rows that were sent, and the estimate before the truth."
         )
-    differences = alphabet.decide(X[..., pilot_rows:, :]) ^ alphabet.decide(truth[..., pilot_rows:, :])
+    differences = alphabet.decide(X[..., pilot_rows:, :]) ^ alphabet.decide(sent)
     return (differences != 0).sum((-2, -1)), alphabet.to_bits(differences).sum((-3, -2, -1))
 
 
@@ -104,12 +105,15 @@ def _comparable(estimate: HasChannels, truth: HasChannels) -> tuple[Channels, Ch
 
 
 def _require_pairs(ours: Tensor, true: Tensor, axes: int) -> None:
-    """Each estimate needs a truth. Several, such as those of two receivers in a stack, may share one."""
+    """The leading axes broadcast, unless a stray one would pair each of some trials with each of their truths."""
     own, others = ours.shape[:-axes], true.shape[:-axes]
-    if (own[len(own) - len(others) :] != others or len(others) > len(own)) and own.numel() * others.numel() > 1:
+    sizes = list(zip(own[::-1], others[::-1], strict=False))
+    clash = any(a != b and 1 not in (a, b) for a, b in sizes)
+    stray_axis = len(own) != len(others) and own.numel() == others.numel() and any(a != b for a, b in sizes)
+    if clash or stray_axis:
         raise BdrisError(
             f"The estimate is of trials {tuple(own)}, but the truth is of trials {tuple(others)}. Give the truth of "
-            "the same trials. If one truth serves them all, give it without leading axes."
+            "the same trials, with the same leading axes, or one truth for all."
         )
 
 

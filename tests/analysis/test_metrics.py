@@ -66,9 +66,9 @@ def test_mistakes_in_scoring_are_explained(call, message):
 
 def test_an_estimate_and_a_truth_that_do_not_belong_together_are_refused():
     b = draw()
-    estimate, one = bd.Tucker()(b.Y, b.design), b.select(slice(1))
+    estimate = bd.Tucker()(b.Y, b.design)
     column = b._replace(H=b.H[:, None], G=b.G[:, None], X=b.X[:, None])
-    for ours, truth in ((estimate, one), (estimate, b.select(slice(2))), (one, b), (estimate, column)):
+    for ours, truth in ((estimate, b.select(slice(2))), (estimate, column), (column, b)):
         for metric in (bd.cascade_nmse, bd.align):
             with pytest.raises(bd.BdrisError, match="the same trials"):
                 metric(ours, truth, b.design)
@@ -78,7 +78,26 @@ def test_an_estimate_and_a_truth_that_do_not_belong_together_are_refused():
         bd.symbol_errors(estimate.X, b.X, "16qam")
     with pytest.raises(bd.BdrisError, match="4 groups"):
         bd.composite_nmse(estimate, b, 4)
-    assert bd.cascade_nmse(estimate, b._replace(H=b.H[0], G=b.G[0]), b.design).shape == (3,)
+
+
+@pytest.mark.parametrize(
+    ("own", "others"), [((3,), (1,)), ((3,), ()), ((1,), (3,)), ((), (3,)), ((2, 3), (2, 1)), ((3, 1), (1, 3))]
+)
+def test_leading_axes_broadcast_as_in_the_first_release(own, others):
+    b, shape = draw(trials=6), torch.broadcast_shapes(own, others)
+    ours, true = (torch.arange(6)[: np.prod(axes, dtype=int)].view(axes) for axes in (own, others))
+
+    def scores(ours, true):
+        estimate, truth = (b._replace(H=b.H[i], G=b.G[i], X=b.X[i]) for i in (ours, 5 - true))
+        errors = bd.symbol_errors(estimate.X, truth.X, "64psk")
+        return bd.cascade_nmse(estimate, truth, b.design.S), *bd.align(estimate, truth, b.design.S), *errors
+
+    torch.testing.assert_close(scores(ours, true), scores(ours.expand(shape), true.expand(shape)))
+
+
+def test_true_psk_symbols_may_have_any_amplitude():
+    X, other = draw().X, draw(seed=1).X
+    torch.testing.assert_close(bd.symbol_errors(other, 3 * X, "64psk"), bd.symbol_errors(other, X, "64psk"))
 
 
 def test_a_bare_static_matrix_serves_for_a_batch_with_a_symmetric_design():
