@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex, cholesky, conj, diagonal, energy, gram, normalise, positive
-from bdris_torch.errors import BdrisError, require_count
+from bdris_torch.errors import BdrisError
 from bdris_torch.fits.inputs import as_variance, per_trial
-from bdris_torch.system.structure import block_diagonal
+from bdris_torch.system.structure import block_diagonal, require_groups
 
 ASCENT_STEPS = 60
 
@@ -62,9 +62,7 @@ def steer(
     """
     H, G = _one_frame(H, G)
     leading, N, given = H.shape[:-2], H.shape[-1], H.dtype
-    require_count("groups", groups)
-    if N % groups:
-        raise BdrisError(f"N={N} elements do not split into {groups} groups; give the surface's own number.")
+    require_groups(N, groups)
     (H, H_size, _), (G, G_size, _) = (normalise(x.to(torch.complex128).reshape(-1, *x.shape[-2:])) for x in (H, G))
     noise_std = per_trial(as_variance(noise_var).sqrt().to(H.real), "noise_var", leading, 0)
     H = H * (H_size * G_size / noise_std).clamp(1e-6, 1e6)[:, None, None]

@@ -5,12 +5,12 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex, conj, inverse_factor, power, regular
 from bdris_torch.analysis.points import Point, point_at
-from bdris_torch.errors import BdrisError, require_count
+from bdris_torch.errors import BdrisError
 from bdris_torch.fits.curvature import divided
 from bdris_torch.fits.inputs import as_variance, per_trial
 from bdris_torch.modes import readable
 from bdris_torch.system.design import Design, release
-from bdris_torch.system.structure import has_groups
+from bdris_torch.system.structure import has_groups, require_groups
 
 
 def crb(
@@ -56,9 +56,7 @@ def determines_composite(design: Design, groups: int) -> bool:
 
 
 def _require_composite(design: Design, groups: int) -> None:
-    require_count("groups", groups)
-    if design.N % groups:
-        raise BdrisError(f"N={design.N} elements do not split into {groups} groups; give the surface's own number.")
+    require_groups(design.N, groups)
     if not determines_composite(design, groups):
         raise BdrisError(
             f"This design leaves {design.groups} scales of H and G open, so it does not determine the composite "

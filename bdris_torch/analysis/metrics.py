@@ -9,6 +9,7 @@ from bdris_torch.algebra import as_complex, conj, energy, positive, power
 from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.modes import readable
 from bdris_torch.system.design import Design, Scattering, absorb, release
+from bdris_torch.system.structure import require_groups
 from bdris_torch.system.symbols import Constellation
 
 
@@ -44,10 +45,7 @@ def cascade_nmse(estimate: HasChannels, truth: HasChannels, S: Tensor | Design) 
 
 def composite_nmse(estimate: HasChannels, truth: HasChannels, groups: int) -> Tensor:
     """NMSE of G_qᵀ ⊗ H_q over all groups and frames, with no alignment. Under S·diag(p) it needs calibration."""
-    if truth.H.shape[-1] % groups:
-        raise BdrisError(
-            f"N={truth.H.shape[-1]} elements do not split into {groups} groups; give the surface's number."
-        )
+    require_groups(truth.H.shape[-1], groups)
     (h, g), (true_h, true_g) = (_by_group(channels, groups) for channels in _comparable(estimate, truth))
     # At the truth's scale, so that physical units cannot underflow.
     h_size, g_size = (x.detach().abs().amax((-2, -1), keepdim=True) for x in (true_h, true_g))

@@ -56,15 +56,11 @@ class Point(NamedTuple):
 
 
 def point_at(H: Tensor, G: Tensor, X: Tensor, design: Design, pilot_rows: int) -> Point:
-    """From the manual's shapes."""
+    """The `Point` of channels and symbols that have the shapes of a `Batch`."""
     H, G, X, N, M_T = as_complex(H, "H"), as_complex(G, "G"), as_complex(X, "X"), design.N, design.M_T
     X_axes = 3 if design.fresh_symbols else 2
-    if min(H.ndim - 2, G.ndim - 3, X.ndim - X_axes) < 0 or (H.shape[-1], *G.shape[-2:], X.shape[-1]) != (
-        N,
-        N,
-        M_T,
-        M_T,
-    ):
+    has_axes = H.ndim >= 2 and G.ndim >= 3 and X.ndim >= X_axes
+    if not has_axes or (H.shape[-1], *G.shape[-2:], X.shape[-1]) != (N, N, M_T, M_T):
         raise BdrisError(
             f"H, G and X are {tuple(H.shape)}, {tuple(G.shape)} and {tuple(X.shape)}; for this design they "
             f"must be (..., M_R, {N}), (..., I, {N}, {M_T}) and (..., {'I, ' * design.fresh_symbols}T, {M_T})."

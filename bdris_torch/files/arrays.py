@@ -16,9 +16,6 @@ from bdris_torch.files.formats import open_file
 from bdris_torch.files.formats.variable import CELL
 from bdris_torch.system.dimensions import MAX_ENTRIES
 
-FORMAT_VERSION = 1
-"""Written into designs and estimates. Files that declare a later one are refused."""
-
 _MAX_MAT_BYTES = (1 << 31) - 1024
 _WIDER = {torch.float16: torch.float32, torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
 

@@ -13,6 +13,13 @@ WEAK = 0.1
 """Groups count as such while the entries between them hold less than this share of the energy."""
 
 
+def require_groups(N: int, groups: int) -> None:
+    """Refuse a number of groups into which N elements do not split evenly."""
+    require_count("groups", groups)
+    if N % groups:
+        raise BdrisError(f"N={N} elements do not split into {groups} groups; give the surface's own number.")
+
+
 def between_groups(N: int, groups: int, device: torch.device) -> Tensor:
     """Which entries of an N×N matrix join two different groups."""
     group = torch.arange(N, device=device) // (N // groups)
@@ -54,9 +61,7 @@ def grouping(Theta: Tensor, claimed: int | None) -> tuple[int, int, int]:
     """The `groups`, `scales` and `parts` of a `Scattering` design with these matrices, (..., K, N, N)."""
     N = Theta.shape[-1]
     if claimed is not None:
-        require_count("groups", claimed)
-        if N % claimed:
-            raise BdrisError(f"N={N} elements do not split into {claimed} groups; give the surface's own number.")
+        require_groups(N, claimed)
     if Theta.is_meta:
         return claimed or 1, 1, claimed or 1
     lists = Theta.reshape(-1, *Theta.shape[-3:])
