@@ -26,7 +26,7 @@ class Bank:
         self.H, self.G = _stack(H, "H"), _stack(G, "G")
         self.users: str | None = None
         self._whole: Bank | None = None
-        self._copies: dict[tuple[Tensor, torch.device, torch.dtype], Tensor] = {}
+        self._copies: dict[tuple[str, torch.device], tuple[Tensor, int, Tensor]] = {}
         if self.H.shape[-1] != self.G.shape[-2]:
             raise BdrisError(
                 f"H is {tuple(self.H.shape)} and G is {tuple(self.G.shape)}, but they must be (count, M_R, N) "
@@ -35,19 +35,21 @@ class Bank:
 
     def __call__(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
         require_sizes(system, "The bank does not fit", M_R=self.H.shape[1], N=self.H.shape[2], M_T=self.G.shape[2])
-        H, G = (self._on_device(stack, random) for stack in (self.H, self.G))
+        H, G = (self._on_device(name, random.device) for name in "HG")
         H, G = H[random.integers(len(H), trials)], G[random.integers(len(G), trials, system.I)]
-        return H, G * random.phases(trials, system.I, 1, 1)
+        return H.to(random.dtype), G.to(random.dtype) * random.phases(trials, system.I, 1, 1)
 
-    def _on_device(self, stack: Tensor, random: Random) -> Tensor:
-        """The stack where `random` draws. It is copied there once, unless it is learning."""
-        if stack.requires_grad:
-            return stack.to(random.device, random.dtype)
-        key = stack, random.device, random.dtype
-        if key not in self._copies:
+    def _on_device(self, name: str, device: torch.device) -> Tensor:
+        """The stack H or G on a device. It is copied there again only if it has changed, or is learning."""
+        stack = getattr(self, name)
+        if stack.device == device or stack.requires_grad:
+            return stack.to(device)
+        writes = 0 if stack.is_inference() else stack._version
+        kept = self._copies.get((name, device))
+        if kept is None or kept[0] is not stack or kept[1] != writes:
             with torch.inference_mode(False):  # a later batch may record gradients
-                self._copies[key] = stack.to(random.device, random.dtype)
-        return self._copies[key]
+                kept = self._copies[name, device] = stack, writes, stack.to(device)
+        return kept[2]
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_copies": {}}

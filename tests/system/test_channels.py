@@ -82,6 +82,16 @@ def test_a_bank_draws_its_own_users_at_unit_power_whatever_its_units():
     assert distances.amin(1).max() < 1e-9
 
 
+def test_a_bank_that_is_changed_in_place_draws_its_new_matrices():
+    bank = bd.Bank(torch.ones(4, 16).double(), torch.ones(5, 16, 2).double())
+    link, meta = bd.Simulator(channel=bank, batch_size=2), torch.device("meta")
+    before, copy = link[0].G, bank._on_device("G", meta)
+    assert bank._on_device("G", meta) is copy
+    bank.G *= 2
+    torch.testing.assert_close(link[0].G, 2 * before)
+    assert bank._on_device("G", meta) is not copy
+
+
 def test_a_bank_of_other_sizes_says_what_to_set():
     with pytest.raises(bd.BdrisError, match=r"system\.M_R=3 system\.N=8 system\.M_T=1"):
         sample(bd.Bank(torch.ones(3, 8), torch.ones(5, 8, 1)))
