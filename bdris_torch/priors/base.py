@@ -51,6 +51,8 @@ class Posterior(NamedTuple):
 class Prior(nn.Module):
     """Base of the priors that turn `Evidence` into an estimate. Stored weights set their own shapes."""
 
+    _sample_shape: tuple[int, ...] | None = None
+
     @property
     def fitted(self) -> bool:
         """Whether it has been given a covariance, samples or stored weights."""
@@ -75,6 +77,7 @@ class Prior(nn.Module):
         with torch.inference_mode(False), torch.no_grad():
             scale = power(samples).mean().rsqrt()
             self.learn_from(Samples(samples * scale, held_out * scale))
+        self._sample_shape = tuple(samples.shape[1:])
         return self
 
     def learn_from(self, samples: "Samples") -> None:
@@ -90,6 +93,12 @@ class Prior(nn.Module):
 
     def check(self, name: str, shape: tuple[int, int]) -> None:
         """Refuse to stand for a channel of this name and shape, if it cannot."""
+        rows, columns = shape
+        if rows != columns and self._sample_shape == (columns, rows):
+            raise BdrisError(
+                f"The {type(self).__name__} for {name} was fitted to {columns}×{rows} matrices, but {name} is "
+                f"{rows}×{columns}. Check that the priors of H and G are not exchanged, or the samples transposed."
+            )
 
     def _store(self, **values: Tensor) -> None:
         """Replace buffers or parameters by values of any shape, on their present device."""

@@ -48,6 +48,7 @@ class Density(Prior):
         return self.distribution().sample(count, random)
 
     def check(self, name: str, shape: tuple[int, int]) -> None:
+        super().check(name, shape)
         if not self.fitted:
             raise BdrisError(
                 f"The {type(self).__name__} for {name} knows no channels yet. Call its fit with samples of {name}, "

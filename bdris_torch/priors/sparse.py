@@ -67,6 +67,7 @@ class SparsePrior(Prior):
         return torch.view_as_complex(self.moments)[surface, surface]
 
     def check(self, name: str, shape: tuple[int, int]) -> None:
+        super().check(name, shape)
         counts = shape if name == "H" else shape[::-1]
         for kind, count in zip(("antennas", "surface"), counts, strict=True):
             if (given := getattr(self, kind)) and len(given) != count:

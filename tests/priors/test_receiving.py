@@ -98,6 +98,13 @@ def test_a_bad_trial_harms_no_other_and_gradients_are_derivatives(kind):
     assert all(p.grad.isfinite().all() and p.grad.any() for p in receiver.priors.parameters())
 
 
+@pytest.mark.parametrize("kind", [bd.GaussianPrior, bd.MixturePrior, bd.SparsePrior])
+def test_exchanged_priors_are_refused_although_their_sizes_agree(kind):
+    b = bd.Simulator(bd.System(N=4, M_R=2, M_T=2, K=8), batch_size=4)[0]
+    with pytest.raises(bd.BdrisError, match="fitted to 4×2 matrices, but H is 2×4"):
+        bd.Tucker(layers=1, priors={"H": kind().fit(b.G)})(*b[:4])
+
+
 def test_every_prior_is_stored_whole(tmp_path):
     batch = bd.Simulator(SMALL, "chirp", batch_size=2)[0]
     forms = [*KINDS.values(), lambda: bd.GaussianPrior(rank=2)]
