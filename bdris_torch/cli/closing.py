@@ -13,8 +13,8 @@ from bdris_torch.experiments.methods import Method
 from bdris_torch.experiments.rivals import RIVALS, is_rival, usual_rivals
 from bdris_torch.experiments.settings import listed, receiver_entries
 from bdris_torch.experiments.sites import priors_in
-from bdris_torch.experiments.training.design import DESIGN_PARTS
 from bdris_torch.files.models import Model
+from bdris_torch.files.origin import DESIGN_PARTS
 from bdris_torch.system.design import Design
 
 Pair = tuple[nn.Module, Design]

@@ -9,6 +9,7 @@ from bdris_torch.experiments.lineup import BEST, Entry, kinds
 from bdris_torch.experiments.record import SWEEPING
 from bdris_torch.experiments.rivals import RIVALS
 from bdris_torch.experiments.settings import Config, given, receiver_entries
+from bdris_torch.files.origin import name_of_design
 from bdris_torch.system.design import Design
 
 
@@ -48,8 +49,10 @@ def _entry(options: Config, common: Config, link: Link) -> Entry:
             raise BdrisError("A receiver asks for the learned model or design; give model=FILE.")
         if name == "model" and options:
             raise BdrisError(f"A model brings its own options, so {', '.join(options)} cannot apply. Drop it.")
-    if design_name not in (None, BEST):
-        design = link.model.design if link.model and design_name == "learned" else design_of(design_name)
+    if link.model and design_name == "learned":  # asks for the model's design, which may not have learned
+        design, design_name = link.model.design, name_of_design(link.model.receiver, link.model.design)
+    elif design_name not in (None, BEST):
+        design = design_of(design_name)
     options = {key: value for key, value in common.items() if key in _takes(name)} | options
     receiver = link.model.receiver if link.model and name == "model" else name
     return Entry(label, receiver, options, design, None if design_name == BEST else design_name, cal_blocks)

@@ -20,6 +20,7 @@ from bdris_torch.files.designs import read_design
 from bdris_torch.files.hardware import read_hardware, stored_hardware
 from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import Model, model_path, read_model, require_alphabet
+from bdris_torch.files.origin import name_of_design
 from bdris_torch.fits.inputs import leading_axes
 from bdris_torch.registry import construct, named
 from bdris_torch.system.bank import Bank
@@ -51,7 +52,7 @@ def build_link(s: LinkSettings, model_name: str | None = None, *, training: bool
     channel = _channel(s.channel)
     design: Design | str
     if s.design is None and model:
-        design, design_name = model.design, "learned"
+        design, design_name = model.design, name_of_design(model.receiver, model.design)
     else:
         design_name = s.design or "random"
         design_name = "random_fixed" if training and design_name == "random" else design_name

@@ -21,7 +21,7 @@ from bdris_torch.experiments.rivals import learns_from_channels, rival_entries
 from bdris_torch.experiments.settings import Config, cell, flat, given, listed, snr_points
 from bdris_torch.experiments.splits import held_out, note_users
 from bdris_torch.files.description import describe
-from bdris_torch.files.models import trained_config
+from bdris_torch.files.origin import learned_a_design, name_of_design
 from bdris_torch.registry import construct
 from bdris_torch.system.bank import Bank
 from bdris_torch.system.design import Design
@@ -123,17 +123,13 @@ def _entry(what: Any, label: str | None) -> Entry:
     label, cal_blocks = label or str(options.pop("label", _name(receiver))), options.pop("cal_blocks", None)
     if options and not isinstance(receiver, str):
         raise BdrisError(f"'{label}' is a module already, so {', '.join(options)} cannot apply. Build it with them.")
-    design_name = "learned" if isinstance(design, Design) and _learned_a_design(receiver) else None
+    design_name = name_of_design(receiver, design) if isinstance(design, Design) else None
     return Entry(label, receiver, options, design, design_name, cal_blocks)
-
-
-def _learned_a_design(receiver: object) -> bool:
-    return bool({"P", "Theta", "W", "calibration"} & set(trained_config(receiver).get("learn") or ()))
 
 
 def _warn_of_designs_left_behind(entries: list[Entry], links: list[Simulator]) -> None:
     for entry in entries:
-        if _learned_a_design(entry.receiver) and entry.design is None and isinstance(links[0].design, str):
+        if learned_a_design(entry.receiver) and entry.design is None and isinstance(links[0].design, str):
             message = (
                 f"'{entry.label}' was trained together with a design, but runs on the simulator's "
                 f"'{links[0].design}'. Give the pair (receiver, design)."

@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bdris_torch.files.origin import REMEMBERED
+
 LIBRARIES = ("torch", "bdris_torch", "builtins", "typing")
 INSTALLED = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
 
@@ -74,7 +76,7 @@ def _contents(value: object, weights: bool) -> list[object]:
     attributes = getattr(value, "__dict__", {})
     # The mode of a module changes no test, and a cached property is there only once it has been read.
     cached = {name for name in attributes if hasattr(getattr(type(value), name, None), "attrname")}
-    skipped = cached | ({"training", "bdris_config", "bdris_hardware"} if isinstance(value, nn.Module) else set())
+    skipped = cached | ({"training", *REMEMBERED} if isinstance(value, nn.Module) else set())
     skipped |= {"_copies", "_kept"}  # what a bank and an alphabet keep as they are used
     if not weights and getattr(value, "track_running_stats", False):
         skipped.add("_buffers")

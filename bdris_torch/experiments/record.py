@@ -61,6 +61,8 @@ class Record:
         """Hold a point for each of these labels, keeping the trials that any of them already has."""
         earlier = {point.place(): point for point in self.points}
         self.points = [earlier.get(point.place(), point) for point in map(Point, labels)]
+        for point, own in zip(self.points, labels, strict=True):
+            point.labels["design"] = own["design"]  # release 0.1 called any model's design "learned"
         return self.points
 
     def save(self) -> None:

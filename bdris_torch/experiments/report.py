@@ -36,11 +36,17 @@ def merge(records: list[Record]) -> list[Row]:
             _warn(f"'{record.folder}' is unfinished, so only its finished points count. Run it again to resume it.")
         settings = {f"vary.{key}": cell(identity.get(key)) for key in differing}
         for point in (point for point in record.points if point.finished):
-            key = json.dumps(settings | point.labels, sort_keys=True)
+            key = json.dumps(settings | _same_in_all_releases(record, point.labels), sort_keys=True)
             labels.setdefault(key, settings | point.labels)
             groups[key].append((record, point))
     rows = [_pool(labels[key], parts) for key, parts in groups.items()]
     return [row for row in rows if row["trials"]]
+
+
+def _same_in_all_releases(record: Record, labels: Config) -> Config:
+    """Release 0.1 called any model's design "learned", so with a model it is the design asked for that counts."""
+    has_model = record.config.get("model") or "vary.model" in labels
+    return labels | {"design": _entry(record, labels).get("design")} if has_model else labels
 
 
 def _pool(labels: Config, parts: list[tuple[Record, Point]]) -> Row:
@@ -83,7 +89,7 @@ def _trials(part: tuple[Record, Point]) -> object:
     return point.labels.get("vary.trials", record.config["trials"])
 
 
-def _entry(record: Record, labels: Config) -> object:
+def _entry(record: Record, labels: Config) -> Config:
     """What a run's `receivers` list says of the receiver with this label."""
     entries = receiver_entries(record.config.get("receivers") or record.config.get("rivals") or [])
     named = {str(entry.get("label", entry["name"])): entry for entry in entries if len(entry) > 1}

@@ -13,6 +13,7 @@ from bdris_torch.files.arrays import read_arrays, write_arrays
 from bdris_torch.files.description import describe
 from bdris_torch.files.designs import design_arrays, read_design
 from bdris_torch.files.hardware import hardware_arrays, stored_hardware
+from bdris_torch.files.origin import design_settings, remember_training, trained_config, trained_hardware
 from bdris_torch.receivers.names import depth, receivers, recipe_of
 from bdris_torch.registry import construct
 from bdris_torch.system.design import Design
@@ -60,12 +61,14 @@ def save(
         raise BdrisError(f"'{path}' does not end in .npz, as the name of a model must. Rename it.")
     if design.scattering.ndim > 3 or design.W.ndim > 2:
         raise BdrisError("This is a design for each trial, but a model has one. Give simulator.fixed_design.")
-    weights, hardware = receiver.state_dict(), hardware or (simulator.hardware if simulator else _hardware(receiver))
+    weights = receiver.state_dict()
+    hardware = hardware or (simulator.hardware if simulator else trained_hardware(receiver))
     if hardware:
         hardware.coupling_for(design.S)  # refuses one of another size
     if not all(weight.isfinite().all() for weight in weights.values()):
         raise BdrisError("The receiver has weights that are not finite. Train it again, with lower rates.")
     config = trained_config(receiver) | (describe(simulator) if simulator else {})
+    config |= design_settings(receiver, design, simulator)
     sizes = {"N": design.N, "M_T": design.M_T, "K": design.K - design.cal_blocks}
     alphabet = {"modulation": min(_alphabets(receiver))} if _alphabets(receiver) else {}
     config = {"seed": 0} | config | {"system": alphabet | config.get("system", {}) | sizes}
@@ -124,20 +127,6 @@ def holds(path: Path, receiver: nn.Module, design: Design) -> bool:
     )
 
 
-def trained_config(receiver: object) -> dict[str, Any]:
-    """How a receiver was trained, if it comes from training or from a file."""
-    return getattr(receiver, "bdris_config", {})
-
-
-def remember_training(receiver: nn.Module, config: dict[str, Any], hardware: Hardware | None) -> None:
-    """Keep with a receiver what `save` writes beside it."""
-    vars(receiver).update(bdris_config=config, bdris_hardware=hardware)
-
-
-def _hardware(receiver: nn.Module) -> Hardware | None:
-    return getattr(receiver, "bdris_hardware", None)
-
-
 def require_alphabet(receiver: object, modulation: str) -> None:
     """Refuse a receiver that decides symbols of another alphabet than the link's."""
     for own in _alphabets(receiver) - {modulation}:
@@ -180,7 +169,7 @@ def read_model(model: str | Path, receiver: nn.Module | None = None) -> Model:
             raise BdrisError("It holds weights that are not finite. Train the model again.")
         receiver = _made(recipe) if receiver is None else receiver
         receiver.load_state_dict(weights)
-        remember_training(receiver, config | {"system": dict(config["system"])}, stored_hardware(path))
+        remember_training(receiver, config | {"system": dict(config["system"])}, design, stored_hardware(path))
     except BdrisError as error:
         raise BdrisError(f"Cannot load '{path}'. {error}") from error
     except (KeyError, TypeError, ValueError, RuntimeError) as error:

@@ -15,6 +15,7 @@ from bdris_torch import registry
 from bdris_torch.cli import main
 from bdris_torch.experiments.methods import SemiBlind
 from bdris_torch.files.arrays import read_arrays
+from bdris_torch.files.origin import name_of_design
 from tests.running import BRIEF, TINY, results
 
 EVALUATE = f"evaluate {TINY} receivers=[tucker,btals] receiver.max_sweeps=5 snr_db=[5] plot.metrics=[]"
@@ -96,6 +97,32 @@ def test_a_run_that_the_first_release_left_half_done_is_finished(bdris):
             [then[name] for name in ("trials", "nmse_cascade_db", "ser")], abs=1e-3
         )
     assert [bool(now["ser_stream1"]) for _, now in fixed if now["receiver"] == "x"] == [False, True]
+
+
+def test_a_design_is_called_learned_only_if_it_was(tmp_path):
+    link = bd.Simulator(bd.System(N=4, Q=2, K=8), "chirp", batch_size=2)
+    receiver, learned = bd.load(Path(__file__).parents[1] / "files/stored/v1/model.npz")
+    bd.save(tmp_path / "named.npz", receiver, link.fixed_design, link)
+    bd.save(tmp_path / "own.npz", receiver, bd.make_design("dft", link.system), link)
+    pairs = {"a": (receiver, link.fixed_design), **{n: bd.load(tmp_path / f"{n}.npz") for n in ("named", "own")}}
+    assert [row["design"] for row in bd.evaluate(pairs, link, trials=2, progress=False).rows] == ["own", "chirp", "own"]
+    assert name_of_design(receiver, learned.to(torch.complex64)) == "learned"
+    assert name_of_design(*bd.load("geometric-k64")) == "reciprocal"
+
+
+def test_runs_that_called_a_fixed_design_learned_still_merge_and_resume(bdris):
+    link = bd.Simulator(bd.System(N=4, Q=2, K=8), "chirp")
+    bd.save("model.npz", bd.Tucker(layers=1), link.fixed_design, link)
+    run = "evaluate model=model.npz snr_db=[5] plot.metrics=[] trials=2"
+    for seed in (0, 1):
+        bdris(f"{run} seed={seed} output_dir=runs/{seed}")
+    assert [row["design"] for row in results("runs/0")] == ["chirp", "chirp"]
+    old = Path("runs/1/results.json")
+    old.write_text(old.read_text().replace('"chirp"', '"learned"'))
+    bdris("report runs=runs output_dir=merged plot.metrics=[]")
+    assert [row["trials"] for row in results("merged")] == [4, 4]
+    bdris(f"{run} seed=1 output_dir=runs/1")
+    assert [row["design"] for row in results("runs/1")] == ["chirp", "chirp"]
 
 
 def test_a_run_begun_in_batches_of_another_size_is_not_called_finished(bdris):

@@ -18,7 +18,7 @@ from bdris_torch.experiments.training.losses import WITHOUT_RECEIVER, Loss, loss
 from bdris_torch.experiments.training.monitor import log_pictures, log_validation
 from bdris_torch.experiments.training.optimizers import Factory, optimizer_factory, rate_schedule
 from bdris_torch.files.description import describe
-from bdris_torch.files.models import remember_training
+from bdris_torch.files.origin import remember_training
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.system.design import Design
 from bdris_torch.system.randomness import Random
@@ -121,7 +121,7 @@ class Learner(lightning.LightningModule):
         with torch.no_grad():
             design = None if self.design is None else self.design()
         if self._source is not None:
-            remember_training(self.receiver, described(self, self._source), self._source.hardware)
+            remember_training(self.receiver, described(self, self._source), design, self._source.hardware)
         return self.receiver.eval(), design
 
     def configure_optimizers(self) -> Any:

@@ -20,12 +20,13 @@ from bdris_torch.experiments.settings import listed
 from bdris_torch.experiments.sites import Captures, fit_priors, learn_site
 from bdris_torch.experiments.training.checkpoints import CHECKPOINT
 from bdris_torch.experiments.training.data import TrainingData
-from bdris_torch.experiments.training.design import DESIGN_PARTS, LearnedDesign
+from bdris_torch.experiments.training.design import LearnedDesign
 from bdris_torch.experiments.training.engine import fit
 from bdris_torch.experiments.training.module import Learner
 from bdris_torch.experiments.training.ranks import is_first_rank
 from bdris_torch.files.designs import write_design
-from bdris_torch.files.models import holds, remember_training, require_alphabet, save
+from bdris_torch.files.models import holds, require_alphabet, save
+from bdris_torch.files.origin import DESIGN_PARTS, remember_training
 from bdris_torch.registry import accepted
 from bdris_torch.solvers.schedule import LEARNABLE
 from bdris_torch.system.design import Design, Scattering
@@ -85,7 +86,8 @@ def run(
     fit(trainer, learner, data, checkpoint if checkpoint and checkpoint.exists() else None)
     receiver, design = learner.result()
     assert design is not None
-    remember_training(receiver, record.config | {"output_dir": None, "overwrite": False}, data.simulator.hardware)
+    config = record.config | {"output_dir": None, "overwrite": False}
+    remember_training(receiver, config, design, data.simulator.hardware)
     if is_first_rank():
         if record.folder is not None:
             _write(record.folder, receiver, design)

@@ -18,7 +18,8 @@ from bdris_torch.experiments.training.extras import make_callbacks, make_loggers
 from bdris_torch.experiments.training.module import described
 from bdris_torch.experiments.training.ranks import is_first_rank
 from bdris_torch.experiments.training.runs import prepare, run
-from bdris_torch.files.models import storable_recipe, trained_config
+from bdris_torch.files.models import storable_recipe
+from bdris_torch.files.origin import trained_config
 from bdris_torch.system.design import Design
 from bdris_torch.system.simulator import Simulator
 
