@@ -21,6 +21,8 @@ from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.simulator import Simulator
 
 SHIPPED = Path(__file__).parents[1] / "models"
+OPTIONS_OF_VERSION_2 = {"priors", "decide", "checks"}
+"""A model whose receiver has none of these, and whose design and hardware need no more, is written as version 1."""
 
 
 class Model(NamedTuple):
@@ -72,10 +74,12 @@ def save(
     sizes = {"N": design.N, "M_T": design.M_T, "K": design.K - design.cal_blocks}
     alphabet = {"modulation": min(_alphabets(receiver))} if _alphabets(receiver) else {}
     config = {"seed": 0} | config | {"system": alphabet | config.get("system", {}) | sizes}
+    recipe = storable_recipe(receiver)
     arrays = {
         **design_arrays(design),
         **hardware_arrays(hardware),
-        "receiver": json.dumps(storable_recipe(receiver)),
+        **({"format_version": 2} if recipe.keys() & OPTIONS_OF_VERSION_2 else {}),
+        "receiver": json.dumps(recipe),
         "config": json.dumps(config),
         "seed": config["seed"],
         **{f"weights/{name}": weight for name, weight in weights.items()},

@@ -25,6 +25,19 @@ def test_a_version_1_model_still_gives_the_estimate_stored_with_it():
     torch.testing.assert_close(read_design(VERSION_1 / "design.mat").scattering, design.scattering)
 
 
+def test_a_version_2_model_with_every_form_of_prior_still_gives_the_estimate_stored_with_it(tmp_path):
+    """Its design is symmetric, and each of its layers has another form of prior."""
+    folder = VERSION_1.with_name("v2")
+    receiver, design = bd.load(folder / "priors_model.npz")
+    stored = read_arrays(folder / "priors_estimate.npz")
+    estimate = receiver(stored["Y"], design)
+    np.testing.assert_allclose(estimate.X, stored["X"], atol=1e-6)
+    np.testing.assert_allclose(bd.cascade(estimate.H, estimate.G, design), stored["cascade"], atol=1e-6)
+    for version, saved in enumerate([bd.Tucker(layers=1), receiver], 1):
+        bd.save(tmp_path / f"{version}.npz", saved, bd.Design(design.P, design.W))
+        assert read_arrays(tmp_path / f"{version}.npz")["format_version"] == version
+
+
 def test_version_1_results_still_merge(bdris):
     bdris("report output_dir=out plot.metrics=[]", f"runs={VERSION_1}")
     for then, now in zip(results(VERSION_1), results("out"), strict=True):
