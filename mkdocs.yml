@@ -70,7 +70,7 @@ plugins:
             extensions: [docs/_hooks/docstrings.py]
             filters:  # the second list is of names that only the package itself calls
               - "!^_"
-              - "!^(STACKS|coupling_for|told|whole|learn_from|posterior|across_surface|check|distribution|side|strongest|\
+              - "!^(STACKS|coupling_for|told|whole|learn_from|posterior|across_surface|check|distribution|sample|side|strongest|\
                 root|left_root|floor|logits|moments|shrinkage|freedom|reference|needs_receiver|loss_name|parameter_groups)$"
             heading_level: 3
             line_length: 90

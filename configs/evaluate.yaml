@@ -8,7 +8,8 @@ defaults:
 # Semi-blind: tucker, pakron, hybrid, closed_form, gauss_newton, covariance, model.
 # Pilot-assisted: ls, ls_krf, btkf, btals, shared_pilots.
 # Given the truth: crb, zf, pakron_printed, perfect, diagonal.
-# Rivals of the first receiver: paper, equal_depth, converged, decided, covariance_aware, covariance_same_design, bound.
+# Rivals of the first receiver: paper, equal_depth, converged, decided, covariance_aware, covariance_same_design, bound,
+# gaussian_prior, mixture_prior, sparse_prior, same_priors.
 # An entry may also be a mapping, as in {name:tucker,layers:3,design:chirp,label:shallow}. It may set its own K, T
 # or blocks; given lists of them, it takes at each SNR the length with the best net rate.
 receivers: null     # null: [tucker, pakron], or with a model [model, tucker]

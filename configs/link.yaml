@@ -22,7 +22,7 @@ stream_gains_db: null  # a gain for each stream, as in [0,-20], for users at dif
 # geometric (paths, frame_correlation) or bank. Set their options as in channel.paths=1.
 channel:
   file: null        # a channel bank, in place of a model
-  users: null       # all, train, validation or test. null: test with a model, a design file or covariance, else all
+  users: null       # all, train, validation or test. null: test if anything compared may have learned, else all
   axes: null        # library or paper. null: by the file's format
   names: {}         # as in channel.names.H=uplink
 

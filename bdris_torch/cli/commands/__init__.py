@@ -23,7 +23,7 @@ class Command(NamedTuple):
 COMMANDS = {
     "evaluate": Command(
         "Monte Carlo curves: a table, results.csv, plots and TensorBoard events",
-        "receivers=[tucker,pakron] design=chirp system.K=24 snr_db=[0,10] trials=500 output_dir=out",
+        "receivers=[tucker,pakron,crb] system.K=48 snr_db=[0,10,20] trials=500 output_dir=out",
         ("evaluate", "receiver", "link"),
         settings.Evaluate,
     ),
