@@ -88,7 +88,7 @@ def test_help_has_an_example_that_parses_and_the_settings(command, capsys):
         ("evaluate system.Q=3", "take Q from"),
         ("evaluate system.N=1000000000", "from 1 to 8192"),
         ("evaluate system.N=8192 system.K=60000", "Reduce N"),
-        ("evaluate system.N=4096 system.K=8192 receivers=[crb]", "The bound needs"),
+        ("evaluate system.N=256 system.M_R=64 receivers=[crb]", "The bound needs"),
         ("evaluate device=cuda:99", "device=cpu"),
         ("evaluate device=mps", "MPS device cannot run"),
         ("evaluate device=gpu", "device=cpu"),
@@ -222,10 +222,12 @@ def test_the_light_paths_load_no_heavy_library(tmp_path):
 import contextlib, sys
 import bdris_torch
 print("loaded", sorted({"lightning", "hydra", "matplotlib"} & set(sys.modules)))
+import bdris_torch.files.captures
+print("loaded", sorted({"h5py", "scipy.io"} & set(sys.modules)))
 from bdris_torch.cli import main
 with contextlib.suppress(SystemExit):
     main(["--help"])
 assert main(["estimate", "input=in.npz", "output=out.mat"]) == 0
 print("loaded", sorted({"lightning", "tensorboard", "matplotlib"} & set(sys.modules)))
 """
-    assert succeed(sys.executable, "-c", program, cwd=tmp_path).count("loaded []") == 2
+    assert succeed(sys.executable, "-c", program, cwd=tmp_path).count("loaded []") == 3

@@ -1,6 +1,4 @@
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -80,8 +78,3 @@ def test_what_cannot_be_written_leaves_no_file(tmp_path, name, values, remedy):
     with pytest.raises(BdrisError, match=remedy):
         write_arrays(tmp_path / name, values)
     assert not list(tmp_path.iterdir())
-
-
-def test_importing_loads_neither_scipy_io_nor_h5py():
-    code = "import sys, bdris_torch.files.captures; sys.exit('h5py' in sys.modules or 'scipy.io' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
