@@ -1,9 +1,11 @@
 """The commands. Each is imported only when it runs, so that none pays for another's libraries."""
 
+import gc
 import importlib
 import runpy
 import sys
 from pathlib import Path
+from types import ModuleType
 from typing import NamedTuple
 
 from bdris_torch.cli import settings
@@ -73,4 +75,16 @@ class Job(NamedTuple):
             sys.path.append(str(plugin.parent))  # so that it can import its neighbours
             runpy.run_path(str(plugin))
         with console():
-            return getattr(importlib.import_module(f"{__name__}.{self.command}"), self.command)(typed, place)
+            return getattr(_imported(f"{__name__}.{self.command}"), self.command)(typed, place)
+
+
+def _imported(name: str) -> ModuleType:
+    """Loading PyTorch makes many objects that last. Keeping the garbage collector off them shortens every run."""
+    if name in sys.modules or not gc.isenabled():
+        return importlib.import_module(name)
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
