@@ -77,7 +77,7 @@ def _contents(value: object, weights: bool) -> list[object]:
     # The mode of a module changes no test, and a cached property is there only once it has been read.
     cached = {name for name in attributes if hasattr(getattr(type(value), name, None), "attrname")}
     skipped = cached | ({"training", *REMEMBERED} if isinstance(value, nn.Module) else set())
-    skipped |= {"_copies", "_kept"}  # what a bank and an alphabet keep as they are used
+    skipped.add("_copies")  # which a bank makes as it is used
     if not weights and getattr(value, "track_running_stats", False):
         skipped.add("_buffers")
     return [*code, {name: item for name, item in attributes.items() if name not in skipped}]

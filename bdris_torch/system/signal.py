@@ -18,11 +18,12 @@ def links(H: Tensor, G: Tensor, design: Design) -> Tensor:
     if isinstance(design, Scattering):
         A, G = absorb(design, H, G)
         return torch.einsum("...krn,...inm->...ikrm", torch.einsum("...ra,...kan->...krn", A, design.core), G)
-    runs, G = [], design.S.mT @ G if design.symmetric else G
+    # The blocks come last in memory, which keeps the products here and in `transmit` long.
+    runs, streams = [], (design.S.mT @ G if design.symmetric else G).movedim(-1, -3).unsqueeze(-2).contiguous()
     for blocks, S in segments(design):
-        paths = _paths(H @ S, G).movedim(-2, -4)
-        runs.append((design.P[..., blocks, :] @ paths.flatten(-3)).unflatten(-1, paths.shape[-3:]))
-    return torch.cat(runs, dim=-4).transpose(-4, -3)
+        paths = streams * (H @ S)[..., None, None, :, :]
+        runs.append((paths.flatten(-4, -2) @ design.P[..., blocks, :].mT).unflatten(-2, paths.shape[-4:-1]))
+    return torch.cat(runs, dim=-1).movedim((-4, -1), (-1, -3))
 
 
 def cascade(H: Tensor, G: Tensor, S: Tensor | Design) -> Tensor:
@@ -43,7 +44,7 @@ def cascade(H: Tensor, G: Tensor, S: Tensor | Design) -> Tensor:
             f"H, G and S are {tuple(H.shape)}, {tuple(G.shape)} and {tuple(S.shape)}; "
             "give (..., M_R, N), (..., I, N, M_T) and (N, N)."
         )
-    return _paths(H @ S, S.mT @ G if symmetric else G)
+    return (H @ S)[..., None, :, :, None] * (S.mT @ G if symmetric else G)[..., :, None, :, :]
 
 
 def transmit(channels: Tensor, X: Tensor, W: Tensor, *, fresh: bool = False) -> Tensor:
@@ -51,9 +52,9 @@ def transmit(channels: Tensor, X: Tensor, W: Tensor, *, fresh: bool = False) -> 
 
     X is (..., T, M_T), or (..., I, T, M_T) if each frame has `fresh` symbols.
     """
-    coded, first = channels * W[..., None, :, None, :], -3 if fresh else -4
-    return (coded.flatten(first, -2) @ X.mT).unflatten(-2, coded.shape[first:-1])
-
-
-def _paths(A: Tensor, G: Tensor) -> Tensor:
-    return A[..., None, :, :, None] * G[..., :, None, :, :]
+    coded = channels.movedim((-1, -3), (-4, -1)) * W.mT.contiguous()[..., None, None, :]  # (..., M_T, I, M_R, K)
+    if fresh:
+        Y = (X @ coded.transpose(-4, -3).flatten(-2)).unflatten(-1, coded.shape[-2:]).transpose(-4, -3)
+    else:
+        Y = (X @ coded.flatten(-3)).unflatten(-1, coded.shape[-3:])
+    return Y.movedim((-4, -1), (-1, -3)).contiguous()

@@ -10,6 +10,8 @@ from bdris_torch.algebra import pairs, phasor, power
 from bdris_torch.errors import BdrisError
 from bdris_torch.modes import plain
 
+_TABLES: dict[tuple, tuple[Tensor, Tensor]] = {}
+
 
 class Constellation:
     """A symbol alphabet such as "qpsk", "64psk" or "16qam".
@@ -37,20 +39,23 @@ class Constellation:
                 "(8psk, 64psk) or QAM of an order that is a power of four (16qam, 64qam). "
                 "For 3GPP's bit labels, end qpsk or a QAM with -3gpp."
             )
-        self._kept: dict[tuple, Tensor] = {}
         self._side = math.isqrt(self.order)
         self._spacing = math.sqrt(6 / (self.order - 1))
 
     def points(self, like: Tensor) -> Tensor:
         """The symbols in the order of their labels, in the precision and on the device of `like`."""
-        if not plain():
-            return self._points(like)
-        key = like.dtype, like.device, torch.is_inference_mode_enabled()
-        if key not in self._kept:
-            self._kept[key] = self._points(like)
-        return self._kept[key].clone()
+        return self._tables(like)[0].clone()
 
-    def _points(self, like: Tensor) -> Tensor:
+    def _tables(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The points, and the rows 2·Re, 2·Im and −|·|² of them. They are made once for each alphabet."""
+        if not plain():
+            return self._fresh_tables(like)
+        key = self.order, self._square, self._3gpp, like.dtype, like.device, torch.is_inference_mode_enabled()
+        if key not in _TABLES:
+            _TABLES[key] = self._fresh_tables(like)
+        return _TABLES[key]
+
+    def _fresh_tables(self, like: Tensor) -> tuple[Tensor, Tensor]:
         place = torch.arange(self.order, device=like.device)
         real = like.real.dtype
         if self._square:
@@ -60,7 +65,8 @@ class Constellation:
             labels = self._label(column, row)
         else:
             points, labels = phasor(place.to(real) * (2 * math.pi / self.order)), _gray(place)
-        return points[labels.argsort()]
+        points = points[labels.argsort()]
+        return points, torch.stack([2 * points.real, 2 * points.imag, -power(points)])
 
     def decide(self, X: Tensor) -> Tensor:
         """The label of the nearest symbol."""
@@ -92,10 +98,10 @@ class Constellation:
 
     def soft_decide(self, X: Tensor, variance: Tensor) -> Tensor:
         """The posterior mean of each symbol."""
-        points = torch.view_as_real(self.points(X))
-        # The log-likelihoods in real arithmetic, less the |X|² that all symbols share.
-        scores = torch.addmm(points.square().sum(1), pairs(X).reshape(-1, 2), points.mT, beta=-1, alpha=2)
-        return torch.view_as_complex((scores.view(*X.shape, -1) / variance.unsqueeze(-1)).softmax(-1) @ points)
+        points, table = self._tables(X)
+        # The log-likelihoods as one real product, less the |X|² that all symbols share.
+        terms = torch.constant_pad_nd(pairs(X), (0, 1), 1) * variance.reciprocal().unsqueeze(-1)
+        return torch.view_as_complex(terms.view(-1, 3).mm(table).softmax(1).mm(pairs(points))).view(X.shape)
 
 
 def symmetries(alphabet: Constellation) -> int:
