@@ -107,7 +107,10 @@ class Simulator(Dataset[Batch]):
         if self.noise not in ("fixed", "per_trial"):
             raise unknown("noise convention", self.noise, ("fixed", "per_trial"))
         if not callable(self.channel):
-            raise BdrisError(f"channel is {self.channel!r}; give a channel model, such as bdris_torch.Rician().")
+            raise BdrisError(
+                f"channel is a {type(self.channel).__name__}; give a channel model, such as bdris_torch.Rician(). "
+                "For your own matrices, give bdris_torch.Bank(H, G)."
+            )
         if not isinstance(self.hardware, Hardware | None):
             raise BdrisError(f"hardware is {self.hardware!r}; give a bdris_torch.Hardware, as impairments.hardware(N).")
         if not self.dtype.is_complex:
