@@ -5,14 +5,14 @@ Unknowns are rows, as in the paper: a model `data ≈ x·V` has the normal equat
 
 import math
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.modes import plain
+from bdris_torch.modes import Ways, plain, with_backward
 
 
 def as_complex(value: object, name: str) -> Tensor:
@@ -70,7 +70,12 @@ def inner(x: Tensor, y: Tensor) -> Tensor:
 
 def energy(x: Tensor, axes: int = 1) -> Tensor:
     """Σ|x|² over the last `axes` axes."""
-    return torch.linalg.vector_norm(pairs(x).flatten(-axes - 1), dim=-1).square()
+    return _squared_norm(pairs(x).flatten(-axes - 1))
+
+
+@with_backward(lambda grad, parts: (lambda: parts * (grad + grad).unsqueeze(-1),))
+def _squared_norm(parts: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(parts, dim=-1).square()
 
 
 def positive(x: Tensor) -> Tensor:
@@ -81,6 +86,20 @@ def positive(x: Tensor) -> Tensor:
 def gram(x: Tensor) -> Tensor:
     """Products of the columns of x: entry (a, b) is Σ x[:, a]·conj(x[:, b])."""
     return torch.bmm(x.mT, conj(x)) if x.ndim == 3 else x.mT @ conj(x)
+
+
+def _row_times_backward(grad: Tensor, row: Tensor, matrix: Tensor) -> Ways:
+    """Torch's own conjugates the whole matrix, and gives a transposed one a gradient in the wrong order."""
+    return (
+        lambda: conj(conj(grad).bmm(matrix.mT)),
+        lambda: row.mH * grad if matrix.is_contiguous() else (row.conj() * grad.mT).mT,
+    )
+
+
+@with_backward(_row_times_backward)
+def row_times(row: Tensor, matrix: Tensor) -> Tensor:
+    """row·matrix, for one row (trials, 1, n) and a large matrix (trials, n, m)."""
+    return row.bmm(matrix)
 
 
 def times(fresh: Tensor, other: Tensor) -> Tensor:
@@ -138,69 +157,90 @@ def regular(factor: Tensor, matrix: Tensor) -> Tensor:
     return (diagonal(factor).square() > floor * diagonal(matrix)).flatten(-2).all(-1)
 
 
-def solve_hermitian(matrix: Tensor, rhs: Tensor, ridge: Tensor | float | None = None) -> tuple[Tensor, Tensor]:
+def solve_hermitian(
+    matrix: Tensor, rhs: Tensor, ridge: Tensor | float | None = None, start: tuple[Tensor, Tensor] | None = None
+) -> tuple[Tensor, Tensor]:
     """Solve `x·(matrix + ridge·I) = rhs` for positive semidefinite matrices (..., n, n).
 
     The diagonal is raised by a few rounding errors of its own size, so a singular matrix has a solution too.
-    Returns x, and whether each matrix could be factorised; x is zero where it could not.
+    Returns x, and whether each matrix could be factorised; x is zero where it could not. A `start` is some x₀ with its
+    `rhs − x₀·matrix`, and then the move x − x₀ is returned in place of x.
     """
+    origin, left = start or (None, rhs)
     if not plain():
-        return _solve_in_any_mode(matrix, ridge, rhs)
+        return _solve_in_any_mode(matrix, ridge, slope_at(origin, left, ridge))
     if torch.is_grad_enabled():
-        return _ReusedFactor.apply(matrix, ridge, rhs)
-    factor, ok = _factorise(matrix, ridge)
-    return _substitute(factor, ok, rhs), ok
+        return _ReusedFactor.apply(matrix, ridge, rhs, origin, left.detach())
+    factor = _factorise(matrix, ridge)
+    return _substitute(factor, slope_at(origin, left, ridge)), factor.ok
 
 
-def _safety(entries: Tensor, ridge: Tensor | float | None) -> Tensor:
-    """What a solve adds to a diagonal with these entries, (..., 1, n)."""
-    rounding = positive(entries * (4 * math.sqrt(entries.shape[-1]) * torch.finfo(entries.dtype).eps))
-    return rounding if ridge is None else rounding + ridge
+def slope_at(x: Tensor | None, left: Tensor, ridge: Tensor | float | None) -> Tensor:
+    """`rhs − x·(matrix + ridge·I)`, from what x leaves without the ridge."""
+    return left if ridge is None or x is None else left - ridge * x
 
 
-def _factorise(matrix: Tensor, ridge: Tensor | float | None) -> tuple[Tensor, Tensor]:
+def _rounding(entries: Tensor) -> Tensor:
+    """What a solve adds to a diagonal with these entries, (..., 1, n), besides any ridge."""
+    return positive(entries * (4 * math.sqrt(entries.shape[-1]) * torch.finfo(entries.dtype).eps))
+
+
+class _Factor(NamedTuple):
+    upper: Tensor
+    ok: Tensor
+    failed: Tensor
+    rounding: Tensor
+
+
+def _factorise(matrix: Tensor, ridge: Tensor | float | None) -> _Factor:
     # The transpose is the conjugate, which suits unknowns in rows, and is already in LAPACK's column order.
     shifted = matrix.mT.clone()
     entries = diagonal(shifted)
-    entries += _safety(entries, ridge)
-    factor, info = torch.linalg.cholesky_ex(shifted)
-    return factor, info.logical_not()
+    rounding = _rounding(entries)
+    entries += rounding if ridge is None else rounding + ridge
+    upper, info = torch.linalg.cholesky_ex(shifted, upper=True)
+    return _Factor(upper, info.logical_not(), info.bool().view(*info.shape, 1, 1), rounding)
 
 
-def _substitute(factor: Tensor, ok: Tensor, rhs: Tensor) -> Tensor:
-    return torch.cholesky_solve(rhs.mT, factor).mT.where(ok.view(*ok.shape, 1, 1), 0)
+def _substitute(factor: _Factor, rhs: Tensor) -> Tensor:
+    return torch.cholesky_solve(rhs.mT, factor.upper, upper=True).mT.masked_fill_(factor.failed, 0)
 
 
 def _solve_in_any_mode(matrix: Tensor, ridge: Tensor | float | None, rhs: Tensor) -> tuple[Tensor, Tensor]:
     """Torch's own operations alone, which have derivatives of every order and can be traced."""
-    factor, ok = cholesky(matrix.mT, _safety(diagonal(matrix.detach()), ridge))
-    return _substitute(factor, ok, rhs), ok
+    rounding = _rounding(diagonal(matrix.detach()))
+    factor, ok = cholesky(matrix.mT, rounding if ridge is None else rounding + ridge)
+    return torch.cholesky_solve(rhs.mT, factor).mT.where(ok.view(*ok.shape, 1, 1), 0), ok
 
 
 class _ReusedFactor(torch.autograd.Function):
     """A solve whose backward pass reuses the factor, which is much quicker than differentiating through it."""
 
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, ridge: Tensor | float | None, rhs: Tensor) -> tuple[Tensor, Tensor]:
-        factor, ok = _factorise(matrix, ridge)
-        x = _substitute(factor, ok, rhs)
-        ctx.save_for_backward(matrix, factor, ok, x)
-        ctx.mark_non_differentiable(ok)
+    def forward(
+        ctx: Any, matrix: Tensor, ridge: Tensor | float | None, rhs: Tensor, origin: Tensor | None, left: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        factor = _factorise(matrix, ridge)
+        move = _substitute(factor, slope_at(origin, left, ridge))
+        ctx.save_for_backward(matrix, origin, move, *factor)
+        ctx.mark_non_differentiable(factor.ok)
         ctx.set_materialize_grads(False)
         ctx.ridge = ridge
-        return x, ok
+        return move, factor.ok
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
         if grad is None:
-            return None, None, None
-        matrix, factor, ok, x = ctx.saved_tensors
+            return (None,) * 5
+        matrix, origin, move, *parts = ctx.saved_tensors
+        factor = _Factor(*parts)
         if torch.is_grad_enabled():  # a backward pass that is itself recorded must know how the factor came about
-            grad_rhs = _solve_in_any_mode(matrix, ctx.ridge, grad)[0]
+            of_rhs = _solve_in_any_mode(matrix, ctx.ridge, grad)[0]
         else:
-            grad_rhs = _substitute(factor, ok, grad)
-        grad_matrix = conj(-x).mT @ grad_rhs
-        return grad_matrix, diagonal(grad_matrix) if ctx.needs_input_grad[1] else None, grad_rhs
+            of_rhs = _substitute(factor, grad)
+        of_matrix = conj(-move if origin is None else -(origin + move)).mT @ of_rhs
+        of_origin = of_rhs * factor.rounding - grad if ctx.needs_input_grad[3] else None
+        return of_matrix, diagonal(of_matrix) if ctx.needs_input_grad[1] else None, of_rhs, of_origin, None
 
 
 def descend(matrix: Tensor, rhs: Tensor, ridge: Tensor | None, excess: Tensor) -> tuple[Tensor, Tensor]:
@@ -211,15 +251,20 @@ def descend(matrix: Tensor, rhs: Tensor, ridge: Tensor | None, excess: Tensor) -
     """
     if ridge is not None:
         matrix = _shifted(matrix, ridge)
-    weights = positive(matrix.diagonal(0, 1, 2).real).reciprocal().to(rhs.dtype).unsqueeze(1)
+    tiny = torch.finfo(rhs.dtype).tiny ** 0.5
+    weights = matrix.diagonal(0, 1, 2).add(tiny).reciprocal().unsqueeze(1)
     direction = rhs * weights
     for coefficient in _INVERSE:
         direction = rhs.baddbmm(direction, matrix, beta=coefficient) * weights
-    along = torch.view_as_real(direction)
-    slope = (along * pairs(rhs)).sum((1, 2, 3))
-    lowest = slope / positive((along * torch.view_as_real(direction.bmm(matrix))).sum((1, 2, 3)))
+    along = _as_row(direction)
+    slope = along.bmm(_as_row(rhs).mT)
+    lowest = slope / along.bmm(_as_row(direction.bmm(matrix)).mT).clamp_min(tiny)
     length = lowest.addcmul(lowest, excess)
-    return torch.view_as_complex(along * length.view(-1, 1, 1, 1)), slope * length * (1 - excess)
+    return direction * length, (slope * length.addcmul(length, excess, value=-1)).view(-1)
+
+
+def _as_row(x: Tensor) -> Tensor:
+    return torch.view_as_real(x).reshape(x.shape[0], 1, -1)
 
 
 def _chebyshev_inverse(lowest: float, highest: float) -> tuple[float, float]:
@@ -256,8 +301,10 @@ def leading_vector(matrix: Tensor, steps: int, start: Tensor | None = None) -> T
     `matrix` is (..., rows, columns) and u is (..., rows).
     """
     u = (generic_vector(matrix.shape[-2], matrix) if start is None else start).unsqueeze(-2)
+    there, back = conj(matrix), matrix.mT
+    both = there @ back if matrix.shape[-2] <= 4 * steps else None  # quicker, unless there are many rows
     for _ in range(steps):
-        u = unit(conj(conj(u) @ matrix) @ matrix.mT)
+        u = unit(u @ there @ back if both is None else u @ both)
     return u.squeeze(-2)
 
 
@@ -291,5 +338,5 @@ def normalise(x: Tensor, mean_power: float = 1) -> tuple[Tensor, Tensor, Tensor]
     usable = peak.clamp(limits.tiny, limits.max) == peak
     peak = peak.where(usable, 1)
     parts = parts.where(usable, pairs(generic_vector(size, x)).view(-1)) / peak
-    rest = torch.linalg.vector_norm(parts, dim=-1, keepdim=True) / math.sqrt(size * mean_power)
-    return torch.view_as_complex((parts / rest).view(*x.shape, 2)), (peak * rest).view(-1), usable.view(-1)
+    gain = (_squared_norm(parts) / (size * mean_power)).rsqrt()
+    return torch.view_as_complex((parts * gain.unsqueeze(1)).view(*x.shape, 2)), peak.view(-1) / gain, usable.view(-1)

@@ -1,24 +1,88 @@
 """How torch is running this call. Tracing and transforms forbid some things that make a plain call quicker."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import wraps
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._C import _are_functorch_transforms_active
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
+from torch.compiler import is_compiling
+
+Result = TypeVar("Result")
+Ways = tuple[Callable[[], Tensor], ...]
+Backward = Callable[..., Ways]
 
 
 def plain() -> bool:
     """Whether this runs outside `torch.compile`, `torch.export`, `torch.func` and forward-mode differentiation."""
     # Torch has no public way to ask the last two; the tests of derivatives fail if these names change.
-    return not (
-        torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-    )
+    return not (is_compiling() or _are_functorch_transforms_active() or forward_ad._current_level >= 0)
 
 
 def readable(x: Tensor) -> bool:
     """Whether Python can be told the values of x."""
-    return not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or x.is_meta)
+    return not (is_compiling() or _are_functorch_transforms_active() or x.is_meta)
+
+
+def with_backward(backward: Backward) -> Callable[[Callable[..., Tensor]], Callable[..., Tensor]]:
+    """Give a function of tensors a quicker backward pass than autograd finds, for use in a plain call.
+
+    `backward(grad, *inputs)` returns, for each input, a way to compute its gradient. Those that are wanted are called.
+    """
+
+    def decorate(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        class Quick(torch.autograd.Function):
+            @staticmethod
+            def forward(ctx: Any, *inputs: Tensor) -> Tensor:
+                ctx.save_for_backward(*inputs)
+                return function(*inputs)
+
+            @staticmethod
+            def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+                ways = zip(backward(grad, *ctx.saved_tensors), ctx.needs_input_grad, strict=True)
+                return tuple([way() if wanted else None for way, wanted in ways])
+
+        @wraps(function)
+        def call(*inputs: Tensor) -> Tensor:
+            return Quick.apply(*inputs) if torch.is_grad_enabled() and plain() else function(*inputs)
+
+        return call
+
+    return decorate
+
+
+def once(compute: Callable[[], Result]) -> Callable[[], Result]:
+    """Put work off until it is first needed. Unlike `functools.cache`, this can be traced."""
+    done: list[Result] = []
+
+    def result() -> Result:
+        if not done:
+            done.append(compute())
+        return done[0]
+
+    return result
+
+
+def remembering(function: Callable[[Tensor], Result]) -> Callable[[Tensor], Result]:
+    """The function, which then gives its last result again for a constant on the CPU that has the same values."""
+    last: list[tuple[tuple, Result]] = []
+
+    @wraps(function)
+    def remembered(x: Tensor) -> Result:
+        if not plain() or not x.is_cpu or x.requires_grad:
+            return function(x)
+        key = x.dtype, x.shape, torch.is_inference_mode_enabled(), x.numpy(force=True).tobytes()
+        for known, result in last:
+            if known == key:
+                return result
+        last[:] = [(key, result := function(x))]
+        return result
+
+    return remembered
 
 
 def outside_transforms() -> AbstractContextManager[object]:

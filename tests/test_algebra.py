@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from bdris_torch import BdrisError
-from bdris_torch.algebra import as_complex, descend, gram, leading_vector, solve_hermitian
+from bdris_torch.algebra import as_complex, descend, energy, gram, leading_vector, row_times, solve_hermitian
 from bdris_torch.system.randomness import Random
 
 
@@ -24,7 +24,7 @@ def test_a_cheap_step_gains_what_it_says_and_nearly_all_if_the_matrix_is_well_co
     def gain(x):
         return ((2 * rhs - x @ matrix - ridge * x) * x.conj()).real.sum((1, 2))
 
-    x, fall = descend(matrix, rhs, ridge, torch.tensor([0.2]).double())
+    x, fall = descend(matrix, rhs, ridge, torch.tensor([[[0.2]]]).double())
     torch.testing.assert_close(fall, gain(x))
     assert (fall > share * gain(solve_hermitian(matrix, rhs, ridge)[0])).all()
 
@@ -32,6 +32,26 @@ def test_a_cheap_step_gains_what_it_says_and_nearly_all_if_the_matrix_is_well_co
 def test_the_solve_has_the_right_gradient(normal):
     inputs = [x.requires_grad_() for x in (normal(2, 6, 3), normal(2, 4, 3), normal(2, 1, 1).abs())]
     assert torch.autograd.gradcheck(lambda V, rhs, ridge: solve_hermitian(gram(V), rhs, ridge)[0], inputs)
+
+
+def test_a_move_from_a_start_ends_at_the_solution_and_has_the_right_derivatives(normal):
+    def move(V, rhs, ridge, x):
+        return solve_hermitian(gram(V), rhs, ridge, (x, rhs - x @ gram(V)))[0]
+
+    inputs = [x.requires_grad_() for x in (normal(1, 4, 2), normal(1, 3, 2), normal(1, 1, 1).abs(), normal(1, 3, 2))]
+    V, rhs, ridge, x = inputs
+    torch.testing.assert_close(x + move(*inputs), rhs @ torch.linalg.inv(gram(V) + ridge * torch.eye(2)))
+    assert torch.autograd.gradcheck(move, inputs)
+    assert torch.autograd.gradgradcheck(move, inputs)
+
+
+@pytest.mark.parametrize(
+    "function", [row_times, lambda row, matrix: row_times(row, matrix.mT), lambda row, matrix: energy(row * matrix, 2)]
+)
+def test_the_quicker_backward_passes_are_right_to_second_order(normal, function):
+    inputs = [normal(2, 1, 3).requires_grad_(), normal(2, 3, 3).requires_grad_()]
+    assert torch.autograd.gradcheck(function, inputs)
+    assert torch.autograd.gradgradcheck(function, inputs)
 
 
 def test_one_bad_matrix_spoils_neither_the_others_nor_any_gradient(normal):

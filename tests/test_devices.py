@@ -201,7 +201,9 @@ def test_these_tests_catch_a_planted_fault(monkeypatch, fault):
 def test_the_comparison_with_the_cpu_notices_lost_digits(monkeypatch):
     assert "computes correctly" in compare_with_cpu(torch.device("cpu"), torch.complex64, copies=2)
     solve = torch.cholesky_solve
-    monkeypatch.setattr(torch, "cholesky_solve", lambda b, L: solve(b, L) * (1.05 if b.dtype == torch.complex64 else 1))
+    monkeypatch.setattr(
+        torch, "cholesky_solve", lambda b, *L, **how: solve(b, *L, **how) * (1.05 if b.dtype == torch.complex64 else 1)
+    )
     with pytest.raises(bd.BdrisError, match="computes wrongly"):
         compare_with_cpu(torch.device("cpu"), torch.complex64)
 

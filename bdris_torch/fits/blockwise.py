@@ -4,7 +4,7 @@ Every step forms its regressor block by block, so time and memory are linear in 
 column for each stream of each frame. Indices: frame i, stream m, block k, antenna r, slot t, element n.
 """
 
-from typing import NamedTuple, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from jaxtyping import Complex
@@ -135,7 +135,7 @@ class Blockwise(NamedTuple):
         G = (conj(x).unsqueeze(2) @ products).view(trials, frames, M_T, I // frames, -1).transpose(2, 3)
         return balance(pin(Factors(A, x.mT, G.reshape(trials, I, -1)), pilots), self.code.parts)
 
-    def couple(self, G: FactorG, kept: Tensor | None = None) -> Sent:
+    def couple(self, G: FactorG, kept: Any = None) -> Sent:
         return self.code.sent(G)
 
     def for_A(self, coupled: Sent, A: FactorA, X: FactorX) -> Normal:
@@ -151,7 +151,7 @@ class Blockwise(NamedTuple):
             return Normal.of(Blocks(matrix, by_row=False), side_by_side(rhs), X)
         return Normal.of(Dense(matrix.sum(1)), rhs.sum(1), X)
 
-    def for_G(self, at: Factors) -> Normal:
+    def for_G(self, at: Factors, kept: Any = None) -> Normal:
         (trials, I, M_T, N), X, heard = at.streams.shape, self.code.symbols(at.X), self.code.heard(at.A)
         matched = conj(heard)
         matrix = _for_each_stream(heard.mT @ matched, X)

@@ -36,7 +36,7 @@ class Calibrated(NamedTuple):
     def start(self, pilots: Pilots, whitening: Tensor | None = None) -> Factors:
         return self.rescaled(self.ordinary.start(pilots, whitening))
 
-    def couple(self, G: FactorG, kept: Tensor | None = None) -> tuple[Any, Any]:
+    def couple(self, G: FactorG, kept: Any = None) -> tuple[Any, Any]:
         return self.ordinary.couple(G), self.shifted.couple(G)
 
     def for_A(self, coupled: tuple[Any, Any], A: FactorA, X: FactorX) -> Normal:
@@ -49,7 +49,7 @@ class Calibrated(NamedTuple):
     def for_X(self, coupled: tuple[Any, Any], A: FactorA, X: FactorX) -> Normal:
         return _sum(self.ordinary.for_X(coupled[0], A, X), self.shifted.for_X(coupled[1], self._seen(A), X))
 
-    def for_G(self, at: Factors) -> Normal:
+    def for_G(self, at: Factors, kept: Any = None) -> Normal:
         return _sum(self.ordinary.for_G(at), self.shifted.for_G(at._replace(A=self._seen(at.A))))
 
     def curvature(self, at: Factors, known_rows: int) -> Curvature:

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import torch
-from jaxtyping import Bool, Complex
+from jaxtyping import Complex, Float
 from torch import Tensor
 
-from bdris_torch.algebra import conj, diagonal, energy, khatri_rao, positive, solve_hermitian
+from bdris_torch.algebra import conj, energy, khatri_rao, pairs, positive, row_times, solve_hermitian
 from bdris_torch.fits.curvature import Curvature
-from bdris_torch.fits.factors import Factors, balance
-from bdris_torch.fits.gamma import DenseGamma, DiagonalGamma, Streams
+from bdris_torch.fits.factors import Factors, group_energy, scaled
+from bdris_torch.fits.gamma import DenseGamma, DiagonalGamma
 from bdris_torch.fits.normal import Normal
 from bdris_torch.fits.rank_one import ByStream, by_stream, split
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal
@@ -18,11 +17,18 @@ START_ITERATIONS = 2
 
 
 class Coupled(NamedTuple):
-    """What the equations for A and for X share: Γ ∘ gram(G) and conj(G), and Z without the symbols if at hand."""
+    """What the equations for A and for X share: Γ ∘ gram(G), conj(G), and the work on X if that is at hand."""
 
     products: Tensor
-    conj_G: Streams
-    despread: Tensor | None
+    conj_G: Complex[Tensor, "trials M_T I 1 N"]
+    of_X: "Work | None"
+
+
+class Work(NamedTuple):
+    """What the other factors' equations need of A or X: its Gram matrix, and conj(A) or Z with the symbols removed."""
+
+    gram: Tensor
+    matched: Complex[Tensor, "trials streams frames M_R N"]
 
 
 class Correlation(NamedTuple):
@@ -48,45 +54,58 @@ class Correlation(NamedTuple):
 
     def start(self, pilots: Pilots, whitening: Tensor | None = None) -> Factors:
         Z, norms = (self.Z, self.gamma.norms) if whitening is None else self.whitened(whitening)
-        A, X, G = split(Z, pilots, START_ITERATIONS)
-        return balance(Factors(A, X, G * positive(norms).reciprocal().flatten(1).unsqueeze(1)), self.groups)
+        (A, X, G), N = split(Z, pilots, START_ITERATIONS), self.groups
+        G = G * norms.reciprocal()
+        return scaled(Factors(A, X, G), positive(group_energy(G, N, N)) ** 0.25)  # which balances A and G
 
     def whitened(self, weight: Tensor) -> tuple[ByStream, Tensor]:
         """Z and Γ's diagonal as a filter (I + weight·Γ/K)⁻¹ leaves them. Zero changes neither, to the last bit."""
         gamma, norms, columns = self.gamma.matrix.full, self.gamma.norms, self.columns
         removed = weight * solve_hermitian(weight * gamma, gamma, self.blocks)[0]
         leak = (columns.flatten(1, 3) @ removed.squeeze(0)).view(columns.shape)
-        return self.Z - by_stream(leak, self.Z.shape[1]), norms - (gamma * removed.mT).real.sum(-1).view(norms.shape)
+        norms = positive(norms - (gamma * removed.mT).real.sum(-1).view(norms.shape))
+        return self.Z - by_stream(leak, self.Z.shape[1]), norms
 
-    def couple(self, G: FactorG, kept: Tensor | None = None) -> Coupled:
-        trials, M_T, _, I, _, N = self.Z.shape
-        streams = G.reshape(trials, I, M_T, 1, N).transpose(1, 2).contiguous()
-        conj_G = conj(streams)
-        return Coupled(self.gamma.couple(streams, conj_G), conj_G, kept)
+    def sharpened(self) -> "Correlation":
+        """With about half of the crosstalk gone from Z, by one Newton step towards Γ⁻¹. It serves a `start` only."""
+        if not isinstance(gamma := self.gamma, DenseGamma):
+            return self
+        columns = self.columns
+        rows, weights = columns.flatten(1, 3), (gamma.norms / gamma.energies).to(columns.dtype)
+        rows = rows.baddbmm(rows * weights, gamma.matrix.full.expand(rows.shape[0], -1, -1), beta=2, alpha=-1)
+        return self._replace(Z=by_stream(rows.view(columns.shape), self.Z.shape[1]))
+
+    def couple(self, G: FactorG, kept: Work | None = None) -> Coupled:
+        (trials, M_T, _, I, _, N), conj_G = self.Z.shape, conj(G)
+        streams = conj_G.reshape(trials, I, M_T, 1, N).transpose(1, 2).contiguous()
+        return Coupled(self.gamma.couple(self.gamma.gram(G, conj_G)), streams, kept)
 
     def for_A(self, coupled: Coupled, A: FactorA, X: FactorX) -> Normal:
-        rhs = ((self._despread(X) if coupled.despread is None else coupled.despread) * coupled.conj_G).sum((1, 2))
-        return Normal.of(self.gamma.for_A(coupled.products, X), rhs, A)
+        of_X = coupled.of_X or self._of_X(X)
+        return Normal.of(self.gamma.for_A(coupled.products, of_X.gram), (of_X.matched * coupled.conj_G).sum((1, 2)), A)
 
     def for_X(self, coupled: Coupled, A: FactorA, X: FactorX) -> Normal:
-        trials, M_T, T, _, M_R, N = self.Z.shape
-        paths = coupled.conj_G * conj(A).reshape(trials, 1, 1, M_R, N)
-        rhs = torch.bmm(paths.reshape(trials * M_T, 1, -1), self.Z.view(trials * M_T, T, -1).mT)
-        return Normal.of(self.gamma.for_X(coupled.products, A), rhs.view(trials, M_T, T).mT, X)
+        (trials, M_T, T, _, _, _), of_A = self.Z.shape, self._of_A(A)
+        paths = (coupled.conj_G * of_A.matched).reshape(trials * M_T, 1, -1)
+        rhs = row_times(paths, self.Z.view(trials * M_T, T, -1).mT).view(trials, M_T, T).mT
+        return Normal.of(self.gamma.for_X(coupled.products, of_A.gram), rhs, X, kept=of_A)
 
-    def for_G(self, at: Factors) -> Normal:
-        (trials, _, _, I, M_R, N), (A, X, G) = self.Z.shape, at
-        despread = self._despread(X)
-        rhs = (despread * conj(A).reshape(trials, 1, 1, M_R, N)).sum(3).transpose(1, 2)
-        return Normal.of(self.gamma.for_G(A, X), rhs.reshape(trials, I, -1), G)._replace(kept=despread)
+    def for_G(self, at: Factors, kept: Work | None = None) -> Normal:
+        of_A, of_X = kept or self._of_A(at.A), self._of_X(at.X)
+        rhs = (of_X.matched * of_A.matched).sum(3).transpose(1, 2).flatten(2)
+        return Normal.of(self.gamma.for_G(of_A.gram, of_X.gram), rhs, at.G, kept=of_X)
 
     def curvature(self, at: Factors, known_rows: int) -> Curvature:
         return Curvature.of(self.gamma.blocks, at, known_rows)
 
-    def _despread(self, X: FactorX) -> Complex[Tensor, "trials M_T I M_R N"]:
-        """Z with the symbols removed."""
-        trials, M_T, T, I, M_R, N = self.Z.shape
-        return torch.bmm(conj(X).mT.reshape(-1, 1, T), self.Z.view(trials * M_T, T, -1)).view(trials, M_T, I, M_R, N)
+    def _of_A(self, A: FactorA) -> Work:
+        (trials, M_R, N), conj_A = A.shape, conj(A)
+        return Work(self.gamma.gram(A, conj_A), conj_A.view(trials, 1, 1, M_R, N))
+
+    def _of_X(self, X: FactorX) -> Work:
+        (trials, M_T, T, I, M_R, N), conj_X = self.Z.shape, conj(X)
+        despread = row_times(conj_X.mT.reshape(-1, 1, T), self.Z.view(trials * M_T, T, -1))
+        return Work(self.gamma.gram(X, conj_X), despread.view(trials, M_T, I, M_R, N))
 
 
 class Psi(NamedTuple):
@@ -94,29 +113,31 @@ class Psi(NamedTuple):
 
     matched: Complex[Tensor, "#trials K L"]
     gamma: DenseGamma | DiagonalGamma
+    streams: int
 
     @staticmethod
     def of(P: Complex[Tensor, "#trials K N"], W: Complex[Tensor, "#trials K M_T"], *, shared: bool) -> "Psi":
         psi = khatri_rao(W, P)
         matched = conj(psi)
-        products = psi.mT @ matched
-        crosstalk = (energy(products, 2) / positive(diagonal(products).square().sum((1, 2))) - 1).clamp(0, 1)
-        return Psi(matched, DenseGamma(products.view(-1, *[W.shape[-1], P.shape[-1]] * 2), crosstalk, shared))
+        return Psi(matched, DenseGamma.of(psi.mT @ matched, W.shape[-1], shared=shared), W.shape[-1])
 
-    def is_orthogonal(self) -> Bool[Tensor, ""]:
-        """Whether Γ is diagonal but for rounding."""
-        norms = self.gamma.norms
-        return self.gamma.matrix.full.triu(1).abs().max() < 16 * torch.finfo(norms.dtype).eps * norms.min()
+    def overlap(self) -> Float[Tensor, ""]:
+        """The largest real or imaginary part of a product of two columns, over the least energy of a column.
+
+        It is 0 if Ψ is orthogonal, and at least 1/√2 if a column is empty or parallel to another.
+        """
+        return positive(pairs(self.gamma.matrix.full.triu(1)).abs().amax()) / self.gamma.norms.amin()
 
     def as_orthogonal(self) -> "Psi":
-        return Psi(self.matched, DiagonalGamma(self.gamma.norms.contiguous(), self.gamma.crosstalk, self.gamma.shared))
+        return self._replace(
+            gamma=DiagonalGamma(self.gamma.norms, self.streams, self.gamma.crosstalk, self.gamma.shared)
+        )
 
     def fit(self, Y: Signal) -> Correlation:
         _, I, K, M_R, T = Y.shape
-        Z = Y.permute(0, 4, 1, 3, 2).flatten(1, 3) @ self.matched.squeeze(0)
-        return Correlation(
-            self.gamma, by_stream(Z.unflatten(1, (T, I, M_R)), self.gamma.norms.shape[1]), energy(Y, 4), K
-        )
+        rows = Y.permute(0, 4, 1, 3, 2).flatten(1, 3)
+        Z = (rows @ self.matched.squeeze(0)).unflatten(1, (T, I, M_R))
+        return Correlation(self.gamma, by_stream(Z, self.streams), energy(rows, 2), K)
 
     def signal(self, at: Factors) -> Signal:
         (trials, I, M_T, N), M_R = at.streams.shape, at.A.shape[1]

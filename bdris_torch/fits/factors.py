@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import conj, positive, power
-from bdris_torch.shapes import FactorA, FactorG, FactorX, Pilots
+from bdris_torch.shapes import FactorA, FactorG, FactorX, Pilots, Rows
 
 
 class Factors(NamedTuple):
@@ -44,7 +44,7 @@ def reference(X: FactorX, pilots: Pilots) -> Complex[Tensor, "trials 1 M_T"]:
         scale = X.narrow(1, 0, 1) / pilots
     else:
         scale = (X[:, : pilots.shape[1]] * conj(pilots)).sum(1, keepdim=True) / power(pilots).sum(1, keepdim=True)
-    return scale.where(scale.bool(), 1)
+    return scale.masked_fill(scale.logical_not(), 1)
 
 
 def pin(factors: Factors, pilots: Pilots) -> Factors:
@@ -56,22 +56,28 @@ def pin(factors: Factors, pilots: Pilots) -> Factors:
 def with_data(factors: Factors, pilots: Pilots, data: Tensor, scale: Complex[Tensor, "trials 1 M_T"]) -> Factors:
     """X made of the pilots and these data rows, and each stream of G times its scale."""
     A, _, G = factors
-    scaled = G.reshape(len(G), -1, pilots.shape[2], A.shape[-1]) * scale.unsqueeze(-1)
+    scaled = G.reshape(G.shape[0], -1, pilots.shape[2], A.shape[-1]) * scale.unsqueeze(-1)
     return Factors(A, torch.cat([pilots, data], dim=1), scaled.view(G.shape))
 
 
 def scaled(factors: Factors, scales: Tensor) -> Factors:
     """(A·D, D⁻¹·G), where D has one of the `scales`, (trials, 1, groups), for each group of elements."""
-    A, G = factors.A, factors.streams
-    scales = scales.repeat_interleave(A.shape[-1] // scales.shape[-1], -1)
-    return Factors(A * scales, factors.X, (G * scales.reciprocal().unsqueeze(1)).flatten(2))
+    (A, X, G), N = factors, factors.A.shape[-1]
+    if scales.shape[-1] < N:
+        scales = scales.repeat_interleave(N // scales.shape[-1], -1)
+    return Factors(A * scales, X, (G.reshape(G.shape[0], -1, N) * scales.reciprocal()).view(G.shape))
+
+
+def group_energy(factor: Rows, N: int, groups: int) -> Float[Tensor, "trials 1 groups"]:
+    """Of each of so many groups of the N elements, in A or in G."""
+    by_element = power(factor).reshape(factor.shape[0], -1, N).sum(1, keepdim=True)
+    return by_element if groups == N else by_element.view(factor.shape[0], 1, groups, -1).sum(-1)
 
 
 def group_energies(factors: Factors, groups: int) -> tuple[Tensor, Tensor]:
-    """Of each of so many groups of elements, in A and in G, (trials, 1, groups)."""
-    by_element = power(factors.A).sum(1), power(factors.streams).sum((1, 2))
-    in_A, in_G = (x.view(len(x), 1, groups, -1).sum(-1) for x in by_element)
-    return in_A, in_G
+    """In A and in G."""
+    N = factors.A.shape[-1]
+    return group_energy(factors.A, N, groups), group_energy(factors.G, N, groups)
 
 
 def balance(factors: Factors, groups: int) -> Factors:

@@ -9,95 +9,103 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from bdris_torch.algebra import gram, power, times
+from bdris_torch.algebra import diagonal, energy, gram, positive, power, row_times, times
 from bdris_torch.fits.normal import Dense, Diagonal, Matrix
-from bdris_torch.shapes import FactorA, FactorX, Numbers, Rows
+from bdris_torch.shapes import Numbers, Rows
 
-Streams = Complex[Tensor, "trials M_T I 1 N"]
+Norms = Float[Tensor, "#trials 1 L"]
 
 
 class DenseGamma(NamedTuple):
     """Γ of any design.
 
     Attributes:
-        entries: with a pair of axes, stream and element, for its rows and another for its columns.
+        matrix: over the columns of Ψ.
+        blocks: the same numbers, with one block for each pair of streams.
+        norms: the diagonal, kept above zero.
+        energies: of each row, kept above zero.
         crosstalk: the energy of Γ off its diagonal over that on it, at most 1; about M_T·N / K for random phases.
         shared: whether all trials have this one design.
     """
 
-    entries: Complex[Tensor, "#trials M_T N M_T N"]
+    matrix: Dense
+    blocks: Complex[Tensor, "#trials M_T M_T N N"]
+    norms: Norms
+    energies: Norms
     crosstalk: Numbers
     shared: bool
 
-    @property
-    def norms(self) -> Float[Tensor, "#trials M_T N"]:
-        """The diagonal."""
-        return self.entries.diagonal(0, 1, 3).diagonal(0, 1, 2).real
+    @staticmethod
+    def of(products: Complex[Tensor, "#trials L L"], M_T: int, *, shared: bool) -> "DenseGamma":
+        blocks, norms = _in_blocks(products, M_T).contiguous(), positive(diagonal(products))
+        energies = positive(energy(products).unsqueeze(1))
+        crosstalk = (energies.sum((1, 2)) / (norms * norms).sum((1, 2)) - 1).clamp(0, 1)
+        return DenseGamma(Dense(products), blocks, norms, energies, crosstalk, shared)
 
-    @property
-    def blocks(self) -> Complex[Tensor, "#trials M_T M_T N N"]:
-        return self.entries.transpose(2, 3)
+    def gram(self, factor: Rows, conjugate: Rows) -> Tensor:
+        """As much of a factor's Gram matrix as the methods below read."""
+        return factor.mT.bmm(conjugate)
 
-    @property
-    def matrix(self) -> Dense:
-        """As one matrix over the columns of Ψ."""
-        return Dense(self.entries.flatten(3).flatten(1, 2))
-
-    def couple(self, G: Streams, conj_G: Streams) -> Tensor:
+    def couple(self, of_G: Tensor) -> Tensor:
         """Γ ∘ gram(G), with one row for each pair of streams."""
-        trials, M_T, I, _, N = G.shape
-        products = G.view(trials, M_T, 1, I, N).mT @ conj_G.view(trials, 1, M_T, I, N)
-        return times(products, self.blocks.contiguous() if self.shared else self.blocks).view(trials, M_T * M_T, N * N)
+        M_T = self.blocks.shape[1]
+        return (self.blocks * _in_blocks(of_G, M_T)).reshape(of_G.shape[0], M_T * M_T, -1)
 
-    def for_A(self, coupled: Tensor, X: FactorX) -> Dense:
-        N = self.entries.shape[-1]
-        return Dense(torch.bmm(gram(X).view(len(coupled), 1, -1), coupled).view(-1, N, N))
+    def for_A(self, coupled: Tensor, of_X: Tensor) -> Dense:
+        trials, N = coupled.shape[0], self.blocks.shape[-1]
+        return Dense(row_times(of_X.view(trials, 1, -1), coupled).view(trials, N, N))
 
-    def for_X(self, coupled: Tensor, A: FactorA) -> Dense:
-        M_T = self.entries.shape[1]
-        return Dense(torch.bmm(gram(A).view(len(coupled), 1, -1), coupled.mT).view(-1, M_T, M_T))
+    def for_X(self, coupled: Tensor, of_A: Tensor) -> Dense:
+        trials, M_T = coupled.shape[0], self.blocks.shape[1]
+        return Dense(row_times(of_A.view(trials, 1, -1), coupled.mT).view(trials, M_T, M_T))
 
-    def for_G(self, A: FactorA, X: FactorX) -> Dense:
+    def for_G(self, of_A: Tensor, of_X: Tensor) -> Dense:
         # Each Gram matrix is spread over whole rows first. Broadcasting within a row is several times slower.
-        _, M_T, N, _, _ = self.entries.shape
-        of_A, of_X = torch.cat([gram(A).unsqueeze(1)] * M_T, -1), gram(X).unsqueeze(2).repeat_interleave(N, -1)
-        return Dense(times(self.entries.flatten(3) * of_A, of_X).flatten(1, 2))
+        (trials, N, _), M_T = of_A.shape, of_X.shape[1]
+        of_A = torch.cat([of_A.unsqueeze(1)] * M_T, -1)
+        of_X = of_X.unsqueeze(-1).expand(-1, -1, -1, N).reshape(trials, M_T, 1, -1)
+        return Dense(times(self.matrix.entries.view(-1, M_T, N, M_T * N) * of_A, of_X).flatten(1, 2))
 
 
 class DiagonalGamma(NamedTuple):
     """Γ of an orthogonal Ψ, which makes every normal matrix diagonal."""
 
-    norms: Float[Tensor, "#trials M_T N"]
+    norms: Norms
+    streams: int
     crosstalk: Numbers
     shared: bool
 
     @property
-    def blocks(self) -> Complex[Tensor, "#trials M_T M_T N N"]:
-        return self.matrix.full.view(-1, *self.norms.shape[1:], *self.norms.shape[1:]).transpose(2, 3)
+    def matrix(self) -> Diagonal:
+        return Diagonal(self.norms)
 
     @property
-    def matrix(self) -> Diagonal:
-        return Diagonal(self.norms.flatten(1).unsqueeze(1))
+    def blocks(self) -> Complex[Tensor, "#trials M_T M_T N N"]:
+        return _in_blocks(self.matrix.full, self.streams)
 
-    def couple(self, G: Streams, conj_G: Streams) -> Tensor:
-        return (G * conj_G).real.sum((2, 3)) * self.norms
+    def gram(self, factor: Rows, conjugate: Rows) -> Tensor:
+        return (factor * conjugate).real.sum(1, keepdim=True)
 
-    def for_A(self, coupled: Tensor, X: FactorX) -> Diagonal:
-        return Diagonal((_column_energy(X).mT * coupled).sum(1, keepdim=True))
+    def couple(self, of_G: Tensor) -> Tensor:
+        return (of_G * self.norms).view(of_G.shape[0], self.streams, -1)
 
-    def for_X(self, coupled: Tensor, A: FactorA) -> Diagonal:
-        return Diagonal((_column_energy(A) * coupled).sum(2).unsqueeze(1))
+    def for_A(self, coupled: Tensor, of_X: Tensor) -> Diagonal:
+        return Diagonal(of_X.bmm(coupled))
 
-    def for_G(self, A: FactorA, X: FactorX) -> Diagonal:
-        return Diagonal((_column_energy(A) * self.norms * _column_energy(X).mT).view(len(A), 1, -1))
+    def for_X(self, coupled: Tensor, of_A: Tensor) -> Diagonal:
+        return Diagonal(of_A.bmm(coupled.mT))
+
+    def for_G(self, of_A: Tensor, of_X: Tensor) -> Diagonal:
+        return Diagonal((of_X.mT * of_A).view(of_A.shape[0], 1, -1) * self.norms)
 
 
 def weighted(gamma: Matrix, other: Rows) -> Dense | Diagonal:
     """Γ ∘ gram(other): the normal matrix of one factor of a PARAFAC model whose others are Ψ and `other`."""
     if isinstance(gamma, Diagonal):
-        return Diagonal(_column_energy(other) * gamma.entries)
+        return Diagonal(power(other).sum(1, keepdim=True) * gamma.entries)
     return Dense(gram(other) * gamma.full)
 
 
-def _column_energy(factor: Tensor) -> Tensor:
-    return power(factor).sum(1, keepdim=True)
+def _in_blocks(matrix: Complex[Tensor, "#trials L L"], M_T: int) -> Complex[Tensor, "#trials M_T M_T N N"]:
+    N = matrix.shape[-1] // M_T
+    return matrix.view(-1, M_T, N, M_T, N).transpose(2, 3)

@@ -109,14 +109,14 @@ def leading_axes(design: Design) -> list[torch.Size]:
     return [vars(design)[name].shape[:-axes] for name, axes in design.STACKS.items()]
 
 
-def contents(design: Design) -> tuple[int, ...] | None:
-    """Numbers that change when any tensor of the design is written to. None if there is no telling.
+def contents(design: Design) -> tuple[bytes | int, ...] | None:
+    """What changes when any tensor of the design is written to. None if there is no telling.
 
-    Torch counts its own writes. On the CPU NumPy may share the memory, so there the bytes are hashed instead.
+    Torch counts its own writes. On the CPU NumPy may share the memory, so there the bytes themselves serve.
     """
     tensors = [part for part in vars(design).values() if isinstance(part, Tensor)]
     if all(x.is_cpu for x in tensors):
-        return tuple(hash(x.numpy(force=True).tobytes()) for x in tensors)
+        return tuple(x.numpy(force=True).tobytes() for x in tensors)
     return None if any(x.is_inference() for x in tensors) else tuple(x._version for x in tensors)
 
 

@@ -41,14 +41,15 @@ class Fit(Term, Protocol):
     def start(self, pilots: Pilots, whitening: Tensor | None = None) -> Factors:
         """A first guess, from a matched filter or, with a learned `whitening`, from a better one."""
 
-    def couple(self, G: FactorG, kept: Tensor | None = None) -> Any:
+    def couple(self, G: FactorG, kept: Any = None) -> Any:
         """The work that `for_A` and `for_X` share while G stays the same. See `Normal` for `kept`."""
 
     def for_A(self, coupled: Any, A: FactorA, X: FactorX) -> Normal: ...
 
     def for_X(self, coupled: Any, A: FactorA, X: FactorX) -> Normal: ...
 
-    def for_G(self, at: Factors) -> Normal: ...
+    def for_G(self, at: Factors, kept: Any = None) -> Normal:
+        """`kept` is that of the equations for X, if A has not changed since."""
 
     def curvature(self, at: Factors, known_rows: int) -> Curvature:
         """JᴴJ of all unknowns together. It does not depend on Y."""

@@ -12,6 +12,7 @@ from bdris_torch.fits.correlation import Psi
 from bdris_torch.fits.inputs import is_shared
 from bdris_torch.fits.interface import Code
 from bdris_torch.fits.reflection import Matrices, Rotations
+from bdris_torch.modes import remembering
 from bdris_torch.shapes import Numbers
 from bdris_torch.system.design import Design, Scattering, segments
 
@@ -47,10 +48,15 @@ def amplitude_of(design: Design) -> Numbers:
 def _at_unit_power(design: Design) -> tuple[tuple[Tensor, Tensor, Tensor], ...]:
     """P, or matrices whose rows have unit energy, and W, as `normalise` gives them."""
     K, N = design.K, design.N
-    W = normalise(design.W.reshape(-1, K, design.M_T))
+    W = _unit_W(design.W.reshape(-1, K, design.M_T))
     if isinstance(design, Scattering):
         return normalise(design.core.reshape(-1, K, N, N), 1 / N), W
     return normalise(design.P.reshape(-1, K, N)), W
+
+
+@remembering
+def _unit_W(W: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return normalise(W)
 
 
 def _rotating(design: Design, P: Tensor, W: Tensor) -> Psi | BlockCode:

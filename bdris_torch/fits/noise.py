@@ -48,13 +48,13 @@ def spare_noise(Y: Signal, M_T: int, *, each_frame: bool) -> Spare | None:
     real, imaginary = torch.view_as_complex(rows.mT.bmm(rows).view(-1, slots, 2, slots, 2)).unbind(2)
     products = real.add(imaginary, alpha=-1j)
     total, streams = diagonal(products).sum(-1), largest_eigenvalues(products, M_T)
-    noise = torch.maximum(total - streams.sum(-1, keepdim=True), torch.finfo(total.dtype).eps * total)
-    spare = frames * (count - M_T) * (slots - M_T)
-    variance = noise.view(len(Y), -1).sum(1, keepdim=True) / spare
-    # Noise raises the eigenvalue of a stream, the more the weaker the stream is.
-    strength = positive(streams.reshape(len(Y), -1) / positive(count * variance) - 1)
-    hidden = ((slots - M_T) / strength).clamp_max((count * (slots - M_T)) ** 0.5).sum(1)
-    return Spare(variance.view(-1).to(Y.real.dtype), spare, hidden.to(Y.real.dtype))
+    noise = torch.maximum(total - streams.sum(-1, keepdim=True), total * torch.finfo(total.dtype).eps)
+    spare, dtype = frames * (count - M_T) * (slots - M_T), Y.real.dtype
+    variance = noise.view(-1, frames).sum(1, keepdim=True) / spare
+    # Noise raises the eigenvalue of a stream, the more the weaker the stream is, up to a limit for one that is lost.
+    strength, most = streams.reshape(-1, frames * M_T) / positive(variance) - count, count * (slots - M_T)
+    hidden = strength.clamp_min(most**0.5).reciprocal().sum(1) * most
+    return Spare(variance.view(-1).to(dtype), spare, hidden.to(dtype))
 
 
 def residual_limit(

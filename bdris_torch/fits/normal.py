@@ -1,12 +1,12 @@
 """The normal equations x·matrix = rhs of one factor, solved for a move from its current value."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from bdris_torch.algebra import descend, diagonal, identity_like, inner, positive, solve_hermitian
+from bdris_torch.algebra import descend, diagonal, identity_like, inner, positive, slope_at, solve_hermitian
 from bdris_torch.fits.factors import by_frame, side_by_side
 from bdris_torch.shapes import Flags, Numbers, Rows, Weights
 from bdris_torch.system.structure import block_diagonal
@@ -129,29 +129,31 @@ class Normal(NamedTuple):
     """One factor's equations, seen from its current value x; `gradient` is rhs − x·matrix.
 
     Solving for a move starts an inexact solve warm, keeps the solver's safety ridge from biasing the result,
-    and gives the fall in residual energy without subtracting two large numbers. `kept` is work behind G's equations
-    that those of A can use again, as long as X stays the same.
+    and gives the fall in residual energy without subtracting two large numbers. `kept` is work behind these equations
+    that the next ones of a sweep can use again: on A for those of G, and on X for those of A.
     """
 
     matrix: Matrix
     rhs: Rows
     x: Rows
     gradient: Rows
-    kept: Tensor | None = None
+    kept: Any = None
 
     @staticmethod
-    def of(matrix: Matrix, rhs: Rows, x: Rows) -> "Normal":
-        return Normal(matrix, rhs, x, matrix.less(rhs, x))
+    def of(matrix: Matrix, rhs: Rows, x: Rows, kept: Any = None) -> "Normal":
+        return Normal(matrix, rhs, x, matrix.less(rhs, x), kept)
 
     def explained(self) -> Numbers:
         """‖Y‖² less the residual energy at x."""
         return inner(self.x, self.rhs + self.gradient)
 
-    def solve(self, ridge: Weights | None = None, excess: Numbers | None = None) -> Move:
+    def solve(self, ridge: Weights | None = None, excess: Weights | None = None) -> Move:
         """The move that minimises the residual energy plus ridge·‖x‖². With an `excess`, `descend` stands in for it."""
-        slope = self.gradient if ridge is None else self.gradient - ridge * self.x
-        if excess is None or not isinstance(self.matrix, Dense):
-            delta, ok = self.matrix.solve(slope, ridge)
-            return Move(self, delta, ok, lowest=ridge is None)
-        delta, fall = descend(self.matrix.entries, slope, ridge, excess)
-        return Move(self, delta, True, fall if ridge is None else None)
+        if not isinstance(self.matrix, Dense):
+            delta, ok = self.matrix.solve(slope_at(self.x, self.gradient, ridge), ridge)
+        elif excess is None:
+            delta, ok = solve_hermitian(self.matrix.entries, self.rhs, ridge, (self.x, self.gradient))
+        else:
+            delta, fall = descend(self.matrix.entries, slope_at(self.x, self.gradient, ridge), ridge, excess)
+            return Move(self, delta, True, fall if ridge is None else None)
+        return Move(self, delta, ok, lowest=ridge is None)

@@ -37,7 +37,7 @@ class Noise(NamedTuple):
 
     @property
     def excess(self) -> Numbers:
-        return (self.implied - self.variance).clamp_min(0)
+        return (self.implied - self.variance).relu()
 
 
 class Problem(NamedTuple, Generic[Kind]):

@@ -27,9 +27,13 @@ class Mixing(NamedTuple):
         return self.after < share * self.before
 
 
+def may_have_valley(fit: Fit, s: System) -> bool:
+    """Enough blocks rule it out, and so does a link with nothing to mix."""
+    return fit.blocks < s.M_T * s.N and s.M_T > 1 and s.pilot_rows < s.T
+
+
 def mixing(fit: Fit, at: Factors, s: System) -> Mixing:
-    """Enough blocks rule the valley out, and so does a link with nothing to mix. Then nothing is computed."""
-    if fit.blocks >= s.M_T * s.N or s.M_T == 1 or s.pilot_rows == s.T:
+    if not may_have_valley(fit, s):
         return Mixing(fit.energy, fit.energy)
     known, data = (x.unflatten(-1, (-1, s.M_T)) for x in at.X.tensor_split([s.pilot_rows], dim=1))
     # Taking away as much of its own symbols leaves a stream's first pilot as it is.

@@ -10,18 +10,18 @@ from bdris_torch.algebra import conj, positive, power
 from bdris_torch.fits.factors import reference
 from bdris_torch.fits.gamma import weighted
 from bdris_torch.fits.normal import Move, Normal
-from bdris_torch.shapes import FactorX, Numbers, Pilots
+from bdris_torch.shapes import FactorX, Numbers, Pilots, Weights
 from bdris_torch.system.symbols import Constellation
 
 
-def keep_known_rows(normal: Normal, pilots: Pilots) -> Move:
+def keep_known_rows(normal: Normal, pilots: Pilots, excess: Weights | None = None) -> Move:
     """The least-squares move of X whose known rows stay the pilots times one scale for each stream.
 
-    With one known row that is no constraint, and this is the paper's step.
+    With one known row that is no constraint, and this is the paper's step, which an `excess` may cut short.
     """
-    free, known = normal.solve(), pilots.shape[1]
-    if known == 1:
-        return free
+    if (known := pilots.shape[1]) == 1:
+        return normal.solve(None, excess)
+    free = normal.solve()
     scale, _ = weighted(normal.matrix, pilots).solve((normal.gradient[:, :known] * conj(pilots)).sum(1, keepdim=True))
     return free.instead(torch.cat([scale * pilots, free.delta[:, known:]], dim=1))
 
@@ -37,7 +37,7 @@ class Symbols(NamedTuple):
     def of(X: FactorX, pilots: Pilots, noise: Numbers, strength: Float[Tensor, "trials 1 M_T"]) -> "Symbols":
         """An entry of X has the noise variance over `strength`. The reference from the pilots adds its own error."""
         scale, with_pilots = reference(X, pilots), 1 + power(pilots).sum(1, keepdim=True).reciprocal()
-        variance = noise.view(-1, 1, 1) * with_pilots / (positive(strength) * power(scale))
+        variance = noise.view(-1, 1, 1) * with_pilots / (positive(strength) * scale.abs().square())
         return Symbols(X[:, pilots.shape[1] :] * scale.reciprocal(), variance, scale)
 
     def in_full(self, pilots: Pilots) -> tuple[FactorX, Float[Tensor, "trials T M_T"]]:

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import power
+from bdris_torch.fits.factors import group_energy
 from bdris_torch.fits.problem import Problem
 from bdris_torch.shapes import Numbers, Weights
 
 
 def white_ridge(problem: Problem, noise: Numbers) -> Weights:
     """The noise variance over that of an entry of A or G."""
-    return (noise * problem.signal_share(noise).rsqrt())[:, None, None]
+    return (noise * problem.signal_share(noise).rsqrt()).view(-1, 1, 1)
 
 
 def symbol_ridge(problem: Problem, noise: Numbers) -> Weights:
@@ -30,5 +31,5 @@ def least_penalty(left: Tensor, right: Tensor, size: int) -> Numbers:
 
     Along a flat valley it is this that falls while the residual stands still.
     """
-    in_left, in_right = (power(x).sum(1).view(len(x), -1, size).sum(-1) for x in (left, right))
-    return 2 * (in_left.sqrt() * in_right.sqrt()).sum(-1)
+    in_left, in_right = (group_energy(x, left.shape[-1], left.shape[-1] // size).sqrt() for x in (left, right))
+    return 2 * (in_left * in_right).sum((1, 2))

@@ -17,7 +17,8 @@ from bdris_torch.fits.inputs import rounding_of, sizes_of
 from bdris_torch.priors.names import Priors, as_modules, by_layer
 from bdris_torch.receivers.boundary import Call, Plan, receive
 from bdris_torch.receivers.estimate import Estimate
-from bdris_torch.receivers.review import reviewed
+from bdris_torch.receivers.preparation import has_distinct_columns
+from bdris_torch.receivers.review import first_try, is_plainly_sound, reviewed
 from bdris_torch.solvers.loop import Loop
 from bdris_torch.solvers.rescue import Rescue
 from bdris_torch.solvers.schedule import LEARNABLE, Schedule, learnable_values
@@ -74,10 +75,12 @@ def run(receiver: Receiver, Y: object, design: Design, pilots: object, *rest: ob
 
     if not plan.converges:
         return carry_out(plan, call)
-    estimate, s = reviewed(carry_out, plan, call), call.system
+    estimate, s = carry_out(first_try(plan), call), call.system
+    if not (sound := is_plainly_sound(estimate, call)):
+        estimate = reviewed(carry_out, plan, call, estimate)
     if receiver.checks:
-        _warn(*design_doubts(design, pilots))
-        _warn(*doubts(estimate, signal, s, noise_given=call.noise_var is not None), kind=TrialWarning)
+        _warn(*() if has_distinct_columns(design) else design_doubts(design, pilots))
+        _warn(*() if sound else doubts(estimate, signal, s, noise_given=call.noise_var is not None), kind=TrialWarning)
         _warn(*symbol_doubts(estimate, design, s, plan.alphabet) if plan.alphabet else (), kind=TrialWarning)
     return estimate
 

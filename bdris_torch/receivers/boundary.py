@@ -16,7 +16,7 @@ from bdris_torch.fits.interface import Code
 from bdris_torch.fits.kinds import code_of
 from bdris_torch.fits.noise import residual_limit, spare_noise
 from bdris_torch.fits.problem import Problem
-from bdris_torch.modes import plain
+from bdris_torch.modes import once, plain
 from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Estimate
 from bdris_torch.receivers.preparation import Demands, Prepared, prepare
 from bdris_torch.shapes import Numbers, Pilots, Signal
@@ -105,12 +105,14 @@ def receive(plan: Plan, call: Call, weights: Iterable[Tensor], memory_mb: float 
         if plain():
             _keep_freed_memory()
         runs = chunks(len(trials.Y), plan.entries * Y.element_size(), Y.device, memory_mb)
-        parts = [_chunk(plan, call, select(trials, run), prepared, run) for run in runs]
-    fields = {}
-    for name, first in vars(parts[0]).items():
-        whole = torch.cat([vars(part)[name] for part in parts]).view(leading + first.shape[1:])
-        fields[name] = whole.to(call.Y.dtype) if first.is_complex() else whole
-    return type(parts[0])(**fields | {"residual": fields["residual"].to(call.Y.real.dtype)})
+        parts = [_chunk(plan, call, trials if len(runs) == 1 else select(trials, run), prepared, run) for run in runs]
+    fields = {name: torch.cat([vars(part)[name] for part in parts]) for name in vars(parts[0])}
+    if len(leading) != 1:
+        fields = {name: x.view(leading + x.shape[1:]) for name, x in fields.items()}
+    if plan.double:
+        fields = {name: x.to(call.Y.dtype) if x.is_complex() else x for name, x in fields.items()}
+        fields["residual"] = fields["residual"].to(call.Y.real.dtype)
+    return type(parts[0])(**fields)
 
 
 def _gather(call: Call, Y: Tensor, checks: bool) -> tuple[Trials, Demands]:
@@ -154,9 +156,12 @@ def _chunk(plan: Plan, call: Call, trials: Trials, prepared: Prepared, run: slic
     solution = plan.solve(problem, Hints(initial, trials.omega_row, limit))
 
     A, X, G = solution.factors
-    ok = usable & ~solution.failed & (A.sum((1, 2)) + X.sum((1, 2)) + G.sum((1, 2))).isfinite()
-    A, X, G = at = Factors(*[factor.where(ok.view(-1, 1, 1), 0) for factor in (A, X, G)])
-    residual, fitted = _energies(problem, code, Y, at, may_read=plan.converges)
+    ok = usable & ~solution.failed & ((A.sum((1, 2)) + X.sum((1, 2)) + G.sum((1, 2))).abs() < torch.inf)
+    failed = ~ok
+    blank = failed.view(-1, 1, 1)
+    A, X, G = at = Factors(*[factor.masked_fill(blank, 0) for factor in (A, X, G)])
+    known = None if solution.residual is None else solution.residual.where(ok, problem.fit.energy)
+    residual, fitted = _energies(problem, code, Y, at, known, may_read=plan.converges)
     noise_var = problem.noise(residual, s.unknowns).implied if noise_var is None else noise_var
     G, nothing = (G * scale).unflatten(-1, (s.M_T, -1)), torch.zeros_like(ok)
     fields = (
@@ -165,9 +170,9 @@ def _chunk(plan: Plan, call: Call, trials: Trials, prepared: Prepared, run: slic
         by_frame(X, s.M_T) if s.fresh_symbols else X,
         solution.iterations * usable,
         solution.converged & ok,
-        ~ok,
+        failed,
         residual / problem.fit.energy,
-        (noise_var * amplitude.double().square()).where(ok, 0),
+        (noise_var * amplitude.double().square()).masked_fill(failed, 0),
         ok & (residual > limit),
         nothing,
         nothing,
@@ -186,19 +191,20 @@ def _chunk(plan: Plan, call: Call, trials: Trials, prepared: Prepared, run: slic
 
 
 def _energies(
-    problem: Problem, code: Code, Y: Signal, at: Factors, *, may_read: bool
+    problem: Problem, code: Code, Y: Signal, at: Factors, known: Numbers | None, *, may_read: bool
 ) -> tuple[Numbers, Callable[[], Numbers]]:
     """That of the residual, and the way to that of the fitted signal.
 
-    The normal equations give both quickly, but as differences that lose their digits when the residual is small.
+    The normal equations give both quickly, and the first may be `known` from the sweeps. But those are differences,
+    which lose their digits when the residual is small.
     """
     if may_read:
-        normal = problem.fit.for_G(at)
-        residual = problem.residual(normal)
+        equations = once(lambda: problem.fit.for_G(at))
+        residual = problem.residual(equations()) if known is None or torch.is_grad_enabled() else known
         if (residual > 3e-3 * problem.fit.energy).all():
-            return residual, lambda: inner(at.G, normal.rhs - normal.gradient)
-    Y, fitted = (x.permute(0, 4, 1, 3, 2).contiguous() for x in (Y, code.signal(at)))  # the latter's own order
-    return energy(Y - fitted, 4), lambda: energy(fitted, 4)
+            return residual, lambda: inner(at.G, equations().rhs - equations().gradient)
+    Y, fitted = (x.permute(0, 4, 1, 3, 2) for x in (Y, code.signal(at)))  # the latter's own order
+    return energy(fitted - Y, 4), lambda: energy(fitted, 4)
 
 
 @torch.no_grad()

@@ -41,9 +41,9 @@ class GaussNewton(Iterative):
     def _plan(self, call: Call) -> Plan:
         def solve(problem: Problem, hints: Hints) -> Solution:
             guess = first_guess(ordinary(problem), hints.initial)
-            loop = self._loop.within(hints.patience)
-            solution = loop.run(GaussNewtonSolver(), ordinary(problem), guess)
-            return calibrated(problem, solution, partial(loop.run, GaussNewtonSolver(first_ridge=0)))
+            run = partial(self._loop.run, patience=hints.patience)
+            solution = run(GaussNewtonSolver(), ordinary(problem), guess)
+            return calibrated(problem, solution, partial(run, GaussNewtonSolver(first_ridge=0)))
 
         entries = 8 * max(call.system.entries, curvature_entries(call.system, "GaussNewton"))
         return self._finished(Plan(solve, entries, too_few_blocks(call)))

@@ -6,7 +6,7 @@ training Θ as (K, Q, n, n) with n = N/Q.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -80,7 +80,7 @@ class Btals(nn.Module):
         one, unit = Y.new_ones(len(Y), 1, 1), identity_like(G[0] @ G[0].mT)
         system = System(N=len(unit), M_R=M_R, M_T=1, I=M_T, K=K, T=1, Q=1)
         problem = Problem(_KnownSymbols(Y, _Training(training)), one, usable, None, system, Static(unit, unit))
-        (H, _, G), iterations, converged, failed, _ = self._loop.run(
+        (H, _, G), iterations, converged, failed, *_ = self._loop.run(
             TuckerSolver(Schedule(Y)), problem, Factors(H, one, G.mT)
         )
         H, G = ((x * (~failed * amplitude.sqrt())[:, None, None]).reshape(*leading, *x.shape[1:]) for x in (H, G.mT))
@@ -111,7 +111,7 @@ class _KnownSymbols(NamedTuple):
     def crosstalk(self) -> Tensor:
         return torch.ones_like(self.energy)
 
-    def couple(self, G: Tensor, kept: Tensor | None = None) -> tuple[Dense, Tensor]:
+    def couple(self, G: Tensor, kept: Any = None) -> tuple[Dense, Tensor]:
         return _equations(self.Y.transpose(1, 2), G.mT, self.training.matrices)
 
     def for_A(self, coupled: tuple[Dense, Tensor], A: Tensor, X: Tensor) -> Normal:
@@ -121,7 +121,7 @@ class _KnownSymbols(NamedTuple):
         """Nothing is left to fit."""
         return Normal.of(Diagonal(X.real), X, X)
 
-    def for_G(self, at: Factors) -> Normal:
+    def for_G(self, at: Factors, kept: Any = None) -> Normal:
         return Normal.of(*_equations(self.Y.permute(0, 3, 1, 2), at.A.mT, self.training.matrices.mT), at.G)
 
 

@@ -1,5 +1,6 @@
 """The work that depends on the design alone. A design that all trials share has it done once."""
 
+import math
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -13,7 +14,7 @@ from bdris_torch.fits.correlation import Psi
 from bdris_torch.fits.inputs import contents, flat, is_same_for_all, is_shared
 from bdris_torch.fits.kinds import UnitCode, code_of
 from bdris_torch.fits.problem import Static
-from bdris_torch.modes import plain, readable
+from bdris_torch.modes import plain, readable, remembering
 from bdris_torch.system.design import Design
 
 SINGULAR = "S is singular or not finite, so H cannot be recovered from H·S. Check S."
@@ -22,12 +23,20 @@ Demands = dict[str, Bool[Tensor, ""]]
 
 
 class Prepared(NamedTuple):
-    """A `flat` design, its static matrix and whether that has an inverse, and its code if all trials share one."""
+    """A design made ready for signals of one precision and device.
+
+    Attributes:
+        design: `flat`.
+        regular: whether the static matrix has an inverse.
+        code: if all trials share one.
+        distinct: whether that is known to have no empty column, and none that is parallel to another.
+    """
 
     design: Design
     static: Static
     regular: Bool[Tensor, ""]
     code: UnitCode | None
+    distinct: bool
 
 
 _REMEMBERED: WeakKeyDictionary[Design, tuple[tuple, Prepared]] = WeakKeyDictionary()
@@ -39,36 +48,50 @@ def prepare(design: Design, like: Tensor, leading: torch.Size, demands: Demands 
     With None for `demands` nothing is read: a bad value then fails its trials, and Ψ is not tested for orthogonality.
     """
     key = _fingerprint(design, like, demands is None)
-    if key and design in _REMEMBERED and _REMEMBERED[design][0] == key:
+    known, prepared = _REMEMBERED.pop(design, ((), None)) if plain() else ((), None)
+    if prepared and key == known:
         _read(demands or {})
-        return _REMEMBERED[design][1]
-    converted = flat(design.to(like), leading)
-    S, code = converted.S, code_of(converted) if is_shared(converted) else None
-    inverse, info = torch.linalg.inv_ex(S)
-    limit = len(S) * 1e-3 / torch.finfo(S.dtype).eps
-    regular = (info == 0) & (energy(S.detach(), 2) * energy(inverse.detach(), 2) < limit**2)
-    if demands is not None:
-        # Entries of Γ that vanish still have derivatives, so a design that may be asked for them keeps them.
-        psi = code.code if code and plain() and not (design.requires_grad and torch.is_grad_enabled()) else None
-        question = psi.is_orthogonal() if isinstance(psi, Psi) and design.K >= design.M_T * design.N else None
-        if _read(demands | {SINGULAR: regular}, question) and code and isinstance(psi, Psi):
-            code = code._replace(code=psi.as_orthogonal())
-    prepared = Prepared(converted, Static(S, inverse, design.symmetric), regular, code)
-    if key and code:
+    else:
+        prepared = _prepare(flat(design.to(like), leading), demands)
+    if key and prepared.code:
         _REMEMBERED[design] = key, prepared
     return prepared
 
 
-def _read(demands: Demands, question: Tensor | None = None) -> bool:
-    """Raise the error of a demand that is not met, and return the answer to the question."""
-    flags = [*demands.values(), *([] if question is None else [question])]
-    if not flags or not readable(flags[0]):
-        return False
-    answers = torch.stack(flags).tolist()
+def has_distinct_columns(design: Design) -> bool:
+    """Whether the last preparation of this design showed that."""
+    return plain() and design in _REMEMBERED and _REMEMBERED[design][1].distinct
+
+
+def _prepare(design: Design, demands: Demands | None) -> Prepared:
+    (inverse, regular), code = _inverted(design.S), code_of(design) if is_shared(design) else None
+    # Entries of Γ that vanish still have derivatives, so a design that may be asked for them keeps them.
+    fixed = plain() and not (design.requires_grad and torch.is_grad_enabled())
+    psi, overlap = code.code if code and fixed and isinstance(code.code, Psi) else None, math.nan
+    if demands is not None:
+        overlap = _read(demands | {SINGULAR: regular}, psi.overlap() if psi else None)
+    if code and psi and overlap < 16 * torch.finfo(inverse.dtype).eps:
+        code = code._replace(code=psi.as_orthogonal())
+    return Prepared(design, Static(design.S, inverse, design.symmetric), regular, code, overlap < 0.7)
+
+
+@remembering
+def _inverted(S: Tensor) -> tuple[Tensor, Bool[Tensor, ""]]:
+    inverse, info = torch.linalg.inv_ex(S)
+    limit = len(S) * 1e-3 / torch.finfo(S.dtype).eps
+    return inverse, (info == 0) & (energy(S.detach(), 2) * energy(inverse.detach(), 2) < limit**2)
+
+
+def _read(demands: Demands, number: Tensor | None = None) -> float:
+    """Raise the error of a demand that is not met, and return the number. It is NaN if there is none to read."""
+    values = [*demands.values(), *([] if number is None else [number])]
+    if not values or not readable(values[0]):
+        return math.nan
+    answers = torch.stack(values).tolist()
     for message, met in zip(demands, answers, strict=False):
         if not met:
             raise BdrisError(message)
-    return question is not None and answers[-1]
+    return math.nan if number is None else answers[-1]
 
 
 def _fingerprint(design: Design, like: Tensor, unchecked: bool) -> tuple:

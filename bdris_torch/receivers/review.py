@@ -11,7 +11,7 @@ from bdris_torch.analysis.misfit import LARGE_RESIDUAL, has_swapped_axes, ill_po
 from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.fits.inputs import as_variance, flat, per_trial, trials_of
 from bdris_torch.fits.problem import Problem
-from bdris_torch.fits.valley import VALLEY, mixing
+from bdris_torch.fits.valley import VALLEY, may_have_valley, mixing
 from bdris_torch.receivers.boundary import Call, Hints, Plan
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.solvers.loop import Solution
@@ -25,15 +25,30 @@ SEARCHED_SLOTS = 64
 EASY_SWEEPS = 12
 
 
-def reviewed(receive: Receive, plan: Plan, call: Call) -> Estimate:
-    """Carry out the plan for as long as its patience lasts, and then spend more on each trial that needs it."""
-    if plan.rescue is None:
-        estimate = receive(plan, call)
-    else:
-        estimate = receive(plan if plan.patience is None else _impatient(plan), call)
-        trials = _doubtful(estimate, plan, call).flatten().nonzero()[:, 0]
-        if len(trials):
-            estimate = _rescued(receive, plan, call, estimate, trials)
+def first_try(plan: Plan) -> Plan:
+    """The plan that gives up on a trial that crawls, and does not believe that one in a valley has converged."""
+
+    def solve(problem: Problem, hints: Hints) -> Solution:
+        solution, fit = plan.solve(problem, hints._replace(patience=plan.patience)), ordinary(problem).fit
+        if not may_have_valley(fit, problem.system):
+            return solution
+        in_valley = mixing(fit, solution.factors, problem.system).flatter_than(VALLEY)
+        return solution._replace(converged=solution.converged & ~in_valley)
+
+    return plan._replace(solve=solve) if plan.rescue and plan.patience else plan
+
+
+def is_plainly_sound(estimate: Estimate, call: Call) -> bool:
+    """Whether nothing is left to rescue or to doubt. A given noise variance or a calibration always needs a look."""
+    if call.noise_var is not None or call.design.cal_blocks or estimate.bad_fit is None:
+        return False
+    return bool((estimate.converged & ~estimate.bad_fit & (estimate.residual < LARGE_RESIDUAL)).all())
+
+
+def reviewed(receive: Receive, plan: Plan, call: Call, estimate: Estimate) -> Estimate:
+    """The estimate of the `first_try`, after more was spent on each trial that needs it."""
+    if plan.rescue and len(trials := _doubtful(estimate, plan, call).flatten().nonzero()[:, 0]):
+        estimate = _rescued(receive, plan, call, estimate, trials)
     bad, open_ended = estimate.bad_fit, estimate.ill_posed
     assert bad is not None
     assert open_ended is not None
@@ -42,17 +57,6 @@ def reviewed(receive: Receive, plan: Plan, call: Call) -> Estimate:
     if call.design.cal_blocks:
         open_ended = open_ended | loose_scales(estimate, call.design, call.system)
     return replace(estimate, bad_fit=bad, ill_posed=open_ended)
-
-
-def _impatient(plan: Plan) -> Plan:
-    """The plan that gives up on a trial that crawls, and does not believe that one in a valley has converged."""
-
-    def solve(problem: Problem, hints: Hints) -> Solution:
-        solution = plan.solve(problem, hints._replace(patience=plan.patience))
-        valley = mixing(ordinary(problem).fit, solution.factors, problem.system)
-        return solution._replace(converged=solution.converged & ~valley.flatter_than(VALLEY))
-
-    return plan._replace(solve=solve)
 
 
 def _doubtful(estimate: Estimate, plan: Plan, call: Call) -> Tensor:

@@ -40,7 +40,7 @@ def decided(problem: Problem[Fit], solution: Solution, alphabet: Constellation, 
     normal = fit.for_X(fit.couple(G), A, X)
     moved = torch.cat([pilots, normal.solve().x[:, s.pilot_rows :]], dim=1)
     refitted = Factors(A, where(problem.residual(normal) < allowed + s.unknowns * noise.larger, X, moved), G)
-    return solution._replace(factors=where(helps, refitted, corrected), reference=gain)
+    return solution.with_factors(where(helps, refitted, corrected), gain)
 
 
 def _gains(problem: Problem[Fit], at: Factors, alphabet: Constellation, noise: Noise) -> Gains:

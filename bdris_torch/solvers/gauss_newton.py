@@ -70,7 +70,8 @@ class GaussNewtonSolver(NamedTuple):
         accepted = system.ok & refit.ok & (fall > -16 * eps * fit.energy)
         promise = (inner(move_u, slope_u) + inner(move_G, slope_G)).where(system.ok, fit.energy)
         damping = (state.damping * torch.where(accepted, DAMPING_DOWN, DAMPING_UP)).clamp(100 * eps, 1e6)
-        return Sweep(State(where(accepted, moved, at), damping), lambda: promise, problem.uncertainty(noise), True)
+        state = State(where(accepted, moved, at), damping)
+        return Sweep(state, lambda: promise, lambda: problem.uncertainty(noise), True)
 
     def finish(self, problem: Problem[Fit], state: State) -> Factors:
         return state.factors

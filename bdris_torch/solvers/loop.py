@@ -2,14 +2,14 @@
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import positive
 from bdris_torch.errors import BdrisError, require_count, require_number
 from bdris_torch.fits.factors import Factors
 from bdris_torch.fits.problem import Problem
@@ -20,25 +20,28 @@ from bdris_torch.trees import each, select, where
 SWEEPS_BETWEEN_READS = {"cpu": 1, "other": 4}
 NOISY = 0.08
 Limits = tuple[Tensor, Tensor]
+Leniency = Callable[[Numbers], Numbers]
+"""How many times the usual limit a last fall may be, given its rate: its ratio to the fall before it."""
 
 
 class Sweep(NamedTuple):
-    """What one sweep did.
+    """What one sweep did. The energies are computed on demand, because only a sweep that is judged needs them.
 
     Attributes:
         state: after it.
-        fall: computes that of the residual energy, with any penalty. Only a sweep that is judged needs it.
+        fall: that of the residual energy, with any penalty.
         uncertainty: the energy by which noise alone displaces the fit.
         ok: whether its solves worked.
-        leniency: above zero in the early sweeps of a well-conditioned problem, whose falls shrink at a steady rate.
-            The falls still to come may then add up to so many times the usual limit.
+        leniency: given in the early sweeps of a well-conditioned problem, whose falls shrink at a steady rate.
+        residual: the energy before it, where the fall is that of the residual alone. It saves computing the last one.
     """
 
     state: Any
     fall: Callable[[], Numbers]
-    uncertainty: Numbers
+    uncertainty: Callable[[], Numbers]
     ok: Flags | bool
-    leniency: float = 0
+    leniency: Leniency | None = None
+    residual: Callable[[], Numbers] | None = None
 
 
 def all_of(*flags: Flags | bool) -> Flags | bool:
@@ -61,13 +64,22 @@ class Solver(Protocol):
 
 
 class Solution(NamedTuple):
-    """A solver's answer to a `Problem`. `reference` is the gain that the alphabet took out of each stream, if any."""
+    """A solver's answer to a `Problem`.
+
+    Attributes:
+        reference: the gain that the alphabet took out of each stream, if any.
+        residual: the energy that these very factors leave, if the sweeps gave it. It has no derivatives.
+    """
 
     factors: Factors
     iterations: Counts
     converged: Flags
     failed: Flags
     reference: Tensor | None = None
+    residual: Numbers | None = None
+
+    def with_factors(self, factors: Factors, reference: Tensor | None = None) -> "Solution":
+        return Solution(factors, self.iterations, self.converged, self.failed, reference)
 
     def followed_by(self, later: "Solution") -> "Solution":
         """The outcome of a later run that started from this one."""
@@ -80,20 +92,17 @@ class Status(NamedTuple):
     converged: Flags
     ok: Flags
     fall: Numbers
+    residual: Numbers | None = None
 
 
 @dataclass(frozen=True)
 class Loop:
-    """When to stop; `Tucker` describes the fields.
-
-    After `patience` sweeps it gives up a trial, unless noise rules that trial so much that no other method would help.
-    """
+    """When to stop; `Tucker` describes the fields."""
 
     layers: int | None = None
     tol: float = 1e-6
     max_sweeps: int = 1000
     backward_layers: int | None = None
-    patience: int | None = None
 
     def __post_init__(self) -> None:
         if self.layers is not None:
@@ -104,21 +113,24 @@ class Loop:
         require_number("tol", self.tol, 0, 1)
         require_count("max_sweeps", self.max_sweeps)
 
-    def within(self, patience: int | None) -> "Loop":
-        return self if patience is None else replace(self, patience=patience)
+    def run(
+        self, solver: Solver, problem: Problem[Any], at: Factors, first: int = 0, patience: int | None = None
+    ) -> Solution:
+        """Sweep from `at`, numbering the sweeps from `first`.
 
-    def run(self, solver: Solver, problem: Problem[Any], at: Factors, first: int = 0) -> Solution:
-        """Sweep from `at`, numbering the sweeps from `first`."""
+        After `patience` sweeps a trial is given up, unless noise rules it so much that no other method would help.
+        """
         problem, state = solver.start(problem, at)
         energy, nothing = problem.fit.energy.detach(), torch.zeros_like(problem.usable)
         status = Status(state, nothing.long(), nothing, problem.usable, energy)
-        # A fall below the first is rounding, and one above the second is too large to stop at.
-        limits = (100 * torch.finfo(energy.dtype).eps) ** 2 * energy, self.tol * energy
+        # A fall below the first is rounding, and no more uncertainty than the second excuses a large fall.
+        limits = energy * (100 * torch.finfo(energy.dtype).eps) ** 2, energy / 100
         if self.layers is None:
-            status = self._converge(solver, problem, status, limits, first)
+            status = self._converge(solver, problem, status, limits, first, patience)
         else:
             status = self._unroll(solver, problem, status, limits, range(first, first + self.layers))
-        return Solution(solver.finish(problem, status.state), status.iterations, status.converged, ~status.ok)
+        factors = solver.finish(problem, status.state)
+        return Solution(factors, status.iterations, status.converged, ~status.ok, residual=status.residual)
 
     def _unroll(self, solver: Solver, problem: Problem[Any], status: Status, limits: Limits, layers: range) -> Status:
         for left, index in zip(range(len(layers), 0, -1), layers, strict=True):
@@ -133,48 +145,57 @@ class Loop:
 
     def _judge(self, sweep: Sweep, status: Status, limits: Limits) -> Status:
         """If the falls go on shrinking at their present rate, the later ones add up to fall·rate / (1 − rate)."""
-        with torch.no_grad():
-            fall, (rounding, largest) = sweep.fall().detach().abs(), limits
-            rate, allowed = fall / positive(status.fall), sweep.uncertainty.detach() * (2000 * self.tol)
-            if sweep.leniency:  # only the later falls count, but they are not believed to shrink very fast
-                allowed = allowed.minimum(largest * 20) * (sweep.leniency / rate.clamp(0.15, 0.999) - sweep.leniency)
+        with torch.no_grad() if torch.is_grad_enabled() else nullcontext():
+            gained, (rounding, most) = sweep.fall().detach(), limits
+            fall = gained.abs()
+            rate = fall / status.fall
+            if sweep.leniency:
+                allowed = sweep.uncertainty().minimum(most) * sweep.leniency(rate)
             else:
-                allowed = largest.minimum(allowed * (1 - rate).clamp_min(1e-3))
-            converged, ok = fall < allowed.maximum(rounding), all_of(status.ok, sweep.ok, fall < torch.inf)
-        return Status(sweep.state, status.iterations + 1, converged, cast(Tensor, ok), fall)
+                allowed = (sweep.uncertainty() * (1 - rate).clamp_min(1e-3)).minimum(most / 20)
+            converged = fall < (allowed * (2000 * self.tol)).fmax(rounding)
+            ok = all_of(status.ok, sweep.ok, fall < torch.inf)
+            residual = None if sweep.residual is None else sweep.residual() - gained
+        return Status(sweep.state, status.iterations + 1, converged, cast(Tensor, ok), fall, residual)
 
-    def _converge(self, solver: Solver, problem: Problem[Any], status: Status, limits: Limits, first: int) -> Status:
+    def _converge(
+        self, solver: Solver, problem: Problem[Any], status: Status, limits: Limits, first: int, patience: int | None
+    ) -> Status:
         """Finished trials keep their state, and leave the batch once they are a quarter of it."""
         period = SWEEPS_BETWEEN_READS["cpu" if status.fall.is_cpu else "other"]
-        places = torch.arange(len(status.fall), device=status.fall.device)
-        finished, done = [], None
+        finished, places, done = [], None, None
         for index in range(self.max_sweeps):
             sweep = solver.step(problem, status.state, first + index)
+            if sweep.leniency and not index:  # there is no rate to judge by yet
+                fall, ok = sweep.fall().detach().abs(), cast(Tensor, all_of(status.ok, sweep.ok))
+                status = Status(sweep.state, status.iterations + 1, status.converged, ok, fall)
+                continue
             advanced = self._judge(sweep, status, limits)
             ended = advanced.converged | ~advanced.ok
-            if self.patience and index + 1 >= self.patience:
-                ended = ended | (sweep.uncertainty < NOISY * problem.fit.energy)
+            if patience and index + 1 >= patience:
+                ended = ended | (sweep.uncertainty() < NOISY * problem.fit.energy)
             status, done = (advanced, ended) if done is None else (where(done, status, advanced), done | ended)
             if (index + 1) % period:
                 continue
             count = _count(done)
-            if count == len(done):
+            if count == done.shape[0]:
                 break
             if count == 0:
                 done = None
             elif 4 * count >= len(done):
+                places = torch.arange(len(done), device=done.device) if places is None else places
                 finished.append(select((places, status), done.nonzero()[:, 0]))
                 places, status, problem, limits = select((places, status, problem, limits), (~done).nonzero()[:, 0])
                 done = None
-        if not finished:
+        if places is None:
             return status
-        places, status = each(lambda *parts: torch.cat(parts), (places, status), *finished)
-        return select(status, places.argsort())
+        order, status = each(lambda *parts: torch.cat(parts), (places, status), *finished)
+        return select(status, order.argsort())
 
 
 def _count(flags: Flags) -> int:
     try:
-        return int(flags.sum())
+        return int(flags.count_nonzero())
     except RuntimeError as error:
         if readable(flags):
             raise

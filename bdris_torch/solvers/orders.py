@@ -8,6 +8,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import energy
 from bdris_torch.fits.calibration import Calibrated
+from bdris_torch.fits.correlation import Correlation
 from bdris_torch.fits.factors import Factors, pin
 from bdris_torch.fits.interface import Fit
 from bdris_torch.fits.problem import Problem, residual_at
@@ -33,12 +34,15 @@ def first_guess(
 ) -> Factors:
     """The caller's start or, where there is none to use (as in a failed trial), one of the named kind.
 
-    The power iterations use the priors of the layer `informed`, if there is one.
+    The power iterations use the priors of the layer `informed`, if there is one. Those of a "sharp" start see a
+    signal with less crosstalk.
     """
     if kind == "random":
         fresh = random_start(problem)
     elif informed:
         fresh = informed_start(problem, informed.A.prior, informed.G.prior, whitening)
+    elif kind == "sharp" and isinstance(problem.fit, Correlation):
+        fresh = problem.fit.sharpened().start(problem.pilots, whitening)
     else:
         fresh = problem.fit.start(problem.pilots, whitening)
     if given is None:
@@ -63,7 +67,7 @@ def calibrated(problem: Problem[Any], solution: Solution, refit: Run | None = No
     """Go on from the `ordinary` solution: find the scales from any calibration blocks, and then refit all blocks."""
     if not isinstance(problem.fit, Calibrated):
         return solution
-    solution = solution._replace(factors=problem.fit.rescaled(solution.factors))
+    solution = solution.with_factors(problem.fit.rescaled(solution.factors))
     return solution.followed_by(refit(problem, solution.factors)) if refit else solution
 
 

@@ -48,8 +48,10 @@ class PakronSolver(NamedTuple):
         last_omega, last_G = state.moves or (None, None)
 
         for_omega = fit.for_omega(omega, G)
-        noise = problem.noise(problem.residual(for_omega), s.M_T * s.N * (s.T * s.M_R + s.I - 1))
-        update = Updates(problem, noise, self.shortcut.excess(problem, index))
+        unknowns = s.M_T * s.N * (s.T * s.M_R + s.I - 1)
+        update = Updates(
+            problem, lambda: problem.noise(problem.residual(for_omega), unknowns), self.shortcut.excess(problem, index)
+        )
         move_omega = update.channel("H", for_omega, layer.A, last_omega).move
         if self.schedule.has_decisions or layer.cascade is not None:
             change = _structured(move_omega.x, G, for_omega.matrix.diagonal, update, layer)
@@ -67,9 +69,9 @@ class PakronSolver(NamedTuple):
         return Sweep(
             State(omega, G, moves),
             fall,
-            problem.uncertainty(noise),
+            update.uncertainty,
             ok,
-            self.shortcut.leniency * (update.excess is not None),
+            None if update.excess is None else self.shortcut.leniency,
         )
 
     def finish(self, problem: Problem[Parafac], state: State) -> Factors:
@@ -97,12 +99,12 @@ def _structured(omega: Omega, G: FactorG, strength: Tensor, update: Updates, lay
     streams = _by_stream(omega * weights, s).flatten(3)
     x = leading_vector(streams, 2, torch.nn.functional.pad(pilots.mT, (0, s.T - s.pilot_rows)))
     paths = conj(x).unsqueeze(2) @ streams
-    move = update.decided(x.mT, energy(paths).mT, layer).mT.unsqueeze(-1) * paths
+    move = update.decided(x.mT, energy(paths).mT, layer)[0].mT.unsqueeze(-1) * paths
     if layer.cascade is not None:
         # The cascade is `paths` times `link`, where G's scale and the symbols' are.
         link = (G / weights).view(-1, s.I, s.M_T, s.N).mT.unsqueeze(2) * reference(x.mT, pilots)[:, None, None]
         cascade = paths.view(-1, 1, s.M_T, s.M_R, s.N).movedim(2, -1) * link
-        variance = (power(link) * update.noise.larger.view(-1, 1, 1, 1, 1)).expand(cascade.shape)
+        variance = (power(link) * update.noise().larger.view(-1, 1, 1, 1, 1)).expand(cascade.shape)
         change = (cascade_change(layer.cascade, cascade, variance) * conj(link)).sum(1) / positive(power(link).sum(1))
         move = move + x.unsqueeze(-1) * change.movedim(-1, 1).reshape(paths.shape)
     return move.unflatten(-1, (s.M_R, s.N)).permute(0, 2, 3, 1, 4).reshape(omega.shape) / weights

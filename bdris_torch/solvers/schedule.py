@@ -1,7 +1,7 @@
 """The numbers and the priors of each layer. A classical receiver and an unfolded one differ in nothing else."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -61,6 +61,7 @@ class Schedule:
         has_momentum, has_decisions: whether a sweep must remember its moves, and X before it was decided.
         has_prior: whether a `Prior` is in any layer.
         reads_noise: whether any layer uses the noise variance.
+        is_bare: whether the layers are least squares and a step size, which no scale of the factors affects.
     """
 
     def __init__(
@@ -79,6 +80,7 @@ class Schedule:
         self.has_momentum, self.has_decisions = "momentum" in values, "decisions" in values or "X" in self.priors
         self.has_prior = any(isinstance(prior, Prior) for row in self.priors.values() for prior in row)
         self.reads_noise = bool(ridge or self.priors) or "ridge" in values or "decisions" in values
+        self.is_bare = not (self.reads_noise or self.has_momentum)
 
         # One sequence over the layers for each number of each factor, such as ("G", "step").
         columns: dict[tuple[str, str], Sequence] = {(name, "ridge"): [ridge or None] for name in "AG"}
@@ -109,9 +111,11 @@ def _by_column(keys: list[tuple[str, str]], table: Tensor) -> dict[tuple[str, st
 
 
 def _layer(columns: dict[tuple[str, str], Sequence], index: int) -> Layer:
-    now = {key: row[min(index, len(row) - 1)] for key, row in columns.items()}
-    A, X, G = (Rule(*[now.get((name, field)) for field in Rule._fields]) for name in "AXG")
-    return Layer(A, X, G, now.get(("X", "decisions")), now.get(("cascade", "prior")))
+    now: dict[str, dict[str, Any]] = {"A": {}, "X": {}, "G": {}, "cascade": {}}
+    for (name, field), row in columns.items():
+        now[name][field] = row[min(index, len(row) - 1)]
+    decisions = now["X"].pop("decisions", None)
+    return Layer(Rule(**now["A"]), Rule(**now["X"]), Rule(**now["G"]), decisions, now["cascade"].get("prior"))
 
 
 def _mirrored(weight: Tensor) -> Tensor:

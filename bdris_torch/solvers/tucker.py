@@ -1,14 +1,14 @@
 """TUCKER: alternating least squares over A = H·S, X and G."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from bdris_torch.fits.blockwise import has_weak_scales
 from bdris_torch.fits.factors import Factors, pin
 from bdris_torch.fits.interface import Fit
 from bdris_torch.fits.problem import Noise, Problem
+from bdris_torch.modes import once
 from bdris_torch.priors.denoiser import with_better_cascade
 from bdris_torch.priors.scales import rescaled
 from bdris_torch.priors.step import Doubt, as_ridge, doubt_of
@@ -26,7 +26,7 @@ class State(NamedTuple):
     moves: tuple[Rows | None, ...] = (None, None, None)
     undecided: FactorX | None = None
     doubt: Doubt | None = None
-    kept: Tensor | None = None
+    kept: Any = None
 
 
 class TuckerSolver(NamedTuple):
@@ -36,6 +36,11 @@ class TuckerSolver(NamedTuple):
     shortcut: Shortcut = Shortcut()
     scales: bool = False
     wary: bool = False
+
+    @property
+    def _lean(self) -> bool:
+        """Whether X is pinned only at the end, and the residual follows from the falls. Only rounding changes."""
+        return self.shortcut.sweeps > 0 and self.schedule.is_bare
 
     def start(self, problem: Problem[Fit], at: Factors) -> tuple[Problem[Fit], State]:
         moves = tuple(torch.zeros_like(factor) if self.schedule.has_momentum else None for factor in at)
@@ -49,24 +54,26 @@ class TuckerSolver(NamedTuple):
         coupled = fit.couple(G, state.kept)
 
         for_A = fit.for_A(coupled, A, X)
-        noise = problem.noise(problem.residual(for_A), problem.system.unknowns)
-        update = Updates(problem, noise, self.shortcut.excess(problem, index), index)
+        residual, excess = once(lambda: problem.residual(for_A)), self.shortcut.excess(problem, index)
+        update = Updates(problem, lambda: problem.noise(residual(), problem.system.unknowns), excess, index)
         new_A = update.channel("H", for_A, layer.A, last_A, as_ridge(state.doubt, X, problem))
         A = new_A.x
 
-        new_X = update.symbols(fit.for_X(coupled, A, X), layer, last_X)
-        A, X, G = pin(Factors(A, new_X.x, G), problem.pilots)
+        for_X = fit.for_X(coupled, A, X)
+        new_X = update.symbols(for_X, layer, last_X)
+        A, X, G = (A, new_X.x, G) if self._lean else new_X.pinned(Factors(A, X, G), problem.pilots)
 
-        doubt = doubt_of(new_A.posterior, state.doubt, problem)
-        new_G = update.channel("G", fit.for_G(Factors(A, X, G)), layer.G, last_G, as_ridge(doubt, X, problem))
-        return self._concluded(update, state, Factors(A, X, new_G.x), (new_A, new_X, new_G))
+        for_G, doubt = fit.for_G(Factors(A, X, G), for_X.kept), doubt_of(new_A.posterior, state.doubt, problem)
+        new_G = update.channel("G", for_G, layer.G, last_G, as_ridge(doubt, X, problem))
+        sweep = self._concluded(update, state, Factors(A, X, new_G.x), (new_A, new_X, new_G))
+        return sweep._replace(residual=residual) if self._lean and not has_weak_scales(fit) else sweep
 
     def _concluded(self, update: Updates, before: State, at: Factors, news: tuple[Update, Update, Update]) -> Sweep:
         """The steps that act on both channels at once, and what the loop and the next sweep need to know."""
         problem, schedule, layer, promise = update.problem, self.schedule, self.schedule.layer(update.sweep), None
         (new_A, new_X, new_G), (move_A, move_X, move_G) = news, (new.move for new in news)
         if has_weak_scales(problem.fit):
-            at, promise = problem.fit.with_better_scales(at, update.noise.variance, update.ridge(layer.G))
+            at, promise = problem.fit.with_better_scales(at, update.noise().variance, update.ridge(layer.G))
         if self.scales:
             at = rescaled(at, new_A.posterior, new_G.posterior, problem.fit.groups)
         if layer.cascade is not None:
@@ -87,13 +94,11 @@ class TuckerSolver(NamedTuple):
         undecided = new_X.undecided.x if new_X.undecided and schedule.has_decisions else None
         state = State(at, moves, undecided, doubt_of(new_G.posterior, before.doubt, problem), move_G.normal.kept)
         ok = all_of(move_A.ok, move_X.ok, move_G.ok)
-        return Sweep(
-            state, fall, problem.uncertainty(update.noise), ok, self.shortcut.leniency * (update.excess is not None)
-        )
+        return Sweep(state, fall, update.uncertainty, ok, None if update.excess is None else self.shortcut.leniency)
 
     def refit(self, problem: Problem[Fit], at: Factors, noise: Noise) -> Factors:
         """Both channels in turn, under the ridge and the priors of the last layer, while X stands still."""
-        fit, update, layer, (A, X, G) = problem.fit, Updates(problem, noise), self.schedule.layer(-1), at
+        fit, update, layer, (A, X, G) = problem.fit, Updates(problem, lambda: noise), self.schedule.layer(-1), at
         for _ in range(3):
             A = update.channel("H", fit.for_A(fit.couple(G), A, X), layer.A._replace(step=None)).x
             G = update.channel("G", fit.for_G(Factors(A, X, G)), layer.G._replace(step=None)).x
@@ -101,5 +106,5 @@ class TuckerSolver(NamedTuple):
 
     def finish(self, problem: Problem[Fit], state: State) -> Factors:
         if state.undecided is None:
-            return state.factors
+            return pin(state.factors, problem.pilots) if self._lean else state.factors
         return state.factors._replace(X=pin(state.factors._replace(X=state.undecided), problem.pilots).X)

@@ -1,21 +1,25 @@
 """One factor's move in one layer: its normal equations, then its prior, then its step size and momentum."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from bdris_torch.fits.factors import by_frame, side_by_side
+from bdris_torch.fits.factors import Factors, by_frame, pin, side_by_side, with_data
 from bdris_torch.fits.normal import Move, Normal
 from bdris_torch.fits.problem import Noise, Problem
+from bdris_torch.modes import once
 from bdris_torch.priors.base import Prior
 from bdris_torch.priors.denoiser import change_by, channel_change
 from bdris_torch.priors.step import Care, Doubt, PriorStep, plain_step, wary_step
 from bdris_torch.priors.symbols import Symbols, keep_known_rows
 from bdris_torch.priors.views import view_of
 from bdris_torch.priors.white import least_penalty, white_ridge
-from bdris_torch.shapes import FactorX, Numbers, Rows, Weights
+from bdris_torch.shapes import FactorX, Numbers, Pilots, Rows, Weights
+from bdris_torch.solvers.loop import Leniency
 from bdris_torch.solvers.schedule import Layer, Rule
+from bdris_torch.system.dimensions import System
 
 TRUSTING_SWEEPS = 2
 """For how long H keeps to its prior. Its first steps see a rough G, and would blame the prior for that misfit."""
@@ -25,40 +29,56 @@ class Shortcut(NamedTuple):
     """Cut the solves of the first so many `sweeps` short, if there are blocks enough for a well-conditioned problem.
 
     One that is still running after those sweeps is not well conditioned. Going past the result makes up for the
-    coupling between the factors, which grows with Ψ's crosstalk: the excess is that times `boldness`. The
-    `leniency` is that of a `Sweep`.
+    coupling between the factors, which grows with Ψ's crosstalk: the excess is that times `boldness`. Those
+    sweeps also stop with this `leniency`.
     """
 
     sweeps: int = 0
     boldness: float = 0.0
-    leniency: float = 0.0
+    leniency: Leniency | None = None
 
-    def excess(self, problem: Problem, index: int) -> Numbers | None:
-        s = problem.system
-        if index >= self.sweeps or s.K < s.M_T * s.N:
+    def start(self, kind: str, s: System) -> str:
+        """The kind of start that goes with it, in the place of the one that was asked for."""
+        return "sharp" if kind == "power" and self._covers(s, 0) else kind
+
+    def _covers(self, s: System, index: int) -> bool:
+        return index < self.sweeps and s.K >= s.M_T * s.N
+
+    def excess(self, problem: Problem, index: int) -> Weights | None:
+        if not self._covers(problem.system, index):
             return None
-        return problem.fit.crosstalk * (self.boldness if index else 0)
+        return problem.fit.crosstalk.view(-1, 1, 1) * (self.boldness if index else 0)
 
 
 class Update(NamedTuple):
-    """A factor's move, with a `Prior`'s posterior behind it or, for X, the move before the symbols were decided."""
+    """A factor's move, with a `Prior`'s posterior behind it or, for X, the move before decisions and their result."""
 
     move: Move
     posterior: PriorStep | None = None
     undecided: Move | None = None
+    symbols: Symbols | None = None
 
     @property
     def x(self) -> Rows:
         return self.move.x
 
+    def pinned(self, at: Factors, pilots: Pilots) -> Factors:
+        """The factors with this X, whose scales go into G."""
+        if self.symbols is None:
+            return pin(at._replace(X=self.x), pilots)
+        return with_data(at, pilots, self.symbols.data, self.symbols.scale)
 
-class Updates(NamedTuple):
-    """What the moves of one sweep have in common. The noise is read once, before the first of them."""
 
-    problem: Problem
-    noise: Noise
-    excess: Numbers | None = None
-    sweep: int = 0
+class Updates:
+    """What the moves of one sweep have in common. The noise is that before the first of them, if any needs it."""
+
+    def __init__(
+        self, problem: Problem, noise: Callable[[], Noise], excess: Weights | None = None, sweep: int = 0
+    ) -> None:
+        self.problem, self.excess, self.sweep = problem, excess, sweep
+        self.noise = noise = once(noise)
+        self._white = once(lambda: white_ridge(problem, noise().variance))
+        self._misfit = once(lambda: noise().excess.view(-1, 1, 1))
 
     def channel(
         self, name: str, normal: Normal, rule: Rule, previous: Rows | None = None, doubt: Doubt | None = None
@@ -71,30 +91,34 @@ class Updates(NamedTuple):
         move = normal.solve(ridge, self.excess)
         if rule.prior is not None:
             view, covariance = view_of(name, self.problem), normal.matrix.inverse(ridge)
-            move = move.instead(move.delta + channel_change(rule.prior, view, move.x, covariance, self.noise.larger))
+            move = move.instead(move.delta + channel_change(rule.prior, view, move.x, covariance, self.noise().larger))
         return Update(_paced(move, rule, previous))
 
     def symbols(self, normal: Normal, layer: Layer, previous: Rows | None) -> Update:
         """Of X, whose known rows stay the pilots times one scale for each stream."""
-        move = _paced(keep_known_rows(normal, self.problem.pilots), layer.X, previous)
+        move = _paced(keep_known_rows(normal, self.problem.pilots, self.excess), layer.X, previous)
         if layer.decisions is None and layer.X.prior is None:
             return Update(move, undecided=move)
-        return Update(move.instead(move.delta + self.decided(move.x, normal.matrix.diagonal, layer)), undecided=move)
+        change, symbols = self.decided(move.x, normal.matrix.diagonal, layer)
+        return Update(move.instead(move.delta + change), undecided=move, symbols=symbols)
 
     def _posterior(self, prior: Prior, name: str, normal: Normal, rule: Rule, doubt: Doubt | None) -> PriorStep:
-        problem, noise = self.problem, self.noise.variance
+        problem, noise = self.problem, self.noise().variance
         if doubt is None:
             return plain_step(prior, view_of(name, problem), normal, problem, noise)
         weight = noise if rule.temperature is None else noise * rule.temperature
         if rule.misfit is not None:
-            weight = weight + rule.misfit * self.noise.excess
+            weight = weight + rule.misfit * self.noise().excess
         care = Care(noise, weight, doubt, trusting=name == "H" and self.sweep < TRUSTING_SWEEPS)
         return wary_step(prior, view_of(name, problem), normal, problem, care)
 
-    def decided(self, X: FactorX, strength: Tensor, layer: Layer) -> FactorX:
-        """The further move of X that its alphabet and its prior ask for. `strength` is its normal matrix's diagonal."""
+    def decided(self, X: FactorX, strength: Tensor, layer: Layer) -> tuple[FactorX, Symbols]:
+        """The further move of X that its alphabet and its prior ask for, and the symbols after it.
+
+        `strength` is the diagonal of X's normal matrix.
+        """
         s, pilots = self.problem.system, self.problem.pilots
-        symbols = Symbols.of(X, pilots, self.noise.larger, strength)
+        symbols = Symbols.of(X, pilots, self.noise().larger, strength)
         change = torch.zeros_like(symbols.data) if layer.decisions is None else layer.decisions.change(symbols)
         if layer.X.prior is not None:
             shown = symbols._replace(data=symbols.data + change).in_full(pilots)
@@ -103,23 +127,25 @@ class Updates(NamedTuple):
             else:
                 further = change_by(layer.X.prior, "X", *shown)
             change = change + further[:, s.pilot_rows :]
-        return torch.cat([torch.zeros_like(pilots), change * symbols.scale], dim=1)
+        move = torch.constant_pad_nd(change * symbols.scale, (0, 0, s.pilot_rows, 0))
+        return move, symbols._replace(data=symbols.data + change)
 
     def ridge(self, rule: Rule) -> Weights | None:
         if rule.ridge is None:
             return None
-        ridge = rule.ridge * white_ridge(self.problem, self.noise.variance)
-        if rule.misfit is None:
-            return ridge
-        return ridge + rule.misfit * self.noise.excess[:, None, None]
+        ridge = rule.ridge * self._white()
+        return ridge if rule.misfit is None else ridge.addcmul(rule.misfit, self._misfit())
+
+    def uncertainty(self) -> Numbers:
+        return self.problem.uncertainty(self.noise())
 
     def variance(self, normal: Normal, rule: Rule) -> Tensor:
         """The error variance of each entry in a row of this factor, if the others were right."""
-        return normal.matrix.inverse(self.ridge(rule)).diagonal * self.noise.larger[:, None, None]
+        return normal.matrix.inverse(self.ridge(rule)).diagonal * self.noise().larger[:, None, None]
 
     def penalty_fall(self, weight: float, before: tuple[Tensor, Tensor], after: tuple[Tensor, Tensor]) -> Numbers:
         """How far the penalty of a ridge on two channels fell."""
-        ridge = weight * white_ridge(self.problem, self.noise.variance.detach()).flatten()
+        ridge = weight * self._white().flatten()
         size = self.problem.system.N // self.problem.system.scales
         return ridge * (least_penalty(*before, size) - least_penalty(*after, size))
 

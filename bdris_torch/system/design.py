@@ -1,6 +1,5 @@
 """What the surface and the transmitter do in each block."""
 
-import copy
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar, NoReturn, TypeVar
@@ -219,8 +218,8 @@ def as_scattering(design: Design) -> Scattering:
 
 def amended(design: AnyDesign, **changes: object) -> AnyDesign:
     """A copy with some fields changed and nothing checked or read back from the device."""
-    changed = copy.copy(design)
-    vars(changed).update(changes)
+    changed = object.__new__(type(design))
+    vars(changed).update(vars(design), **changes)
     return changed
 
 

@@ -44,6 +44,18 @@ def test_the_fast_default_and_the_papers_sweeps_end_in_the_same_place(channel, s
     )
 
 
+@pytest.mark.parametrize(
+    "link", [{"channel": bd.Rician(), "snr_db": 25}, {"stream_gains_db": [0, -20], "snr_db": 10}, {"snr_db": 10}]
+)
+def test_the_shortcuts_stop_within_a_tenth_of_a_db_of_a_far_tighter_tolerance(link):
+    batch = bd.Simulator(**link)[0]
+    assert error_db(bd.Tucker(), batch) == pytest.approx(error_db(bd.Tucker(tol=1e-8), batch), abs=0.1)
+
+
+def test_three_sweeps_usually_suffice_in_the_papers_setup():
+    assert bd.Tucker()(*bd.Simulator()[0][:2]).iterations.float().mean() < 3.3
+
+
 def test_with_several_known_rows_tucker_finds_the_constrained_optimum():
     batch = draw(replace(SMALL, pilot_rows=3), snr_db=5)
     alternating, joint = (make(tol=1e-14)(batch.Y, batch.design, batch.pilots) for make in (bd.Tucker, bd.GaussNewton))

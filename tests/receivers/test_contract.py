@@ -102,8 +102,9 @@ def test_bad_trials_are_flagged_and_harm_no_other(make, cal_blocks):
 
 
 @every_receiver
-def test_the_residual_is_that_of_the_returned_factors_and_the_input_is_untouched(make):
-    batch = draw(cal_blocks=2)
+@pytest.mark.parametrize("link", [{"cal_blocks": 2}, {"snr_db": 5}, {"snr_db": 5, "design": "dft"}])
+def test_the_residual_is_that_of_the_returned_factors_and_the_input_is_untouched(make, link):
+    batch = draw(**link)
     before = batch.Y.clone(), batch.design.P.clone()
     estimate = make()(batch.Y, batch.design)
     misfit = (batch.Y - received(estimate.H, estimate.G, estimate.X, batch.design)).abs().square().sum((1, 2, 3, 4))
@@ -200,3 +201,11 @@ def test_a_design_that_is_refilled_in_place_is_prepared_again(through):
     else:
         (P.data if through == "data" else P).copy_(second.design.P)
     torch.testing.assert_close(receiver(second.Y, design).G, receiver(second.Y, second.design).G)
+
+
+def test_a_static_matrix_or_a_code_that_is_refilled_in_place_is_not_mistaken_for_the_last():
+    batch, receiver = draw(design="random_fixed", snr_db=NO_NOISE, S0="random"), bd.Tucker(tol=1e-10)
+    W, S = torch.ones_like(batch.design.W), torch.eye(SMALL.N, dtype=batch.Y.dtype)
+    bd.Tucker(layers=1)(batch.Y, bd.Design(batch.design.P, W, S))
+    W.numpy()[:], S.numpy()[:] = batch.design.W.numpy(), batch.design.S.numpy()
+    assert db(bd.cascade_nmse(receiver(batch.Y, bd.Design(batch.design.P, W, S)), batch, S)) < -100
