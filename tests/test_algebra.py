@@ -2,7 +2,8 @@ import pytest
 import torch
 
 from bdris_torch import BdrisError
-from bdris_torch.algebra import as_complex, descend, energy, gram, leading_vector, row_times, solve_hermitian
+from bdris_torch.algebra import as_complex, energy, gram, leading_vector, row_times
+from bdris_torch.solves import descend, solve_hermitian
 from bdris_torch.system.randomness import Random
 
 

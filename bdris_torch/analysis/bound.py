@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, conj, inverse_factor, power, regular
+from bdris_torch.algebra import as_complex, conj, power
 from bdris_torch.analysis.points import Point, point_at
 from bdris_torch.errors import BdrisError
 from bdris_torch.fits.curvature import divided
 from bdris_torch.fits.inputs import as_variance, per_trial
 from bdris_torch.modes import readable
+from bdris_torch.solves import inverse_factor, regular
 from bdris_torch.system.design import Design, release
 from bdris_torch.system.structure import has_groups, require_groups
 

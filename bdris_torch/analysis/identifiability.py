@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import cholesky, conj, diagonal, gram, khatri_rao, kronecker, normalise, positive, regular
+from bdris_torch.algebra import conj, diagonal, gram, khatri_rao, kronecker, normalise, positive
 from bdris_torch.analysis.ambiguity import ambiguity
 from bdris_torch.analysis.points import silent_fit
 from bdris_torch.errors import BdrisError
@@ -19,6 +19,7 @@ from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.fits.factors import Factors
 from bdris_torch.fits.inputs import sizes_for
 from bdris_torch.fits.interface import Fit
+from bdris_torch.solves import cholesky, regular
 from bdris_torch.system.channels import Channel, Rayleigh
 from bdris_torch.system.design import Design, Scattering, absorb, map_stacks
 from bdris_torch.system.designs import known_symbols

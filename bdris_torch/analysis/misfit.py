@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import cholesky, energy, inverse_factor, normalise, pairs
+from bdris_torch.algebra import energy, normalise, pairs
 from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.identifiability import LARGEST_SIDE
 from bdris_torch.analysis.points import point_at
@@ -15,6 +15,7 @@ from bdris_torch.fits.kinds import code_of
 from bdris_torch.fits.noise import residual_limit, spare_noise
 from bdris_torch.fits.valley import VALLEY, mixing
 from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.solves import cholesky, inverse_factor
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System, surplus
 

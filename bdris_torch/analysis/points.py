@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, cholesky, diagonal, gram, normalise
+from bdris_torch.algebra import as_complex, diagonal, gram, normalise
 from bdris_torch.errors import BdrisError
 from bdris_torch.fits.curvature import Curvature, curvature_entries
 from bdris_torch.fits.factors import Factors, by_frame, side_by_side
@@ -16,6 +16,7 @@ from bdris_torch.fits.inputs import chunks, flat, flat_factors, leading_axes, si
 from bdris_torch.fits.interface import Fit
 from bdris_torch.fits.kinds import amplitude_of, code_of
 from bdris_torch.shapes import Numbers
+from bdris_torch.solves import cholesky
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
 from bdris_torch.trees import select

@@ -5,13 +5,14 @@ import warnings
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import cholesky, diagonal, inner, inverse_factor, positive, power
+from bdris_torch.algebra import diagonal, inner, positive, power
 from bdris_torch.analysis.points import Point, point_at
 from bdris_torch.errors import TrialWarning, require_count
 from bdris_torch.fits.factors import by_frame
 from bdris_torch.modes import readable
 from bdris_torch.priors.alphabet import gains_of
 from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Estimate
+from bdris_torch.solves import cholesky, inverse_factor
 from bdris_torch.system.design import Design
 from bdris_torch.system.symbols import Constellation
 

@@ -10,23 +10,14 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from bdris_torch.algebra import (
-    conj,
-    diagonal,
-    energy,
-    gram,
-    identity_like,
-    leading_vector,
-    positive,
-    power,
-    solve_hermitian,
-)
+from bdris_torch.algebra import conj, diagonal, energy, gram, identity_like, leading_vector, positive, power
 from bdris_torch.fits.curvature import Curvature, repeated
 from bdris_torch.fits.factors import Factors, balance, by_frame, pin, scaled, side_by_side
 from bdris_torch.fits.normal import Blocks, Dense, Normal
 from bdris_torch.fits.reflection import Matrices, Surface
 from bdris_torch.fits.spectral import spectral_start
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal, Weights
+from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.structure import between_groups, diagonal_blocks
 
 Sent = Complex[Tensor, "trials I M_T K N"]

@@ -5,13 +5,14 @@ from typing import NamedTuple
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from bdris_torch.algebra import conj, energy, khatri_rao, pairs, positive, row_times, solve_hermitian
+from bdris_torch.algebra import conj, energy, khatri_rao, pairs, positive, row_times
 from bdris_torch.fits.curvature import Curvature
 from bdris_torch.fits.factors import Factors, group_energy, scaled
 from bdris_torch.fits.gamma import DenseGamma, DiagonalGamma
 from bdris_torch.fits.normal import Normal
 from bdris_torch.fits.rank_one import ByStream, by_stream, split
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal
+from bdris_torch.solves import solve_hermitian
 
 START_ITERATIONS = 2
 

@@ -6,10 +6,11 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from bdris_torch.algebra import cholesky, conj, diagonal, gram, positive, power
+from bdris_torch.algebra import conj, diagonal, gram, positive, power
 from bdris_torch.errors import BdrisError
 from bdris_torch.fits.factors import Factors
 from bdris_torch.shapes import FactorA, Flags
+from bdris_torch.solves import cholesky
 from bdris_torch.system.dimensions import MAX_ENTRIES, System
 
 

@@ -6,9 +6,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from bdris_torch.algebra import descend, diagonal, identity_like, inner, positive, slope_at, solve_hermitian
+from bdris_torch.algebra import diagonal, identity_like, inner, positive
 from bdris_torch.fits.factors import by_frame, side_by_side
 from bdris_torch.shapes import Flags, Numbers, Rows, Weights
+from bdris_torch.solves import descend, slope_at, solve_hermitian
 from bdris_torch.system.structure import block_diagonal
 
 

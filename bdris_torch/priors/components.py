@@ -8,18 +8,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from bdris_torch.algebra import (
-    cholesky,
-    conj,
-    diagonal,
-    energy,
-    identity_like,
-    inverse_factor,
-    positive,
-    solve_hermitian,
-)
+from bdris_torch.algebra import conj, diagonal, energy, identity_like, positive
 from bdris_torch.priors.base import Evidence, Posterior, surface_moment
 from bdris_torch.shapes import Flags
+from bdris_torch.solves import cholesky, inverse_factor, solve_hermitian
 from bdris_torch.system.randomness import Random
 
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 from jaxtyping import Complex
 from torch import Tensor
 
-from bdris_torch.algebra import conj, energy, kronecker, solve_hermitian
+from bdris_torch.algebra import conj, energy, kronecker
 from bdris_torch.priors.base import Evidence, Posterior, surface_moment
 from bdris_torch.priors.components import Components
+from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.randomness import Random
 
 

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.algebra import conj, pairs, phasor, positive, power, solve_hermitian
+from bdris_torch.algebra import conj, pairs, phasor, positive, power
 from bdris_torch.errors import BdrisError, require_count
+from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.channels import plane
 
 SURFACE_AXIS = {3: -1, 4: -2, 5: -2}

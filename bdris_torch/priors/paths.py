@@ -7,9 +7,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from bdris_torch.algebra import conj, diagonal, phasor, positive, power, solve_hermitian
+from bdris_torch.algebra import conj, diagonal, phasor, positive, power
 from bdris_torch.priors.base import Evidence
 from bdris_torch.shapes import Flags
+from bdris_torch.solves import solve_hermitian
 
 OVERSAMPLING = 2
 

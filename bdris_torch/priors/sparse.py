@@ -7,10 +7,11 @@ from functools import lru_cache
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.algebra import conj, diagonal, positive, solve_hermitian
+from bdris_torch.algebra import conj, diagonal, positive
 from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.priors.base import Evidence, Posterior, Prior, Samples, surface_moment
 from bdris_torch.priors.paths import Array, Search
+from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.channels import line, plane
 
 Positions = tuple[tuple[float, ...], ...]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.algebra import cholesky, conj, diagonal, identity_like, solve_hermitian
+from bdris_torch.algebra import conj, diagonal, identity_like
 from bdris_torch.fits.correlation import START_ITERATIONS, Correlation
 from bdris_torch.fits.factors import Factors
 from bdris_torch.fits.interface import Fit
@@ -12,6 +12,7 @@ from bdris_torch.fits.rank_one import by_stream, split
 from bdris_torch.priors.base import Prior
 from bdris_torch.priors.scales import with_first_scales
 from bdris_torch.priors.views import to_unit_power, view_of
+from bdris_torch.solves import cholesky, solve_hermitian
 
 LOADING = 1e-3
 

@@ -6,13 +6,14 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from bdris_torch.algebra import conj, diagonal, energy, identity_like, inner, positive, solve_hermitian
+from bdris_torch.algebra import conj, diagonal, energy, identity_like, inner, positive
 from bdris_torch.fits.normal import Move, Normal
 from bdris_torch.fits.problem import Problem
 from bdris_torch.priors.base import Evidence, Posterior, Prior
 from bdris_torch.priors.density import Density
 from bdris_torch.priors.views import View
 from bdris_torch.shapes import FactorX, Flags, Numbers, Rows, Weights
+from bdris_torch.solves import solve_hermitian
 
 Doubt = Float[Tensor, "trials 1 N"]
 """The error variance of a channel at each element, summed over its antennas and frames."""

@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from bdris_torch.algebra import conj, gram, solve_hermitian
+from bdris_torch.algebra import conj, gram
+from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.design import Design
 from bdris_torch.system.signal import links
 

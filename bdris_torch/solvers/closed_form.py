@@ -2,13 +2,14 @@
 
 import torch
 
-from bdris_torch.algebra import cholesky, conj, regular
+from bdris_torch.algebra import conj
 from bdris_torch.fits.correlation import Correlation
 from bdris_torch.fits.factors import balance
 from bdris_torch.fits.normal import Diagonal
 from bdris_torch.fits.problem import Problem
 from bdris_torch.fits.rank_one import by_stream, split
 from bdris_torch.solvers.loop import Solution
+from bdris_torch.solves import cholesky, regular
 
 SPLIT_ITERATIONS = 6
 

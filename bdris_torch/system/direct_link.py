@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, conj, gram, solve_hermitian
+from bdris_torch.algebra import as_complex, conj, gram
 from bdris_torch.errors import BdrisError, require_count, require_number
+from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.designs import dft_matrix
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.signal import transmit
