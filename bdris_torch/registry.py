@@ -10,7 +10,7 @@ from bdris_torch.errors import BdrisError, choose, unknown
 Factory = TypeVar("Factory", bound=Callable[..., Any])
 KINDS = ("receiver", "prior", "channel", "loss", "optimizer", "logger", "callback")
 REGISTERED: dict[str, dict[str, Callable[..., Any]]] = {kind: {} for kind in KINDS}
-_RECIPE = "_bdris_recipe"
+_RECIPE, _HELD = "_bdris_recipe", "_bdris_held"
 
 
 def register(kind: str, name: str) -> Callable[[Factory], Factory]:
@@ -33,8 +33,13 @@ def register(kind: str, name: str) -> Callable[[Factory], Factory]:
 
 
 def remembered(made: object) -> dict[str, Any] | None:
-    """The name and the arguments of something that a registered class or function made."""
-    return vars(made).get(_RECIPE)
+    """The name and the arguments of something that a registered class or function made.
+
+    An argument that it keeps as it is, under the same name, has the value that the attribute has now.
+    """
+    own = vars(made)
+    changed = {key: now for key, first in own.get(_HELD, {}).items() if (now := getattr(made, key, first)) is not first}
+    return own[_RECIPE] | changed if _RECIPE in own else None
 
 
 def _remembering(factory: Any, name: str) -> Any:
@@ -45,8 +50,12 @@ def _remembering(factory: Any, name: str) -> Any:
     def make(*args: Any, **keywords: Any) -> Any:
         made = original(*args, **keywords)
         if not is_class or type(args[0]) is factory:
-            positional = dict(list(zip(inspect.signature(original).parameters, args, strict=False))[is_class:])
-            vars(args[0] if is_class else made)[_RECIPE] = {"name": name, **positional, **keywords}
+            options, module = inspect.signature(original).parameters, args[0] if is_class else made
+            given = dict(list(zip(options, args, strict=False))[is_class:]) | keywords
+            values = {key: option.default for key, option in options.items()} | given
+            simple = {key: value for key, value in values.items() if isinstance(value, str | int | float | None)}
+            held = {key: value for key, value in simple.items() if getattr(module, key, ...) is value}
+            vars(module).update({_RECIPE: {"name": name, **given}, _HELD: held})
         return made
 
     if is_class:

@@ -186,6 +186,19 @@ def test_a_saved_model_opens_in_python_and_in_every_command(bdris):
     assert "M_R=3" in bdris("check model=model.npz")
 
 
+def test_an_option_that_is_set_afterwards_is_stored_for_a_registered_receiver_too(tmp_path):
+    @bd.register("receiver", "cautious")
+    class Cautious(bd.Tucker):
+        def __init__(self, layers=3, ridge=1.0):
+            super().__init__(layers=layers, ridge=ridge)
+
+    receiver = Cautious().truncated(2)
+    receiver.ridge = 4.0
+    bd.save(tmp_path / "model.npz", receiver, LINK.fixed_design)
+    loaded, _ = bd.load(tmp_path / "model.npz")
+    assert (type(loaded), loaded.layers, loaded.ridge) == (Cautious, 2, 4.0)
+
+
 def test_a_model_from_python_knows_its_channel_in_the_commands(bdris):
     bd.save("model.npz", network(), LINK.fixed_design, replace(LINK, channel=bd.Rician(), stream_gains_db=[0, -3]))
     call = "evaluate model=model.npz snr_db=[10] trials=2 plot.metrics=[] channel=rician stream_gains_db=[0,-3]"
