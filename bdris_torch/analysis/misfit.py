@@ -13,7 +13,6 @@ from bdris_torch.fits.factors import balance
 from bdris_torch.fits.inputs import as_variance, per_trial
 from bdris_torch.fits.kinds import code_of
 from bdris_torch.fits.noise import residual_limit, spare_noise
-from bdris_torch.fits.valley import VALLEY, mixing
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.solves import cholesky, inverse_factor
 from bdris_torch.system.design import Design
@@ -61,11 +60,10 @@ def ill_posed(estimate: Estimate, design: Design, s: System) -> Tensor:
         return torch.zeros_like(estimate.failed)
     (H, G, X), usual = (estimate.H, estimate.G, estimate.X), _usual_error(estimate, s)
     point = point_at(H, G, X, design, s.pilot_rows)
-    code = code_of(point.design).code
-    signal = code.signal(point.factors)
+    signal = code_of(point.design).code.signal(point.factors)
     bound = crb(H, G, X, design, _noise(estimate, energy(signal, 4) * point.amplitude**2, s), pilot_rows=s.pilot_rows)
     # In a valley the noise in the estimate passes for curvature, which holds its bound down to about 1 / (N·M_R).
-    level = mixing(code.fit(signal), point.factors, s).flatter_than(VALLEY).view(point.leading)
+    level = point.in_valley().view(point.leading)
     open_ended = (bound > _limit(usual)) | level & (bound > (4 * usual).clamp_min(1.6 / (s.N * s.M_R)))
     return open_ended & ~estimate.failed
 

@@ -31,7 +31,7 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     require_count("pilot_rows, which must leave a row of data,", pilot_rows, high=estimate.X.shape[-2] - 1)
     alphabet, data = Constellation(modulation), estimate.X[..., pilot_rows:, :]
     variance = symbol_variance(estimate, design, pilot_rows)
-    _warn_of(estimate)
+    _warn_of(estimate, design, pilot_rows)
     if isinstance(estimate, Decided):
         scores = _over_all_gains(estimate, alphabet, pilot_rows, variance)
         scores = scores.masked_fill(variance.isinf().unsqueeze(-1), 0)
@@ -45,14 +45,27 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     return torch.stack(ratios, dim=-1)
 
 
-def _warn_of(estimate: Estimate) -> None:
+def _warn_of(estimate: Estimate, design: Design, pilot_rows: int) -> None:
     if isinstance(estimate, Approximate):
         reason = "PAKRON and the closed form err more than a least-squares fit does. Use Tucker, Hybrid or GaussNewton"
     elif estimate.bad_fit is not None and readable(estimate.bad_fit) and (count := int(estimate.bad_fit.sum())):
         reason = f"noise does not explain the residual of {count} trial(s), which `bad_fit` marks"
+    elif readable(estimate.X) and (share := _share_in_valley(estimate, design, pilot_rows)) > 0.05:
+        reason = (
+            f"in {share:.0%} of the trials the streams can be mixed at little cost, as with few blocks and a channel "
+            "of low rank. Some fits are then wrong in a way that the ratios cannot show. Use more blocks"
+        )
     else:
         return
     warnings.warn(f"These likelihood ratios may be too sure: {reason}.", TrialWarning, stacklevel=3)
+
+
+@torch.no_grad()
+def _share_in_valley(estimate: Estimate, design: Design, pilot_rows: int) -> float:
+    if design.K >= design.M_T * design.N:
+        return 0
+    point = point_at(estimate.H, estimate.G, estimate.X, design, pilot_rows)
+    return float(torch.cat([part.in_valley() for part in point.chunks("Soft output")]).double().mean())
 
 
 def _over_all_gains(estimate: Decided, alphabet: Constellation, known: int, variance: Tensor) -> Tensor:

@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 
 import pytest
@@ -43,3 +44,15 @@ def test_positive_means_zero_and_a_failed_trial_says_nothing():
     ratios = bd.llr(bd.Tucker()(batch.Y, batch.design), batch.design, "bpsk")[..., 0]
     assert torch.equal(ratios[:2].sign(), batch.X[:2, 1:].real.sign())
     assert not ratios[2].any()
+
+
+def test_few_blocks_bring_a_warning_on_a_channel_of_low_rank_and_on_no_other():
+    def ratios(channel):
+        b = bd.Simulator(bd.System(K=16), "chirp", channel, snr_db=10, batch_size=40)[0]
+        return bd.llr(bd.Tucker(layers=30, ridge=1)(b.Y, b.design, noise_var=2 * b.noise_var), b.design, "64psk")
+
+    with pytest.warns(bd.BdrisWarning, match="streams can be mixed"):
+        ratios(bd.Geometric())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ratios(bd.Rayleigh())
