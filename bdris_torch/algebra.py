@@ -148,10 +148,16 @@ def leading_vector(matrix: Tensor, steps: int, start: Tensor | None = None) -> T
     `matrix` is (..., rows, columns) and u is (..., rows).
     """
     u = (generic_vector(matrix.shape[-2], matrix) if start is None else start).unsqueeze(-2)
-    there, back = conj(matrix), matrix.mT
-    both = there @ back if matrix.shape[-2] <= 4 * steps else None  # quicker, unless there are many rows
-    for _ in range(steps):
-        u = unit(u @ there @ back if both is None else u @ both)
+    if matrix.shape[-2] > 4 * steps:
+        there, back = conj(matrix), matrix.mT
+        for _ in range(steps):
+            u = unit(u @ there @ back)
+        return u.squeeze(-2)
+    # With few rows their Gram matrix is quicker. At a trace of one, three steps in a row stay within range.
+    both = conj(matrix) @ matrix.mT
+    both = both * positive(diagonal(both.detach()).sum(-1, keepdim=True)).reciprocal()
+    for left in reversed(range(steps)):
+        u = u @ both if left % 3 else unit(u @ both)
     return u.squeeze(-2)
 
 

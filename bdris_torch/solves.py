@@ -133,14 +133,14 @@ def descend(matrix: Tensor, rhs: Tensor, ridge: Tensor | None, excess: Tensor) -
     """A cheap step towards the solution of `x·(matrix + ridge·I) = rhs`, and the fall of the quadratic that it brings.
 
     A fixed polynomial in the matrix stands for its inverse. The step goes along the result to the lowest point, and
-    past that by the share `excess`. The polynomial is positive everywhere, so every step is downhill.
+    past that by the share `excess`. The polynomial never changes its sign, so every step is downhill.
     """
     if ridge is not None:
         matrix = _shifted(matrix, ridge)
     tiny = torch.finfo(rhs.dtype).tiny ** 0.5
     weights = matrix.diagonal(0, 1, 2).add(tiny).reciprocal().unsqueeze(1)
     direction = rhs * weights
-    for coefficient in _INVERSE:
+    for coefficient in _INVERSE if matrix.shape[-1] > 2 else (-2,):  # 2 − λ is exact for a side of two
         direction = rhs.baddbmm(direction, matrix, beta=coefficient) * weights
     along = _as_row(direction)
     slope = along.bmm(_as_row(rhs).mT)

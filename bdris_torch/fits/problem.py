@@ -65,17 +65,20 @@ class Problem(NamedTuple, Generic[Kind]):
 
     def noise(self, residual: Numbers, unknowns: int) -> Noise:
         """The noise after a fit with so many unknowns has left this residual energy."""
-        s = self.system
-        implied = residual / max(1, s.I * self.fit.blocks * s.M_R * s.T - unknowns)
+        s, implied = self.system, residual / self._surplus(unknowns)
         if self.noise_var is not None:
             return Noise(self.noise_var, implied)
         # A ridge for more noise than this would shrink the fit, raise the residual, and so feed on itself.
         return Noise(implied.clamp_max(s.M_T * s.N / 3), implied)
 
-    def uncertainty(self, noise: Noise) -> Numbers:
-        """The energy by which noise alone displaces the fit: one variance for each unknown of the channels."""
+    def uncertainty(self, unknowns: int) -> float:
+        """How far noise displaces such a fit, as a share of its residual: a variance for each unknown of H and G."""
         s = self.system
-        return noise.implied * (s.N * (s.M_R + s.I * s.M_T - 1))
+        return s.N * (s.M_R + s.I * s.M_T - 1) / self._surplus(unknowns)
+
+    def _surplus(self, unknowns: int) -> int:
+        s = self.system
+        return max(1, s.I * self.fit.blocks * s.M_R * s.T - unknowns)
 
     def signal_share(self, variance: Numbers) -> Numbers:
         """The share of Y's power that is not noise of this variance."""

@@ -71,7 +71,7 @@ class GaussNewtonSolver(NamedTuple):
         promise = (inner(move_u, slope_u) + inner(move_G, slope_G)).where(system.ok, fit.energy)
         damping = (state.damping * torch.where(accepted, DAMPING_DOWN, DAMPING_UP)).clamp(100 * eps, 1e6)
         state = State(where(accepted, moved, at), damping)
-        return Sweep(state, lambda: promise, lambda: problem.uncertainty(noise), True)
+        return Sweep(state, lambda: residual, lambda: promise, problem.uncertainty(s.unknowns), True)
 
     def finish(self, problem: Problem[Fit], state: State) -> Factors:
         return state.factors

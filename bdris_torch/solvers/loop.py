@@ -29,19 +29,21 @@ class Sweep(NamedTuple):
 
     Attributes:
         state: after it.
+        residual: the residual energy before it.
         fall: that of the residual energy, with any penalty.
-        uncertainty: the energy by which noise alone displaces the fit.
+        uncertainty: the energy by which noise alone displaces the fit, as a share of the residual.
         ok: whether its solves worked.
         leniency: given in the early sweeps of a well-conditioned problem, whose falls shrink at a steady rate.
-        residual: the energy before it, where the fall is that of the residual alone. It saves computing the last one.
+        subtracts: whether the residual after it is the one before less the fall, which saves computing it.
     """
 
     state: Any
+    residual: Callable[[], Numbers]
     fall: Callable[[], Numbers]
-    uncertainty: Callable[[], Numbers]
+    uncertainty: float
     ok: Flags | bool
     leniency: Leniency | None = None
-    residual: Callable[[], Numbers] | None = None
+    subtracts: bool = False
 
 
 def all_of(*flags: Flags | bool) -> Flags | bool:
@@ -147,15 +149,16 @@ class Loop:
         """If the falls go on shrinking at their present rate, the later ones add up to fall·rate / (1 − rate)."""
         with torch.no_grad() if torch.is_grad_enabled() else nullcontext():
             gained, (rounding, most) = sweep.fall().detach(), limits
-            fall = gained.abs()
+            before = status.residual if sweep.leniency and status.residual is not None else sweep.residual()
+            fall, uncertainty = gained.abs(), before * sweep.uncertainty
             rate = fall / status.fall
             if sweep.leniency:
-                allowed = sweep.uncertainty().minimum(most) * sweep.leniency(rate)
+                allowed = uncertainty.minimum(most) * sweep.leniency(rate)
             else:
-                allowed = (sweep.uncertainty() * (1 - rate).clamp_min(1e-3)).minimum(most / 20)
+                allowed = (uncertainty * (1 - rate).clamp_min(1e-3)).minimum(most / 20)
             converged = fall < (allowed * (2000 * self.tol)).fmax(rounding)
             ok = all_of(status.ok, sweep.ok, fall < torch.inf)
-            residual = None if sweep.residual is None else sweep.residual() - gained
+            residual = before - gained if sweep.subtracts else None
         return Status(sweep.state, status.iterations + 1, converged, cast(Tensor, ok), fall, residual)
 
     def _converge(
@@ -173,7 +176,7 @@ class Loop:
             advanced = self._judge(sweep, status, limits)
             ended = advanced.converged | ~advanced.ok
             if patience and index + 1 >= patience:
-                ended = ended | (sweep.uncertainty() < NOISY * problem.fit.energy)
+                ended = ended | (sweep.residual() * sweep.uncertainty < NOISY * problem.fit.energy)
             status, done = (advanced, ended) if done is None else (where(done, status, advanced), done | ended)
             if (index + 1) % period:
                 continue

@@ -12,6 +12,7 @@ from bdris_torch.fits.factors import Factors, balance, pin, reference
 from bdris_torch.fits.parafac import Omega, Parafac
 from bdris_torch.fits.problem import Problem
 from bdris_torch.fits.rank_one import ByStream, by_stream, split
+from bdris_torch.modes import once
 from bdris_torch.priors.denoiser import cascade_change
 from bdris_torch.shapes import FactorG, Numbers
 from bdris_torch.solvers.loop import Sweep, all_of
@@ -48,10 +49,8 @@ class PakronSolver(NamedTuple):
         last_omega, last_G = state.moves or (None, None)
 
         for_omega = fit.for_omega(omega, G)
-        unknowns = s.M_T * s.N * (s.T * s.M_R + s.I - 1)
-        update = Updates(
-            problem, lambda: problem.noise(problem.residual(for_omega), unknowns), self.shortcut.excess(problem, index)
-        )
+        residual, unknowns = once(lambda: problem.residual(for_omega)), s.M_T * s.N * (s.T * s.M_R + s.I - 1)
+        update = Updates(problem, lambda: problem.noise(residual(), unknowns), self.shortcut.excess(problem, index))
         move_omega = update.channel("H", for_omega, layer.A, last_omega).move
         if self.schedule.has_decisions or layer.cascade is not None:
             change = _structured(move_omega.x, G, for_omega.matrix.diagonal, update, layer)
@@ -66,13 +65,8 @@ class PakronSolver(NamedTuple):
             return total + update.penalty_fall(ridge, (state.omega, state.G), (omega, G)) if ridge else total
 
         moves, ok = state.moves and (move_omega.delta, move_G.delta), all_of(move_omega.ok, move_G.ok)
-        return Sweep(
-            State(omega, G, moves),
-            fall,
-            update.uncertainty,
-            ok,
-            None if update.excess is None else self.shortcut.leniency,
-        )
+        leniency = None if update.excess is None else self.shortcut.leniency
+        return Sweep(State(omega, G, moves), residual, fall, problem.uncertainty(unknowns), ok, leniency)
 
     def finish(self, problem: Problem[Parafac], state: State) -> Factors:
         """Stage II. Each column of Ω has a scale of its own, so fit λ·x_m ⊗ a_n to it and move λ into G."""

@@ -1,5 +1,6 @@
 """TUCKER: alternating least squares over A = H·S, X and G."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -49,13 +50,13 @@ class TuckerSolver(NamedTuple):
 
     def step(self, problem: Problem[Fit], state: State, index: int) -> Sweep:
         """One pass of the paper's Algorithm 4: equation (55) for A, (56) for X and (57) for G."""
-        fit, layer = problem.fit, self.schedule.layer(index)
+        fit, layer, unknowns = problem.fit, self.schedule.layer(index), problem.system.unknowns
         (A, X, G), (last_A, last_X, last_G) = state.factors, state.moves
         coupled = fit.couple(G, state.kept)
 
         for_A = fit.for_A(coupled, A, X)
         residual, excess = once(lambda: problem.residual(for_A)), self.shortcut.excess(problem, index)
-        update = Updates(problem, lambda: problem.noise(residual(), problem.system.unknowns), excess, index)
+        update = Updates(problem, lambda: problem.noise(residual(), unknowns), excess, index)
         new_A = update.channel("H", for_A, layer.A, last_A, as_ridge(state.doubt, X, problem))
         A = new_A.x
 
@@ -65,13 +66,18 @@ class TuckerSolver(NamedTuple):
 
         for_G, doubt = fit.for_G(Factors(A, X, G), for_X.kept), doubt_of(new_A.posterior, state.doubt, problem)
         new_G = update.channel("G", for_G, layer.G, last_G, as_ridge(doubt, X, problem))
-        sweep = self._concluded(update, state, Factors(A, X, new_G.x), (new_A, new_X, new_G))
-        return sweep._replace(residual=residual) if self._lean and not has_weak_scales(fit) else sweep
+        state, fall = self._concluded(update, state, Factors(A, X, new_G.x), (new_A, new_X, new_G))
 
-    def _concluded(self, update: Updates, before: State, at: Factors, news: tuple[Update, Update, Update]) -> Sweep:
-        """The steps that act on both channels at once, and what the loop and the next sweep need to know."""
+        ok, subtracts = all_of(new_A.move.ok, new_X.move.ok, new_G.move.ok), self._lean and not has_weak_scales(fit)
+        leniency = None if excess is None else self.shortcut.leniency
+        return Sweep(state, residual, fall, problem.uncertainty(unknowns), ok, leniency, subtracts)
+
+    def _concluded(
+        self, update: Updates, before: State, at: Factors, news: tuple[Update, Update, Update]
+    ) -> tuple[State, Callable[[], Numbers]]:
+        """The steps that act on both channels at once. Returns the next state, and the way to the sweep's fall."""
         problem, schedule, layer, promise = update.problem, self.schedule, self.schedule.layer(update.sweep), None
-        (new_A, new_X, new_G), (move_A, move_X, move_G) = news, (new.move for new in news)
+        (new_A, new_X, new_G), (move_A, move_X, move_G) = news, [new.move for new in news]
         if has_weak_scales(problem.fit):
             at, promise = problem.fit.with_better_scales(at, update.noise().variance, update.ridge(layer.G))
         if self.scales:
@@ -92,9 +98,8 @@ class TuckerSolver(NamedTuple):
 
         moves = (move_A.delta, move_X.delta, move_G.delta) if schedule.has_momentum else before.moves
         undecided = new_X.undecided.x if new_X.undecided and schedule.has_decisions else None
-        state = State(at, moves, undecided, doubt_of(new_G.posterior, before.doubt, problem), move_G.normal.kept)
-        ok = all_of(move_A.ok, move_X.ok, move_G.ok)
-        return Sweep(state, fall, update.uncertainty, ok, None if update.excess is None else self.shortcut.leniency)
+        doubt = doubt_of(new_G.posterior, before.doubt, problem)
+        return State(at, moves, undecided, doubt, move_G.normal.kept), fall
 
     def refit(self, problem: Problem[Fit], at: Factors, noise: Noise) -> Factors:
         """Both channels in turn, under the ridge and the priors of the last layer, while X stands still."""

@@ -136,9 +136,6 @@ class Updates:
         ridge = rule.ridge * self._white()
         return ridge if rule.misfit is None else ridge.addcmul(rule.misfit, self._misfit())
 
-    def uncertainty(self) -> Numbers:
-        return self.problem.uncertainty(self.noise())
-
     def variance(self, normal: Normal, rule: Rule) -> Tensor:
         """The error variance of each entry in a row of this factor, if the others were right."""
         return normal.matrix.inverse(self.ridge(rule)).diagonal * self.noise().larger[:, None, None]
