@@ -8,6 +8,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import conj, positive, power
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Pilots, Rows
+from bdris_torch.trees import where
 
 
 class Factors(NamedTuple):
@@ -84,3 +85,13 @@ def balance(factors: Factors, groups: int) -> Factors:
     """Share the scale of each of so many groups of elements evenly between A and G, as a ridge on both would."""
     in_A, in_G = group_energies(factors, groups)
     return scaled(factors, (positive(in_G).sqrt() / positive(in_A).sqrt()).sqrt())
+
+
+def without_runaway_scales(factors: Factors, groups: int) -> Factors:
+    """Balance each trial in which a scale has drifted far, as that of an element lost in the noise can.
+
+    H = A·S⁻¹ mixes the columns of A, so one that is far larger than the rest would round them away.
+    """
+    in_A, in_G = group_energies(factors, groups)
+    drifted = torch.maximum(in_A, in_G) > 1e6 * (1 + torch.minimum(in_A, in_G))
+    return where(drifted.any(2), balance(factors, groups), factors)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex, energy, inner, normalise, positive
-from bdris_torch.fits.factors import Factors, by_frame
+from bdris_torch.fits.factors import Factors, by_frame, without_runaway_scales
 from bdris_torch.fits.inputs import NEGATIVE_NOISE, as_variance, chunks, flat_factors, per_trial, trials_of
 from bdris_torch.fits.interface import Code
 from bdris_torch.fits.kinds import code_of
@@ -19,7 +19,7 @@ from bdris_torch.fits.problem import Problem
 from bdris_torch.modes import once, plain
 from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Estimate
 from bdris_torch.receivers.preparation import Demands, Prepared, prepare
-from bdris_torch.shapes import Numbers, Pilots, Signal
+from bdris_torch.shapes import Flags, Numbers, Pilots, Signal
 from bdris_torch.solvers.loop import Solution
 from bdris_torch.solvers.rescue import Rescue
 from bdris_torch.system.design import Design, Scattering
@@ -155,11 +155,8 @@ def _chunk(plan: Plan, call: Call, trials: Trials, prepared: Prepared, run: slic
 
     solution = plan.solve(problem, Hints(initial, trials.omega_row, limit))
 
-    A, X, G = solution.factors
-    ok = usable & ~solution.failed & ((A.sum((1, 2)) + X.sum((1, 2)) + G.sum((1, 2))).abs() < torch.inf)
-    failed = ~ok
-    blank = failed.view(-1, 1, 1)
-    A, X, G = at = Factors(*[factor.masked_fill(blank, 0) for factor in (A, X, G)])
+    at, ok = _tamed(solution.factors, usable & ~solution.failed, problem.fit.groups, may_read=plan.converges)
+    (A, X, G), failed = at, ~ok
     known = None if solution.residual is None else solution.residual.where(ok, problem.fit.energy)
     residual, fitted = _energies(problem, code, Y, at, known, may_read=plan.converges)
     noise_var = problem.noise(residual, s.unknowns).implied if noise_var is None else noise_var
@@ -179,15 +176,30 @@ def _chunk(plan: Plan, call: Call, trials: Trials, prepared: Prepared, run: slic
     )
     if not issubclass(plan.kind, Biased):
         return plan.kind(*fields)
-    size = fitted().detach()
+    strength = fitted().detach()
     bias = {
-        "shrinkage": (2 * size / positive((problem.fit.energy - residual).detach() + size)).clamp(1e-3, 1e3),
-        "freedom": _freedom(problem, at, residual) if plan.has_modules else torch.ones_like(size),
+        "shrinkage": (2 * strength / positive((problem.fit.energy - residual).detach() + strength)).clamp(1e-3, 1e3),
+        "freedom": _freedom(problem, at, residual) if plan.has_modules else torch.ones_like(strength),
     }
     if solution.reference is not None:
         reference = solution.reference.where(ok.view(-1, 1, 1), 1)
         bias["reference"] = by_frame(reference, s.M_T) if s.fresh_symbols else reference
     return plan.kind(*fields, **bias)
+
+
+def _tamed(at: Factors, ok: Flags, groups: int, *, may_read: bool) -> tuple[Factors, Flags]:
+    """The factors with no runaway scale, and zero where a trial is not ok or not finite; and which trials are left."""
+    if may_read:
+        if (ok & (_size(at) < 1000)).all():
+            return at, ok
+        at = without_runaway_scales(at, groups)
+    ok = ok & (_size(at) < torch.inf)
+    return Factors(*[factor.where(ok.view(-1, 1, 1), 0) for factor in at]), ok
+
+
+def _size(at: Factors) -> Numbers:
+    """A quick sum that is huge, or not finite, if any entry of a trial is."""
+    return (at.A.sum((1, 2)) + at.X.sum((1, 2)) + at.G.sum((1, 2))).detach().abs()
 
 
 def _energies(

@@ -12,6 +12,7 @@ import bdris_torch as bd
 from bdris_torch.algebra import eigenvalues_by_squaring, gram
 from bdris_torch.analysis.identifiability import identify
 from bdris_torch.analysis.misfit import fits_badly
+from bdris_torch.system.signal import received
 from tests.literal import NO_NOISE, SMALL, db, draw, error_db
 
 HARD = {
@@ -227,3 +228,14 @@ def test_a_fit_that_is_worse_than_none_is_flagged_and_stops_nothing():
     worse = estimate.residual > 1
     assert worse.any()
     assert estimate.bad_fit[worse].all()
+
+
+@pytest.mark.filterwarnings("ignore::bdris_torch.BdrisWarning")
+def test_an_element_that_is_lost_in_the_noise_does_not_swamp_the_others():
+    link = bd.Simulator(bd.System(T=9, M_R=2, I=3, Q=1), "dft", bd.Rician(), snr_db=0, batch_size=60, seed=2)
+    even = link.fixed_design
+    b = link.draw(0, bd.Design(even.P * torch.logspace(0, -1, 16), even.W, even.S))
+    e = bd.Tucker()(*b[:4])
+    left = (b.Y - received(e.H, e.G, e.X, b.design)).abs().square().sum((1, 2, 3, 4))
+    assert e.rescued.any()
+    torch.testing.assert_close(e.residual, left / b.Y.abs().square().sum((1, 2, 3, 4)), rtol=1e-3, atol=0)
