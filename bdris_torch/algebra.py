@@ -130,16 +130,20 @@ def unit(x: Tensor) -> Tensor:
 
 def generic_vector(length: int, like: Tensor) -> Tensor:
     """A fixed vector with irrational phases, so that no steering vector or DFT column is orthogonal to it."""
-    return (_remembered_vector if plain() else _generic_vector)(length, like.dtype, like.device)
+    return torch.view_as_complex(_generic_parts(length, like).view(length, 2))
 
 
-def _generic_vector(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _generic_parts(length: int, like: Tensor) -> Tensor:
+    return (_remembered_parts if plain() else _fresh_parts)(length, like.dtype, like.device)
+
+
+def _fresh_parts(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     turns = torch.arange(1, length + 1, dtype=torch.float64, device=device).square() * (5**0.5 - 1) / 2
-    return phasor(2 * math.pi * turns).to(dtype)
+    return pairs(phasor(2 * math.pi * turns).to(dtype)).view(-1)
 
 
 # A later call may record gradients, which a tensor made in inference mode would forbid.
-_remembered_vector = lru_cache(maxsize=16)(torch.inference_mode(False)(_generic_vector))
+_remembered_parts = lru_cache(maxsize=16)(torch.inference_mode(False)(_fresh_parts))
 
 
 def leading_vector(matrix: Tensor, steps: int, start: Tensor | None = None) -> Tensor:
@@ -190,6 +194,6 @@ def normalise(x: Tensor, mean_power: float = 1) -> tuple[Tensor, Tensor, Tensor]
     peak = parts.detach().abs().amax(-1, keepdim=True)
     usable = peak.clamp(limits.tiny, limits.max) == peak
     peak = peak.where(usable, 1)
-    parts = parts.where(usable, pairs(generic_vector(size, x)).view(-1)) / peak
+    parts = parts.where(usable, _generic_parts(size, x)) / peak
     gain = (_squared_norm(parts) / (size * mean_power)).rsqrt()
     return torch.view_as_complex((parts * gain.unsqueeze(1)).view(*x.shape, 2)), peak.view(-1) / gain, usable.view(-1)

@@ -13,6 +13,7 @@ from torch import Tensor
 from bdris_torch.algebra import conj, diagonal, energy, gram, identity_like, leading_vector, positive, power
 from bdris_torch.fits.curvature import Curvature, repeated
 from bdris_torch.fits.factors import Factors, balance, by_frame, pin, scaled, side_by_side
+from bdris_torch.fits.interface import Conditioning
 from bdris_torch.fits.normal import Blocks, Dense, Normal
 from bdris_torch.fits.reflection import Matrices, Surface
 from bdris_torch.fits.spectral import spectral_start
@@ -83,10 +84,11 @@ class Blockwise(NamedTuple):
         return self.code.groups
 
     @property
-    def crosstalk(self) -> Numbers:
-        """That of random matrices."""
-        (K, M_T), (runs, size) = self.code.surface.W.shape[1:], self.code.surface.filters.shape[2:4]
-        return torch.full_like(self.energy, min(1, M_T * runs * size / K))
+    def conditioning(self) -> Conditioning:
+        """That of random matrices with this W."""
+        W, (runs, size) = self.code.surface.W, self.code.surface.filters.shape[2:4]
+        crosstalk, streams = min(1, W.shape[2] * runs * size / W.shape[1]), energy(W.mT)
+        return Conditioning(torch.full_like(self.energy, crosstalk), streams.amin(1) / streams.amax(1))
 
     def start(self, pilots: Pilots, whitening: Tensor | None = None) -> Factors:
         if self.code.parts == self.groups or not isinstance(self.code.surface, Matrices):

@@ -8,7 +8,7 @@ from torch import Tensor
 from bdris_torch.algebra import conj, gram, positive, power
 from bdris_torch.fits.curvature import Curvature
 from bdris_torch.fits.factors import Factors, balance, scaled
-from bdris_torch.fits.interface import Code, Fit
+from bdris_torch.fits.interface import Code, Conditioning, Fit
 from bdris_torch.fits.normal import Blocks, Dense, Normal
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal
 from bdris_torch.system.design import shift
@@ -30,8 +30,8 @@ class Calibrated(NamedTuple):
         return self.ordinary.blocks + self.shifted.blocks
 
     @property
-    def crosstalk(self) -> Numbers:
-        return self.ordinary.crosstalk
+    def conditioning(self) -> Conditioning:
+        return self.ordinary.conditioning
 
     def start(self, pilots: Pilots, whitening: Tensor | None = None) -> Factors:
         return self.rescaled(self.ordinary.start(pilots, whitening))

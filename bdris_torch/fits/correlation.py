@@ -9,6 +9,7 @@ from bdris_torch.algebra import conj, energy, khatri_rao, pairs, positive, row_t
 from bdris_torch.fits.curvature import Curvature
 from bdris_torch.fits.factors import Factors, group_energy, scaled
 from bdris_torch.fits.gamma import DenseGamma, DiagonalGamma
+from bdris_torch.fits.interface import Conditioning
 from bdris_torch.fits.normal import Normal
 from bdris_torch.fits.rank_one import ByStream, by_stream, split
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal
@@ -45,8 +46,8 @@ class Correlation(NamedTuple):
         return self.Z.shape[-1]
 
     @property
-    def crosstalk(self) -> Numbers:
-        return self.gamma.crosstalk
+    def conditioning(self) -> Conditioning:
+        return self.gamma.conditioning
 
     @property
     def columns(self) -> Complex[Tensor, "trials T I M_R L"]:
@@ -72,7 +73,7 @@ class Correlation(NamedTuple):
         if not isinstance(gamma := self.gamma, DenseGamma):
             return self
         columns = self.columns
-        rows, weights = columns.flatten(1, 3), (gamma.norms / gamma.energies).to(columns.dtype)
+        rows, weights = columns.flatten(1, 3), gamma.weights.to(columns.dtype)
         rows = rows.baddbmm(rows * weights, gamma.matrix.full.expand(rows.shape[0], -1, -1), beta=2, alpha=-1)
         return self._replace(Z=by_stream(rows.view(columns.shape), self.Z.shape[1]))
 
@@ -131,7 +132,7 @@ class Psi(NamedTuple):
 
     def as_orthogonal(self) -> "Psi":
         return self._replace(
-            gamma=DiagonalGamma(self.gamma.norms, self.streams, self.gamma.crosstalk, self.gamma.shared)
+            gamma=DiagonalGamma(self.gamma.norms, self.streams, self.gamma.conditioning, self.gamma.shared)
         )
 
     def fit(self, Y: Signal) -> Correlation:

@@ -10,10 +10,13 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import diagonal, energy, gram, positive, power, row_times, times
+from bdris_torch.fits.interface import Conditioning
 from bdris_torch.fits.normal import Dense, Diagonal, Matrix
-from bdris_torch.shapes import Numbers, Rows
+from bdris_torch.shapes import Rows
 
 Norms = Float[Tensor, "#trials 1 L"]
+RANDOM_SPREAD = 2.5
+"""With random phases and K = M_T·N, a row of Γ has up to so many times the energy of its diagonal entry."""
 
 
 class DenseGamma(NamedTuple):
@@ -23,16 +26,16 @@ class DenseGamma(NamedTuple):
         matrix: over the columns of Ψ.
         blocks: the same numbers, with one block for each pair of streams.
         norms: the diagonal, kept above zero.
-        energies: of each row, kept above zero.
-        crosstalk: the energy of Γ off its diagonal over that on it, at most 1; about M_T·N / K for random phases.
+        weights: each diagonal entry over the energy of its row, which is a rough inverse of Γ.
+        conditioning: as a `Term` gives it.
         shared: whether all trials have this one design.
     """
 
     matrix: Dense
     blocks: Complex[Tensor, "#trials M_T M_T N N"]
     norms: Norms
-    energies: Norms
-    crosstalk: Numbers
+    weights: Norms
+    conditioning: Conditioning
     shared: bool
 
     @staticmethod
@@ -40,7 +43,9 @@ class DenseGamma(NamedTuple):
         blocks, norms = _in_blocks(products, M_T).contiguous(), positive(diagonal(products))
         energies = positive(energy(products).unsqueeze(1))
         crosstalk = (energies.sum((1, 2)) / (norms * norms).sum((1, 2)) - 1).clamp(0, 1)
-        return DenseGamma(Dense(products), blocks, norms, energies, crosstalk, shared)
+        weights = norms / energies
+        evenness = (norms.amin((1, 2)) * weights.amin((1, 2)) * RANDOM_SPREAD).clamp_max(1)
+        return DenseGamma(Dense(products), blocks, norms, weights, Conditioning(crosstalk, evenness), shared)
 
     def gram(self, factor: Rows, conjugate: Rows) -> Tensor:
         """As much of a factor's Gram matrix as the methods below read."""
@@ -72,7 +77,7 @@ class DiagonalGamma(NamedTuple):
 
     norms: Norms
     streams: int
-    crosstalk: Numbers
+    conditioning: Conditioning
     shared: bool
 
     @property

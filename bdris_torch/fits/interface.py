@@ -3,7 +3,7 @@
 They are tuples of tensors with the trials first, so that finished trials can leave a batch (see `trees`).
 """
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from torch import Tensor
 
@@ -11,6 +11,20 @@ from bdris_torch.fits.curvature import Curvature
 from bdris_torch.fits.factors import Factors
 from bdris_torch.fits.normal import Normal
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal
+
+
+class Conditioning(NamedTuple):
+    """What a design tells of how the sweeps will converge, in two numbers from 0 to 1.
+
+    Attributes:
+        crosstalk: how far it is from orthogonal, and so how strongly the factors are coupled. It is about M_T·N / K
+            for random phases.
+        evenness: below 1 if it hears some streams or elements much less clearly than others. The errors of those
+            then hardly show in the residual.
+    """
+
+    crosstalk: Numbers
+    evenness: Numbers
 
 
 @runtime_checkable
@@ -26,8 +40,7 @@ class Term(Protocol):
         """How many of a frame's blocks it covers."""
 
     @property
-    def crosstalk(self) -> Numbers:
-        """From 0 to 1: how far the design is from orthogonal, and so how strongly the factors are coupled."""
+    def conditioning(self) -> Conditioning: ...
 
 
 @runtime_checkable

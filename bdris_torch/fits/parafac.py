@@ -8,6 +8,7 @@ from torch import Tensor
 from bdris_torch.algebra import conj
 from bdris_torch.fits.correlation import Correlation
 from bdris_torch.fits.gamma import weighted
+from bdris_torch.fits.interface import Conditioning
 from bdris_torch.fits.normal import Matrix, Normal
 from bdris_torch.shapes import FactorG, Numbers
 from bdris_torch.system.dimensions import System
@@ -19,7 +20,7 @@ class Gamma(NamedTuple):
     """Γ as one matrix."""
 
     matrix: Matrix
-    crosstalk: Numbers
+    conditioning: Conditioning
     shared: bool
 
 
@@ -34,11 +35,11 @@ class Parafac(NamedTuple):
     @staticmethod
     def of(fit: Correlation) -> "Parafac":
         Z = fit.Z.permute(0, 3, 2, 4, 1, 5).flatten(4).flatten(2, 3)
-        return Parafac(Gamma(fit.gamma.matrix, fit.crosstalk, fit.gamma.shared), Z, fit.energy, fit.blocks)
+        return Parafac(Gamma(fit.gamma.matrix, fit.conditioning, fit.gamma.shared), Z, fit.energy, fit.blocks)
 
     @property
-    def crosstalk(self) -> Numbers:
-        return self.gamma.crosstalk
+    def conditioning(self) -> Conditioning:
+        return self.gamma.conditioning
 
     def omega_matrix(self, G: FactorG) -> Matrix:
         return weighted(self.gamma.matrix, G)

@@ -13,13 +13,13 @@ from bdris_torch.priors.names import Priors
 from bdris_torch.receivers.base import Unfoldable, require_papers_model, run, too_few_blocks
 from bdris_torch.receivers.boundary import Call, Hints, Plan
 from bdris_torch.receivers.estimate import Approximate, Estimate
-from bdris_torch.solvers.loop import Loop, Solution
+from bdris_torch.solvers.loop import Leniency, Loop, Solution
 from bdris_torch.solvers.orders import calibrated, first_guess, ordinary
 from bdris_torch.solvers.pakron import PakronSolver
 from bdris_torch.solvers.updates import Shortcut
 from bdris_torch.system.design import Design
 
-SHORTCUT = Shortcut(sweeps=40, boldness=0.45, leniency=lambda rate: 0.85 / rate.clamp_min(0.15) - 0.85)
+SHORTCUT = Shortcut(sweeps=40, boldness=0.45, leniency=Leniency(weight=0.85, floor=0.15, power=1))
 
 
 class Pakron(Unfoldable):

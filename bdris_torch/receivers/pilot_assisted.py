@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from bdris_torch.algebra import as_complex, conj, energy, gram, identity_like, leading_vector, normalise
 from bdris_torch.errors import BdrisError
 from bdris_torch.fits.factors import Factors
+from bdris_torch.fits.interface import Conditioning
 from bdris_torch.fits.normal import Dense, Diagonal, Normal
 from bdris_torch.fits.problem import Problem, Static
 from bdris_torch.solvers.loop import Loop
@@ -108,8 +109,8 @@ class _KnownSymbols(NamedTuple):
         return self.Y.shape[1]
 
     @property
-    def crosstalk(self) -> Tensor:
-        return torch.ones_like(self.energy)
+    def conditioning(self) -> Conditioning:
+        return Conditioning(*[torch.ones_like(self.energy)] * 2)
 
     def couple(self, G: Tensor, kept: Any = None) -> tuple[Dense, Tensor]:
         return _equations(self.Y.transpose(1, 2), G.mT, self.training.matrices)

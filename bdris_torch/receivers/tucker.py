@@ -10,14 +10,14 @@ from bdris_torch.receivers.base import Unfoldable, too_few_blocks
 from bdris_torch.receivers.boundary import Call, Hints, Plan
 from bdris_torch.receivers.estimate import Biased, Decided
 from bdris_torch.solvers.decisions import decided
-from bdris_torch.solvers.loop import Loop, Solution
+from bdris_torch.solvers.loop import Leniency, Loop, Solution
 from bdris_torch.solvers.orders import calibrated, first_guess, from_both_starts, ordinary
 from bdris_torch.solvers.tucker import TuckerSolver
 from bdris_torch.solvers.updates import Shortcut
 from bdris_torch.system.symbols import Constellation
 
 # Falls that shrink tenfold go on doing so. Slower ones, as in a channel of low rank, tend to slow down further.
-SHORTCUT = Shortcut(sweeps=12, boldness=0.2, leniency=lambda rate: (0.09 - 0.09 * rate) / rate.clamp_min(0.1) ** 3)
+SHORTCUT = Shortcut(sweeps=12, boldness=0.2, leniency=Leniency(weight=0.09, floor=0.1, power=3))
 
 
 class Tucker(Unfoldable):
@@ -57,7 +57,7 @@ class Tucker(Unfoldable):
         modulation: the alphabet, for `decide` and "decisions".
         tol: a trial has converged when a sweep changes its residual energy by less than tol·‖Y‖², and all later
             sweeps together are expected to change it by less than 2000·tol times the error that noise causes.
-            The shortcuts allow more while the changes shrink fast. The default costs less than 0.1 dB of NMSE.
+            The shortcuts allow more while the changes shrink fast. The default usually costs under 0.1 dB of NMSE.
         max_sweeps: where a trial that has not converged stops.
         backward_layers: differentiate through only the last so many of the `layers`.
         memory_mb: trials are solved in chunks whose working memory stays near this. The default fits a CPU's

@@ -20,8 +20,18 @@ from bdris_torch.trees import each, select, where
 SWEEPS_BETWEEN_READS = {"cpu": 1, "other": 4}
 NOISY = 0.08
 Limits = tuple[Tensor, Tensor]
-Leniency = Callable[[Numbers], Numbers]
-"""How many times the usual limit a last fall may be, given its rate: its ratio to the fall before it."""
+
+
+class Leniency(NamedTuple):
+    """A last fall may be weight·(1 − rate) / max(rate, floor)^power times the usual limit, and then times `trust`.
+
+    Its rate is its ratio to the fall before it.
+    """
+
+    weight: float
+    floor: float
+    power: int
+    trust: Numbers | float = 1
 
 
 class Sweep(NamedTuple):
@@ -153,10 +163,11 @@ class Loop:
             fall, uncertainty = gained.abs(), before * sweep.uncertainty
             rate = fall / status.fall
             if sweep.leniency:
-                allowed = uncertainty.minimum(most) * sweep.leniency(rate)
+                weight, floor, power, trust = sweep.leniency
+                allowed = uncertainty.minimum(most) * trust * (1 - rate) / rate.clamp_min(floor) ** power
             else:
-                allowed = (uncertainty * (1 - rate).clamp_min(1e-3)).minimum(most / 20)
-            converged = fall < (allowed * (2000 * self.tol)).fmax(rounding)
+                weight, allowed = 1, (uncertainty * (1 - rate).clamp_min(1e-3)).minimum(most / 20)
+            converged = fall < (allowed * (2000 * self.tol * weight)).fmax(rounding)
             ok = all_of(status.ok, sweep.ok, fall < torch.inf)
             residual = before - gained if sweep.subtracts else None
         return Status(sweep.state, status.iterations + 1, converged, cast(Tensor, ok), fall, residual)

@@ -65,7 +65,7 @@ class PakronSolver(NamedTuple):
             return total + update.penalty_fall(ridge, (state.omega, state.G), (omega, G)) if ridge else total
 
         moves, ok = state.moves and (move_omega.delta, move_G.delta), all_of(move_omega.ok, move_G.ok)
-        leniency = None if update.excess is None else self.shortcut.leniency
+        leniency = self.shortcut.leniency_in(problem, index)
         return Sweep(State(omega, G, moves), residual, fall, problem.uncertainty(unknowns), ok, leniency)
 
     def finish(self, problem: Problem[Parafac], state: State) -> Factors:

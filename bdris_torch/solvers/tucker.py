@@ -69,7 +69,7 @@ class TuckerSolver(NamedTuple):
         state, fall = self._concluded(update, state, Factors(A, X, new_G.x), (new_A, new_X, new_G))
 
         ok, subtracts = all_of(new_A.move.ok, new_X.move.ok, new_G.move.ok), self._lean and not has_weak_scales(fit)
-        leniency = None if excess is None else self.shortcut.leniency
+        leniency = self.shortcut.leniency_in(problem, index)
         return Sweep(state, residual, fall, problem.uncertainty(unknowns), ok, leniency, subtracts)
 
     def _concluded(

@@ -19,7 +19,7 @@ from bdris_torch.priors.white import least_penalty, white_ridge
 from bdris_torch.shapes import FactorX, Numbers, Pilots, Rows, Weights
 from bdris_torch.solvers.loop import Leniency
 from bdris_torch.solvers.schedule import Layer, Rule
-from bdris_torch.system.dimensions import System
+from bdris_torch.system.dimensions import System, surplus
 
 TRUSTING_SWEEPS = 2
 """For how long H keeps to its prior. Its first steps see a rough G, and would blame the prior for that misfit."""
@@ -47,7 +47,15 @@ class Shortcut(NamedTuple):
     def excess(self, problem: Problem, index: int) -> Weights | None:
         if not self._covers(problem.system, index):
             return None
-        return problem.fit.crosstalk.view(-1, 1, 1) * (self.boldness if index else 0)
+        return problem.fit.conditioning.crosstalk.view(-1, 1, 1) * (self.boldness if index else 0)
+
+    def leniency_in(self, problem: Problem, index: int) -> Leniency | None:
+        """Less where the residual says little of the errors: in an uneven design, or with few equations to spare."""
+        s, leniency = problem.system, self.leniency
+        if leniency is None or not self._covers(s, index):
+            return None
+        weight = leniency.weight * min(1, surplus(s) / (7.5 * s.unknowns))
+        return Leniency(weight, leniency.floor, leniency.power, problem.fit.conditioning.evenness)
 
 
 class Update(NamedTuple):

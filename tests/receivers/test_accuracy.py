@@ -52,6 +52,19 @@ def test_the_shortcuts_stop_within_a_tenth_of_a_db_of_a_far_tighter_tolerance(li
     assert error_db(bd.Tucker(), batch) == pytest.approx(error_db(bd.Tucker(tol=1e-8), batch), abs=0.1)
 
 
+@pytest.mark.parametrize("case", ["a weak column of W", "few equations to spare"])
+def test_the_shortcuts_do_not_trust_a_residual_that_says_little(case):
+    if case == "a weak column of W":
+        link = bd.Simulator(bd.System(K=96, I=3), "chirp", snr_db=0, batch_size=40)
+        design = bd.Design(link.fixed_design.P, link.fixed_design.W * torch.tensor([1, 0.1]), link.fixed_design.S)
+    else:
+        link = bd.Simulator(bd.System(N=8, M_R=1, M_T=1, I=1, K=10, T=1), "dft", snr_db=30, batch_size=40)
+        design = bd.Design(link.fixed_design.P + 1, link.fixed_design.W, link.fixed_design.S)
+    b = link.draw(0, design)
+    quick, tight = (bd.cascade_nmse(bd.Tucker(tol=tol)(*b[:4]), b, design) for tol in (1e-6, 1e-8))
+    assert (quick / tight).median() == pytest.approx(1, abs=0.05)
+
+
 def test_three_sweeps_usually_suffice_in_the_papers_setup():
     assert bd.Tucker()(*bd.Simulator()[0][:2]).iterations.float().mean() < 3.3
 
