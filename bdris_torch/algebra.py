@@ -1,14 +1,13 @@
 """Products, norms and leading vectors of batches of complex matrices. Nothing here reads the device."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.modes import Ways, plain, with_backward
+from bdris_torch.modes import Ways, memoised, plain, with_backward
 
 
 def as_complex(value: object, name: str) -> Tensor:
@@ -130,20 +129,13 @@ def unit(x: Tensor) -> Tensor:
 
 def generic_vector(length: int, like: Tensor) -> Tensor:
     """A fixed vector with irrational phases, so that no steering vector or DFT column is orthogonal to it."""
-    return torch.view_as_complex(_generic_parts(length, like).view(length, 2))
+    return torch.view_as_complex(_generic_parts(length, like.dtype, like.device).view(length, 2))
 
 
-def _generic_parts(length: int, like: Tensor) -> Tensor:
-    return (_remembered_parts if plain() else _fresh_parts)(length, like.dtype, like.device)
-
-
-def _fresh_parts(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+@memoised
+def _generic_parts(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     turns = torch.arange(1, length + 1, dtype=torch.float64, device=device).square() * (5**0.5 - 1) / 2
     return pairs(phasor(2 * math.pi * turns).to(dtype)).view(-1)
-
-
-# A later call may record gradients, which a tensor made in inference mode would forbid.
-_remembered_parts = lru_cache(maxsize=16)(torch.inference_mode(False)(_fresh_parts))
 
 
 def leading_vector(matrix: Tensor, steps: int, start: Tensor | None = None) -> Tensor:
@@ -194,6 +186,6 @@ def normalise(x: Tensor, mean_power: float = 1) -> tuple[Tensor, Tensor, Tensor]
     peak = parts.detach().abs().amax(-1, keepdim=True)
     usable = peak.clamp(limits.tiny, limits.max) == peak
     peak = peak.where(usable, 1)
-    parts = parts.where(usable, _generic_parts(size, x)) / peak
+    parts = parts.where(usable, _generic_parts(size, x.dtype, x.device)) / peak
     gain = (_squared_norm(parts) / (size * mean_power)).rsqrt()
     return torch.view_as_complex((parts * gain.unsqueeze(1)).view(*x.shape, 2)), peak.view(-1) / gain, usable.view(-1)

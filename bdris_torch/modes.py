@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import wraps
-from typing import Any, TypeVar
+from functools import lru_cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 from torch.compiler import is_compiling
 
+Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Ways = tuple[Callable[[], Tensor], ...]
 Backward = Callable[..., Ways]
@@ -65,6 +66,18 @@ def once(compute: Callable[[], Result]) -> Callable[[], Result]:
         return done[0]
 
     return result
+
+
+def memoised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A maker of constants, which makes each only once outside of tracing."""
+    # A later call may record gradients, which a tensor made in inference mode would forbid.
+    kept: Callable[..., Result] = lru_cache(maxsize=64)(torch.inference_mode(False)(function))
+
+    @wraps(function)
+    def constant(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        return (kept if plain() else function)(*arguments, **keywords)
+
+    return constant
 
 
 def remembering(function: Callable[[Tensor], Result]) -> Callable[[Tensor], Result]:

@@ -21,7 +21,7 @@ from bdris_torch.receivers.preparation import has_distinct_columns
 from bdris_torch.receivers.review import first_try, is_plainly_sound, reviewed
 from bdris_torch.solvers.loop import Loop
 from bdris_torch.solvers.rescue import Rescue
-from bdris_torch.solvers.schedule import LEARNABLE, Schedule, learnable_values
+from bdris_torch.solvers.schedule import LEARNABLE, Schedule, classical, learnable_values
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.symbols import Constellation
 
@@ -160,6 +160,8 @@ class Unfoldable(Iterative):
         self.learn = tuple(name for name in LEARNABLE if name in learn)
 
     def _schedule(self, call: Call) -> Schedule:
+        if not self.learn and not self.priors:
+            return classical(self.ridge)
         alphabet = Constellation(self.modulation) if "decisions" in self.learn else None
         learned, priors = {name: self.learned[name] for name in self.learn}, by_layer(self.priors, call.system)
         return Schedule(

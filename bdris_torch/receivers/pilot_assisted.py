@@ -18,7 +18,7 @@ from bdris_torch.fits.interface import Conditioning
 from bdris_torch.fits.normal import Dense, Diagonal, Normal
 from bdris_torch.fits.problem import Problem, Static
 from bdris_torch.solvers.loop import Loop
-from bdris_torch.solvers.schedule import Schedule
+from bdris_torch.solvers.schedule import classical
 from bdris_torch.solvers.tucker import TuckerSolver
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.randomness import Random
@@ -82,7 +82,7 @@ class Btals(nn.Module):
         system = System(N=len(unit), M_R=M_R, M_T=1, I=M_T, K=K, T=1, Q=1)
         problem = Problem(_KnownSymbols(Y, _Training(training)), one, usable, None, system, Static(unit, unit))
         (H, _, G), iterations, converged, failed, *_ = self._loop.run(
-            TuckerSolver(Schedule(Y)), problem, Factors(H, one, G.mT)
+            TuckerSolver(classical(0.0)), problem, Factors(H, one, G.mT)
         )
         H, G = ((x * (~failed * amplitude.sqrt())[:, None, None]).reshape(*leading, *x.shape[1:]) for x in (H, G.mT))
         status = iterations.view(leading), (converged & ~failed).view(leading)

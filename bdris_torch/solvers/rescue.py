@@ -15,7 +15,7 @@ from bdris_torch.shapes import Flags, Numbers
 from bdris_torch.solvers.gauss_newton import GaussNewtonSolver
 from bdris_torch.solvers.loop import Loop, Solution
 from bdris_torch.solvers.orders import random_start
-from bdris_torch.solvers.schedule import Schedule
+from bdris_torch.solvers.schedule import classical
 from bdris_torch.solvers.tucker import TuckerSolver
 from bdris_torch.system.dimensions import surplus
 from bdris_torch.trees import put, select, where
@@ -70,7 +70,7 @@ class Rescue(NamedTuple):
         draw has a lighter one.
         """
         at, lowest = random_start(problem, draw), (-5, -2, 0, 5) if draw % 2 else (5, 10)
-        sweeps, steps = TuckerSolver(Schedule(at.A, ridge=1)), self._solver(problem, 1, 1e-3)
+        sweeps, steps = TuckerSolver(classical(1.0)), self._solver(problem, 1, 1e-3)
         stages = [(snr_db, sweeps, 4) for snr_db in lowest] + [
             (snr_db, steps, 1) for snr_db in range(lowest[-1], 42, 3)
         ]
@@ -86,7 +86,7 @@ class Rescue(NamedTuple):
 
     def _solver(self, problem: Problem[Fit], ridge: float, damping: float) -> GaussNewtonSolver | TuckerSolver:
         if curvature_entries(problem.system) > LARGEST_CURVATURE:
-            return TuckerSolver(Schedule(problem.pilots, ridge=ridge))
+            return TuckerSolver(classical(ridge))
         return GaussNewtonSolver(first_ridge=0, first_damping=damping, ridge=ridge)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.errors import BdrisError, unknown
+from bdris_torch.modes import memoised
 from bdris_torch.priors.base import Prior
 from bdris_torch.priors.symbols import Decisions
 from bdris_torch.system.symbols import Constellation
@@ -103,6 +104,12 @@ class Schedule:
 
     def layer(self, index: int) -> Layer:
         return self._layers[min(index, len(self._layers) - 1)]
+
+
+@memoised
+def classical(ridge: float) -> Schedule:
+    """With nothing learned and no priors, which suits any precision and device."""
+    return Schedule(torch.empty(0), ridge=ridge)
 
 
 def _by_column(keys: list[tuple[str, str]], table: Tensor) -> dict[tuple[str, str], Sequence]:

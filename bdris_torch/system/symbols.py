@@ -8,9 +8,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import pairs, phasor, power
 from bdris_torch.errors import BdrisError
-from bdris_torch.modes import plain
-
-_TABLES: dict[tuple, tuple[Tensor, Tensor]] = {}
+from bdris_torch.modes import memoised
 
 
 class Constellation:
@@ -44,20 +42,10 @@ class Constellation:
 
     def points(self, like: Tensor) -> Tensor:
         """The symbols in the order of their labels, in the precision and on the device of `like`."""
-        return self._tables(like)[0].clone()
+        return _tables(self._name, like.real.dtype, like.device)[0].clone()
 
-    def _tables(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The points, and the rows 2·Re, 2·Im and −|·|² of them. They are made once for each alphabet."""
-        if not plain():
-            return self._fresh_tables(like)
-        key = self.order, self._square, self._3gpp, like.dtype, like.device, torch.is_inference_mode_enabled()
-        if key not in _TABLES:
-            _TABLES[key] = self._fresh_tables(like)
-        return _TABLES[key]
-
-    def _fresh_tables(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        place = torch.arange(self.order, device=like.device)
-        real = like.real.dtype
+    def _points(self, real: torch.dtype, device: torch.device) -> Tensor:
+        place = torch.arange(self.order, device=device)
         if self._square:
             column, row = place // self._side, place % self._side
             centre = (self._side - 1) / 2
@@ -65,8 +53,11 @@ class Constellation:
             labels = self._label(column, row)
         else:
             points, labels = phasor(place.to(real) * (2 * math.pi / self.order)), _gray(place)
-        points = points[labels.argsort()]
-        return points, torch.stack([2 * points.real, 2 * points.imag, -power(points)])
+        return points[labels.argsort()]
+
+    @property
+    def _name(self) -> str:
+        return f"{self.order}{'qam' if self._square else 'psk'}{'-3gpp' * self._3gpp}"
 
     def decide(self, X: Tensor) -> Tensor:
         """The label of the nearest symbol."""
@@ -98,10 +89,17 @@ class Constellation:
 
     def soft_decide(self, X: Tensor, variance: Tensor) -> Tensor:
         """The posterior mean of each symbol."""
-        points, table = self._tables(X)
+        points, table = _tables(self._name, X.real.dtype, X.device)
         # The log-likelihoods as one real product, less the |X|² that all symbols share.
         terms = torch.constant_pad_nd(pairs(X), (0, 1), 1) * variance.reciprocal().unsqueeze(-1)
         return torch.view_as_complex(terms.view(-1, 3).mm(table).softmax(1).mm(pairs(points))).view(X.shape)
+
+
+@memoised
+def _tables(name: str, real: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """An alphabet's points, and the rows 2·Re, 2·Im and −|·|² of them."""
+    points = Constellation(name)._points(real, device)
+    return points, torch.stack([2 * points.real, 2 * points.imag, -power(points)])
 
 
 def symmetries(alphabet: Constellation) -> int:
