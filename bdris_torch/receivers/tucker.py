@@ -92,6 +92,8 @@ class Tucker(Unfoldable):
         s, schedule = call.system, self._schedule(call)
         shortcut = SHORTCUT if self.layers is None and not self.exact else Shortcut()
         wary = schedule.has_prior and not self.exact
+        if schedule.has_prior:  # whose errors are far smaller than those that the leniency reckons with
+            shortcut = shortcut._replace(leniency=None)
         informed = wary or (schedule.has_prior and self.layers is None)
         solver, first = TuckerSolver(schedule, shortcut, informed, wary), schedule.layer(0)
         start, decide = shortcut.start(self.start, s), self.decide and s.pilot_rows < s.T
