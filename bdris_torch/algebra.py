@@ -143,11 +143,10 @@ def leading_vector(matrix: Tensor, steps: int, start: Tensor | None = None) -> T
 
     `matrix` is (..., rows, columns) and u is (..., rows).
     """
-    u = (generic_vector(matrix.shape[-2], matrix) if start is None else start).unsqueeze(-2)
-    if matrix.shape[-2] > 4 * steps:
-        there, back = conj(matrix), matrix.mT
+    u = (generic_vector(matrix.shape[-2], matrix).expand(matrix.shape[:-1]) if start is None else start).unsqueeze(-2)
+    if matrix.shape[-2] > 4 * (steps - 1):
         for _ in range(steps):
-            u = unit(u @ there @ back)
+            u = unit(conj(conj(u) @ matrix) @ matrix.mT)
         return u.squeeze(-2)
     # With few rows their Gram matrix is quicker. At a trace of one, three steps in a row stay within range.
     both = conj(matrix) @ matrix.mT

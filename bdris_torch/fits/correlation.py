@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
@@ -54,9 +55,9 @@ class Correlation(NamedTuple):
         """Z with the columns of Ψ last."""
         return self.Z.movedim(1, -2).flatten(-2)
 
-    def start(self, pilots: Pilots, whitening: Tensor | None = None) -> Factors:
+    def start(self, pilots: Pilots, whitening: Tensor | None = None, steps: int = START_ITERATIONS) -> Factors:
         Z, norms = (self.Z, self.gamma.norms) if whitening is None else self.whitened(whitening)
-        (A, X, G), N = split(Z, pilots, START_ITERATIONS), self.groups
+        (A, X, G), N = split(Z, pilots, steps), self.groups
         G = G * norms.reciprocal()
         return scaled(Factors(A, X, G), positive(group_energy(G, N, N)) ** 0.25)  # which balances A and G
 
@@ -68,14 +69,15 @@ class Correlation(NamedTuple):
         norms = positive(norms - (gamma * removed.mT).real.sum(-1).view(norms.shape))
         return self.Z - by_stream(leak, self.Z.shape[1]), norms
 
-    def sharpened(self) -> "Correlation":
-        """With about half of the crosstalk gone from Z, by one Newton step towards Γ⁻¹. It serves a `start` only."""
+    def sharp_start(self, pilots: Pilots, whitening: Tensor | None, steps: int) -> Factors:
+        """A `start` with so many power iterations, after a Newton step towards Γ⁻¹ has halved the crosstalk in Z."""
         if not isinstance(gamma := self.gamma, DenseGamma):
-            return self
+            return self.start(pilots, whitening)
         columns = self.columns
-        rows, weights = columns.flatten(1, 3), gamma.weights.to(columns.dtype)
-        rows = rows.baddbmm(rows * weights, gamma.matrix.full.expand(rows.shape[0], -1, -1), beta=2, alpha=-1)
-        return self._replace(Z=by_stream(rows.view(columns.shape), self.Z.shape[1]))
+        twice = torch.diag(columns.new_full(columns.shape[-1:], 2))
+        newton = twice.addcmul(gamma.weights.mT.to(twice.dtype), gamma.matrix.full, value=-1)
+        Z = by_stream((columns.flatten(1, 3) @ newton.squeeze(0)).view(columns.shape), self.Z.shape[1])
+        return self._replace(Z=Z).start(pilots, whitening, steps)
 
     def couple(self, G: FactorG, kept: Work | None = None) -> Coupled:
         (trials, M_T, _, I, _, N), conj_G = self.Z.shape, conj(G)

@@ -108,7 +108,7 @@ def weighted(gamma: Matrix, other: Rows) -> Dense | Diagonal:
     """Γ ∘ gram(other): the normal matrix of one factor of a PARAFAC model whose others are Ψ and `other`."""
     if isinstance(gamma, Diagonal):
         return Diagonal(power(other).sum(1, keepdim=True) * gamma.entries)
-    return Dense(gram(other) * gamma.full)
+    return Dense(times(gram(other), gamma.full))
 
 
 def _in_blocks(matrix: Complex[Tensor, "#trials L L"], M_T: int) -> Complex[Tensor, "#trials M_T M_T N N"]:

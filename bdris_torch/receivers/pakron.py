@@ -19,7 +19,7 @@ from bdris_torch.solvers.pakron import PakronSolver
 from bdris_torch.solvers.updates import Shortcut
 from bdris_torch.system.design import Design
 
-SHORTCUT = Shortcut(sweeps=40, boldness=0.45, leniency=Leniency(weight=0.85, floor=0.15, power=1))
+SHORTCUT = Shortcut(sweeps=40, boldness=0.5, leniency=Leniency(weight=0.85, floor=0.15, power=1), sharp=2)
 
 
 class Pakron(Unfoldable):
@@ -103,11 +103,12 @@ class Pakron(Unfoldable):
     def _plan(self, call: Call) -> Plan:
         require_papers_model(call.design, "PAKRON")
         schedule, shortcut = self._schedule(call), SHORTCUT if self.layers is None and not self.exact else Shortcut()
-        start = shortcut.start(self.start, call.system)
 
         def solve(problem: Problem, hints: Hints) -> Solution:
             solver, part = PakronSolver(schedule, shortcut, hints.omega_row), ordinary(problem)
-            guess = first_guess(part, hints.initial, start, schedule.whitening)
+            guess = first_guess(
+                part, hints.initial, self.start, schedule.whitening, sharp=shortcut.sharp_in(call.system)
+            )
             return calibrated(problem, self._loop.run(solver, part, guess))
 
         warning = too_few_blocks(call, fewest_blocks(call.system))

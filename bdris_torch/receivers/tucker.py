@@ -17,7 +17,7 @@ from bdris_torch.solvers.updates import Shortcut
 from bdris_torch.system.symbols import Constellation
 
 # Falls that shrink tenfold go on doing so. Slower ones, as in a channel of low rank, tend to slow down further.
-SHORTCUT = Shortcut(sweeps=12, boldness=0.2, leniency=Leniency(weight=0.09, floor=0.1, power=3))
+SHORTCUT = Shortcut(sweeps=12, boldness=0.2, leniency=Leniency(weight=0.09, floor=0.1, power=3), sharp=1)
 
 
 class Tucker(Unfoldable):
@@ -96,11 +96,11 @@ class Tucker(Unfoldable):
             shortcut = shortcut._replace(leniency=None)
         informed = wary or (schedule.has_prior and self.layers is None)
         solver, first = TuckerSolver(schedule, shortcut, informed, wary), schedule.layer(0)
-        start, decide = shortcut.start(self.start, s), self.decide and s.pilot_rows < s.T
+        sharp, decide = shortcut.sharp_in(s), self.decide and s.pilot_rows < s.T
 
         def solve(problem: Problem, hints: Hints) -> Solution:
             run, part = partial(self._loop.run, solver, patience=hints.patience), ordinary(problem)
-            guess = first_guess(part, hints.initial, start, schedule.whitening, first if informed else None)
+            guess = first_guess(part, hints.initial, self.start, schedule.whitening, first if informed else None, sharp)
             solution = run(part, guess) if informed else from_both_starts(run, part, guess, first)
             solution = calibrated(problem, solution, partial(run, first=self.layers or 0))
             return decided(problem, solution, Constellation(self.modulation), solver.refit) if decide else solution

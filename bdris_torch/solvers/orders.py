@@ -31,18 +31,19 @@ def first_guess(
     kind: str = "power",
     whitening: Tensor | None = None,
     informed: Layer | None = None,
+    sharp: int = 0,
 ) -> Factors:
     """The caller's start or, where there is none to use (as in a failed trial), one of the named kind.
 
-    The power iterations use the priors of the layer `informed`, if there is one. Those of a "sharp" start see a
-    signal with less crosstalk.
+    The power iterations use the priors of the layer `informed`, if there is one. Otherwise `sharp` may ask for so
+    many on a signal with less crosstalk.
     """
     if kind == "random":
         fresh = random_start(problem)
     elif informed:
         fresh = informed_start(problem, informed.A.prior, informed.G.prior, whitening)
-    elif kind == "sharp" and isinstance(problem.fit, Correlation):
-        fresh = problem.fit.sharpened().start(problem.pilots, whitening)
+    elif sharp and isinstance(problem.fit, Correlation):
+        fresh = problem.fit.sharp_start(problem.pilots, whitening, sharp)
     else:
         fresh = problem.fit.start(problem.pilots, whitening)
     if given is None:

@@ -30,16 +30,16 @@ class Shortcut(NamedTuple):
 
     One that is still running after those sweeps is not well conditioned. Going past the result makes up for the
     coupling between the factors, which grows with Ψ's crosstalk: the excess is that times `boldness`. Those
-    sweeps also stop with this `leniency`.
+    sweeps also stop with this `leniency`, and begin from a `sharp` start, as `first_guess` makes it.
     """
 
     sweeps: int = 0
     boldness: float = 0.0
     leniency: Leniency | None = None
+    sharp: int = 0
 
-    def start(self, kind: str, s: System) -> str:
-        """The kind of start that goes with it, in the place of the one that was asked for."""
-        return "sharp" if kind == "power" and self._covers(s, 0) else kind
+    def sharp_in(self, s: System) -> int:
+        return self.sharp if self._covers(s, 0) else 0
 
     def _covers(self, s: System, index: int) -> bool:
         return index < self.sweeps and s.K >= s.M_T * s.N
