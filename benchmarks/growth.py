@@ -51,7 +51,9 @@ def seconds_of(system: bd.System, trials: int) -> tuple[float, float]:
 
     with patch.object(TuckerSolver, "step", clocked):
         bd.Tucker(tol=0, max_sweeps=SWEEPS, memory_mb=NO_BUDGET)(*signal)
-    return timed(partial(bd.Tucker(tol=0, max_sweeps=SWEEPS), *signal), CPU)[0], min(sweeps)
+    return timed(partial(bd.Tucker(tol=0, max_sweeps=SWEEPS), *signal), CPU)[0], min(
+        sweeps[:3]
+    )  # before any trial has left
 
 
 def memory_of(system: bd.System, trials: int) -> list[float]:
@@ -60,12 +62,12 @@ def memory_of(system: bd.System, trials: int) -> list[float]:
     torch.set_num_threads(1)
     bd.Tucker()(*bd.Simulator(batch_size=2)[0][:2])
     signal, added = bd.Simulator(system, batch_size=trials)[0][:2], []
-    for budget in (NO_BUDGET, None):
+    for budget in (None, NO_BUDGET):  # the smaller first, or it would fit in what the other leaves behind
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
         before = memory_mb("VmRSS")
         bd.Tucker(tol=0, max_sweeps=SWEEPS, memory_mb=budget)(*signal)
         added.append(memory_mb("VmHWM") - before)
-    return added
+    return added[::-1]
 
 
 PATHS = ("reciprocal", "fresh symbols", "priors", "decide")
