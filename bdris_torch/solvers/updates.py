@@ -50,11 +50,14 @@ class Shortcut(NamedTuple):
         return problem.fit.conditioning.crosstalk.view(-1, 1, 1) * (self.boldness if index else 0)
 
     def leniency_in(self, problem: Problem, index: int) -> Leniency | None:
-        """Less where the residual says little of the errors: in an uneven design, or with few equations to spare."""
+        """Less where the residual says little of the errors: in an uneven design, or with few equations to spare.
+
+        It is also less with few unknowns, over which the effect of an early stop does not average out.
+        """
         s, leniency = problem.system, self.leniency
         if leniency is None or not self._covers(s, index):
             return None
-        weight = leniency.weight * min(1, surplus(s) / (7.5 * s.unknowns))
+        weight = leniency.weight * min(1, surplus(s) / (7.5 * s.unknowns)) * min(1, s.unknowns / 100)
         return Leniency(weight, leniency.floor, leniency.power, problem.fit.conditioning.evenness)
 
 
