@@ -51,9 +51,8 @@ def seconds_of(system: bd.System, trials: int) -> tuple[float, float]:
 
     with patch.object(TuckerSolver, "step", clocked):
         bd.Tucker(tol=0, max_sweeps=SWEEPS, memory_mb=NO_BUDGET)(*signal)
-    return timed(partial(bd.Tucker(tol=0, max_sweeps=SWEEPS), *signal), CPU)[0], min(
-        sweeps[:3]
-    )  # before any trial has left
+    whole = sweeps[:3]  # before any trial has left
+    return timed(partial(bd.Tucker(tol=0, max_sweeps=SWEEPS), *signal), CPU)[0], min(whole)
 
 
 def memory_of(system: bd.System, trials: int) -> list[float]:

@@ -3,16 +3,14 @@
 These figures USE THE TRUTH, through the bound and through runs that start from it.
 """
 
-import argparse
 import time
-import warnings
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 import bdris_torch as bd
 from bdris_torch.experiments.tables import aligned
+from benchmarks.banks import banks_and_trials
 
 SHORT = bd.Simulator(bd.System(K=16), "chirp", bd.Geometric(), snr_db=20)
 HARD = {
@@ -85,13 +83,8 @@ def against_truth(links: dict[str, bd.Simulator], trials: int) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("banks", nargs="*", help="channel banks of the paper's sizes, to try at K=16 and 20 dB")
-    parser.add_argument("--trials", type=int, default=500)
-    given = parser.parse_args()
-    warnings.simplefilter("ignore", bd.BdrisWarning)
-    torch.set_num_threads(1)
-    found(given.trials)
-    false_alarms(20 * given.trials)
-    banks = {path: replace(SHORT, channel=bd.Bank(*bd.read_bank(path))) for path in given.banks}
-    against_truth({"three paths": SHORT} | banks, given.trials)
+    banks, trials = banks_and_trials(__doc__, 500)
+    found(trials)
+    false_alarms(20 * trials)
+    sites = {path: replace(SHORT, channel=bank) for path, bank in banks.items()}
+    against_truth({"three paths": SHORT} | sites, trials)

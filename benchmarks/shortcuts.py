@@ -1,14 +1,11 @@
 """What the shortcuts of a run to convergence cost in NMSE: python -m benchmarks.shortcuts [BANK.npz ...]"""
 
-import argparse
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
-import torch
-
 import bdris_torch as bd
 from bdris_torch.experiments.tables import aligned
+from benchmarks.banks import banks_and_trials
 
 SNRS_DB = (5, 10, 25)
 LINKS = {
@@ -29,14 +26,9 @@ def cost(batch: bd.Batch) -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("banks", nargs="*", help="channel banks of the paper's sizes")
-    parser.add_argument("--trials", type=int, default=1000)
-    given = parser.parse_args()
-    warnings.simplefilter("ignore", bd.BdrisWarning)
-    torch.set_num_threads(1)
-    banks = {Path(path).stem: bd.Simulator(channel=bd.Bank(*bd.read_bank(path))) for path in given.banks}
+    banks, trials = banks_and_trials(__doc__, 1000)
+    sites = {Path(path).stem: bd.Simulator(channel=bank) for path, bank in banks.items()}
     lines = [["dB lost (sweeps)", *[f"{snr_db} dB" for snr_db in SNRS_DB]]]
-    for name, link in (LINKS | banks).items():
-        lines.append([name, *[cost(replace(link, snr_db=x, batch_size=given.trials, seed=1)[0]) for x in SNRS_DB]])
+    for name, link in (LINKS | sites).items():
+        lines.append([name, *[cost(replace(link, snr_db=x, batch_size=trials, seed=1)[0]) for x in SNRS_DB]])
     print(aligned(lines, left=1))

@@ -1,7 +1,5 @@
 """Whether likelihood ratios predict their own bit error rate: python -m benchmarks.soft_output [BANK.npz ...]"""
 
-import argparse
-import warnings
 from dataclasses import replace
 
 import torch
@@ -9,6 +7,7 @@ import torch
 import bdris_torch as bd
 from bdris_torch.experiments.sites import fit_priors
 from bdris_torch.experiments.tables import aligned
+from benchmarks.banks import banks_and_trials
 
 BATCH = 500
 PSK, QAM = bd.System(), bd.System(modulation="16qam")
@@ -53,15 +52,10 @@ def error_rates(receiver: bd.Tucker, link: bd.Simulator, trials: int) -> tuple[f
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("banks", nargs="*", help="channel banks of the paper's sizes, to try at K=16 and 10 dB")
-    parser.add_argument("--trials", type=int, default=4000)
-    given = parser.parse_args()
-    warnings.simplefilter("ignore", bd.BdrisWarning)
-    torch.set_num_threads(1)
+    banks, trials = banks_and_trials(__doc__, 4000)
     lines = [["bit error rate", "predicted", "measured", "wrong bits"]]
-    banks = {path: replace(SHORT, channel=bd.Bank(*bd.read_bank(path))) for path in given.banks}
-    for name, case in (CASES | short_training({"three paths": SHORT} | banks)).items():
-        predicted, measured, count = error_rates(*case, given.trials)
+    sites = {path: replace(SHORT, channel=bank) for path, bank in banks.items()}
+    for name, case in (CASES | short_training({"three paths": SHORT} | sites)).items():
+        predicted, measured, count = error_rates(*case, trials)
         lines.append([name, f"{predicted:.3g}", f"{measured:.3g}", str(count)])
     print(aligned(lines, left=1))
