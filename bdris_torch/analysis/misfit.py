@@ -11,8 +11,8 @@ from bdris_torch.fits.calibration import Calibrated
 from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.fits.factors import balance
 from bdris_torch.fits.inputs import as_variance, per_trial
-from bdris_torch.fits.kinds import code_of
 from bdris_torch.fits.noise import residual_limit, spare_noise
+from bdris_torch.fits.valley import in_valley
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.solves import cholesky, inverse_factor
 from bdris_torch.system.design import Design
@@ -60,10 +60,10 @@ def ill_posed(estimate: Estimate, design: Design, s: System) -> Tensor:
         return torch.zeros_like(estimate.failed)
     (H, G, X), usual = (estimate.H, estimate.G, estimate.X), _usual_error(estimate, s)
     point = point_at(H, G, X, design, s.pilot_rows)
-    signal = code_of(point.design).code.signal(point.factors)
-    bound = crb(H, G, X, design, _noise(estimate, energy(signal, 4) * point.amplitude**2, s), pilot_rows=s.pilot_rows)
+    fit = point.noiseless_fit()
+    bound = crb(H, G, X, design, _noise(estimate, fit.energy * point.amplitude**2, s), pilot_rows=s.pilot_rows)
     # In a valley the noise in the estimate passes for curvature, which holds its bound down to about 1 / (N·M_R).
-    level = point.in_valley().view(point.leading)
+    level = in_valley(fit, point.factors, s).view(point.leading)
     open_ended = (bound > _limit(usual)) | level & (bound > (4 * usual).clamp_min(1.6 / (s.N * s.M_R)))
     return open_ended & ~estimate.failed
 
@@ -74,12 +74,10 @@ def loose_scales(estimate: Estimate, design: Design, s: System) -> Tensor:
     if not design.cal_blocks:
         return torch.zeros_like(estimate.failed)
     point = point_at(estimate.H, estimate.G, estimate.X, design, s.pilot_rows)
-    code = code_of(point.design).code
-    signal = code.signal(point.factors)
-    fit = code.fit(signal)
+    fit = point.noiseless_fit()
     assert isinstance(fit, Calibrated)
     factor, ok = cholesky(fit.for_ratios(balance(point.factors, s.N))[0].full)
-    noise = _noise(estimate, energy(signal, 4), s)
+    noise = _noise(estimate, fit.energy, s)
     errors = (energy(inverse_factor(factor), 2) / s.N).where(ok, torch.inf).view(point.leading) * noise
     return (errors > _limit(_usual_error(estimate, s) * s.K / design.cal_blocks)) & ~estimate.failed
 

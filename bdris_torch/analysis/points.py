@@ -15,8 +15,7 @@ from bdris_torch.fits.factors import Factors, by_frame, side_by_side
 from bdris_torch.fits.inputs import chunks, flat, flat_factors, leading_axes, sizes_for, trials_of
 from bdris_torch.fits.interface import Fit
 from bdris_torch.fits.kinds import amplitude_of, code_of
-from bdris_torch.fits.valley import VALLEY, mixing
-from bdris_torch.shapes import Flags, Numbers
+from bdris_torch.shapes import Numbers
 from bdris_torch.solves import cholesky
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
@@ -51,10 +50,10 @@ class Point(NamedTuple):
     def fit(self) -> Fit:
         return silent_fit(self.design, self.factors)
 
-    def in_valley(self) -> Flags:
-        """Whether a new G would make up for a mixing of the streams, in the signal of these factors."""
+    def noiseless_fit(self) -> Fit:
+        """The data term of the signal that these factors make."""
         code = code_of(self.design).code
-        return mixing(code.fit(code.signal(self.factors)), self.factors, self.system).flatter_than(VALLEY)
+        return code.fit(code.signal(self.factors))
 
     def curvature(self) -> Curvature:
         """With the scales fixed that the data leave free."""

@@ -9,6 +9,7 @@ from bdris_torch.algebra import diagonal, inner, positive, power
 from bdris_torch.analysis.points import Point, point_at
 from bdris_torch.errors import TrialWarning, require_count
 from bdris_torch.fits.factors import by_frame
+from bdris_torch.fits.valley import in_valley, may_have_valley
 from bdris_torch.modes import readable
 from bdris_torch.priors.alphabet import gains_of
 from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Estimate
@@ -30,8 +31,9 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     """
     require_count("pilot_rows, which must leave a row of data,", pilot_rows, high=estimate.X.shape[-2] - 1)
     alphabet, data = Constellation(modulation), estimate.X[..., pilot_rows:, :]
-    variance = symbol_variance(estimate, design, pilot_rows)
-    _warn_of(estimate, design, pilot_rows)
+    point = point_at(estimate.H, estimate.G, estimate.X, design, pilot_rows)
+    variance = symbol_variance(estimate, point)
+    _warn_of(estimate, point)
     if isinstance(estimate, Decided):
         scores = _over_all_gains(estimate, alphabet, pilot_rows, variance)
         scores = scores.masked_fill(variance.isinf().unsqueeze(-1), 0)
@@ -45,12 +47,12 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     return torch.stack(ratios, dim=-1)
 
 
-def _warn_of(estimate: Estimate, design: Design, pilot_rows: int) -> None:
+def _warn_of(estimate: Estimate, point: Point) -> None:
     if isinstance(estimate, Approximate):
         reason = "PAKRON and the closed form err more than a least-squares fit does. Use Tucker, Hybrid or GaussNewton"
     elif estimate.bad_fit is not None and readable(estimate.bad_fit) and (count := int(estimate.bad_fit.sum())):
         reason = f"noise does not explain the residual of {count} trial(s), which `bad_fit` marks"
-    elif readable(estimate.X) and (share := _share_in_valley(estimate, design, pilot_rows)) > 0.05:
+    elif readable(estimate.X) and (share := _share_in_valley(point)) > 0.05:
         reason = (
             f"in {share:.0%} of the trials the streams can be mixed at little cost, as with few blocks and a channel "
             "of low rank. Some fits are then wrong in a way that the ratios cannot show. Use more blocks"
@@ -61,11 +63,11 @@ def _warn_of(estimate: Estimate, design: Design, pilot_rows: int) -> None:
 
 
 @torch.no_grad()
-def _share_in_valley(estimate: Estimate, design: Design, pilot_rows: int) -> float:
-    if design.K >= design.M_T * design.N:
+def _share_in_valley(point: Point) -> float:
+    if not may_have_valley(point.design.K, point.system):
         return 0
-    point = point_at(estimate.H, estimate.G, estimate.X, design, pilot_rows)
-    return float(torch.cat([part.in_valley() for part in point.chunks("Soft output")]).double().mean())
+    flags = [in_valley(part.noiseless_fit(), part.factors, part.system) for part in point.chunks("Soft output")]
+    return float(torch.cat(flags).double().mean())
 
 
 def _over_all_gains(estimate: Decided, alphabet: Constellation, known: int, variance: Tensor) -> Tensor:
@@ -85,10 +87,10 @@ def _over_all_gains(estimate: Decided, alphabet: Constellation, known: int, vari
     return total
 
 
-def symbol_variance(estimate: Estimate, design: Design, pilot_rows: int) -> Tensor:
+def symbol_variance(estimate: Estimate, point: Point) -> Tensor:
     """The error variance of each data symbol, (..., T − pilot_rows, M_T); infinite where it is undetermined."""
-    point = point_at(estimate.H, estimate.G, estimate.X, design, pilot_rows)
-    system, shape = point.system, estimate.X[..., pilot_rows:, :].shape
+    system, pilot_rows = point.system, point.system.pilot_rows
+    shape = estimate.X[..., pilot_rows:, :].shape
     parts = [_unit_noise_errors(part, isinstance(estimate, Biased)) for part in point.chunks("Soft output")]
     errors, alone, fitted = (torch.cat(part) for part in zip(*parts, strict=True))
     X, errors, alone = (by_frame(x, system.M_T) for x in (point.factors.X, errors, alone))

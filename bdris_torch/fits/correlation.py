@@ -63,21 +63,23 @@ class Correlation(NamedTuple):
 
     def whitened(self, weight: Tensor) -> tuple[ByStream, Tensor]:
         """Z and Γ's diagonal as a filter (I + weight·Γ/K)⁻¹ leaves them. Zero changes neither, to the last bit."""
-        gamma, norms, columns = self.gamma.matrix.full, self.gamma.norms, self.columns
+        gamma, norms = self.gamma.matrix.full, self.gamma.norms
         removed = weight * solve_hermitian(weight * gamma, gamma, self.blocks)[0]
-        leak = (columns.flatten(1, 3) @ removed.squeeze(0)).view(columns.shape)
         norms = positive(norms - (gamma * removed.mT).real.sum(-1).view(norms.shape))
-        return self.Z - by_stream(leak, self.Z.shape[1]), norms
+        return self.Z - self._filtered(removed), norms
 
     def sharp_start(self, pilots: Pilots, whitening: Tensor | None, steps: int) -> Factors:
         """A `start` with so many power iterations, after a Newton step towards Γ⁻¹ has halved the crosstalk in Z."""
         if not isinstance(gamma := self.gamma, DenseGamma):
             return self.start(pilots, whitening)
-        columns = self.columns
-        twice = torch.diag(columns.new_full(columns.shape[-1:], 2))
+        twice = torch.diag(self.Z.new_full(gamma.norms.shape[-1:], 2))
         newton = twice.addcmul(gamma.weights.mT.to(twice.dtype), gamma.matrix.full, value=-1)
-        Z = by_stream((columns.flatten(1, 3) @ newton.squeeze(0)).view(columns.shape), self.Z.shape[1])
-        return self._replace(Z=Z).start(pilots, whitening, steps)
+        return self._replace(Z=self._filtered(newton)).start(pilots, whitening, steps)
+
+    def _filtered(self, matrix: Complex[Tensor, "#trials L L"]) -> ByStream:
+        """Z times a matrix over the columns of Ψ."""
+        columns = self.columns
+        return by_stream((columns.flatten(1, 3) @ matrix.squeeze(0)).view(columns.shape), self.Z.shape[1])
 
     def couple(self, G: FactorG, kept: Work | None = None) -> Coupled:
         (trials, M_T, _, I, _, N), conj_G = self.Z.shape, conj(G)
@@ -117,13 +119,12 @@ class Psi(NamedTuple):
 
     matched: Complex[Tensor, "#trials K L"]
     gamma: DenseGamma | DiagonalGamma
-    streams: int
 
     @staticmethod
     def of(P: Complex[Tensor, "#trials K N"], W: Complex[Tensor, "#trials K M_T"], *, shared: bool) -> "Psi":
         psi = khatri_rao(W, P)
         matched = conj(psi)
-        return Psi(matched, DenseGamma.of(psi.mT @ matched, W.shape[-1], shared=shared), W.shape[-1])
+        return Psi(matched, DenseGamma.of(psi.mT @ matched, W.shape[-1], shared=shared))
 
     def overlap(self) -> Float[Tensor, ""]:
         """The largest real or imaginary part of a product of two columns, over the least energy of a column.
@@ -134,14 +135,14 @@ class Psi(NamedTuple):
 
     def as_orthogonal(self) -> "Psi":
         return self._replace(
-            gamma=DiagonalGamma(self.gamma.norms, self.streams, self.gamma.conditioning, self.gamma.shared)
+            gamma=DiagonalGamma(self.gamma.norms, self.gamma.streams, self.gamma.conditioning, self.gamma.shared)
         )
 
     def fit(self, Y: Signal) -> Correlation:
         _, I, K, M_R, T = Y.shape
         rows = Y.permute(0, 4, 1, 3, 2).flatten(1, 3)
         Z = (rows @ self.matched.squeeze(0)).unflatten(1, (T, I, M_R))
-        return Correlation(self.gamma, by_stream(Z, self.streams), energy(rows, 2), K)
+        return Correlation(self.gamma, by_stream(Z, self.gamma.streams), energy(rows, 2), K)
 
     def signal(self, at: Factors) -> Signal:
         (trials, I, M_T, N), M_R = at.streams.shape, at.A.shape[1]

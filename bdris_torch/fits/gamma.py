@@ -47,6 +47,10 @@ class DenseGamma(NamedTuple):
         evenness = (norms.amin((1, 2)) * weights.amin((1, 2)) * RANDOM_SPREAD).clamp_max(1)
         return DenseGamma(Dense(products), blocks, norms, weights, Conditioning(crosstalk, evenness), shared)
 
+    @property
+    def streams(self) -> int:
+        return self.blocks.shape[1]
+
     def gram(self, factor: Rows, conjugate: Rows) -> Tensor:
         """As much of a factor's Gram matrix as the methods below read."""
         return factor.mT.bmm(conjugate)

@@ -54,9 +54,7 @@ def _at_unit_power(design: Design) -> tuple[tuple[Tensor, Tensor, Tensor], ...]:
     return normalise(design.P.reshape(-1, K, N)), W
 
 
-@remembering
-def _unit_W(W: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    return normalise(W)
+_unit_W = remembering(normalise)
 
 
 def _rotating(design: Design, P: Tensor, W: Tensor) -> Psi | BlockCode:

@@ -11,7 +11,7 @@ from bdris_torch.analysis.misfit import LARGE_RESIDUAL, has_swapped_axes, ill_po
 from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.fits.inputs import as_variance, flat, per_trial, trials_of
 from bdris_torch.fits.problem import Problem
-from bdris_torch.fits.valley import VALLEY, may_have_valley, mixing
+from bdris_torch.fits.valley import in_valley, may_have_valley
 from bdris_torch.receivers.boundary import Call, Hints, Plan
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.solvers.loop import Solution
@@ -30,10 +30,9 @@ def first_try(plan: Plan) -> Plan:
 
     def solve(problem: Problem, hints: Hints) -> Solution:
         solution, fit = plan.solve(problem, hints._replace(patience=plan.patience)), ordinary(problem).fit
-        if not may_have_valley(fit, problem.system):
+        if not may_have_valley(fit.blocks, problem.system):
             return solution
-        in_valley = mixing(fit, solution.factors, problem.system).flatter_than(VALLEY)
-        return solution._replace(converged=solution.converged & ~in_valley)
+        return solution._replace(converged=solution.converged & ~in_valley(fit, solution.factors, problem.system))
 
     return plan._replace(solve=solve) if plan.rescue and plan.patience else plan
 

@@ -9,7 +9,7 @@ from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.fits.factors import Factors, balance, pin
 from bdris_torch.fits.interface import Fit
 from bdris_torch.fits.problem import Problem, residual_at
-from bdris_torch.fits.valley import VALLEY, mixing
+from bdris_torch.fits.valley import in_valley, mixing
 from bdris_torch.priors.white import symbol_ridge, white_ridge
 from bdris_torch.shapes import Flags, Numbers
 from bdris_torch.solvers.gauss_newton import GaussNewtonSolver
@@ -42,7 +42,7 @@ class Rescue(NamedTuple):
     def search(self, problem: Problem[Fit], at: Factors, limit: Numbers) -> Solution:
         """Descend from `at`. Start afresh until the residual is below `limit`, or the best fit has come back twice."""
         best = self._descend(problem, at, 1)
-        lost = ~_sound(problem, best, limit) | mixing(problem.fit, best.factors, problem.system).flatter_than(VALLEY)
+        lost = ~_sound(problem, best, limit) | in_valley(problem.fit, best.factors, problem.system)
         repeats = torch.zeros_like(best.iterations)
         for draw in range(RESTARTS + 1):
             trials = (lost & problem.usable).nonzero()[:, 0]

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import bdris_torch as bd
+from bdris_torch.analysis.points import point_at
 from bdris_torch.analysis.soft import symbol_variance
 from tests.literal import NO_NOISE, SMALL, draw, jacobians
 
@@ -35,7 +36,8 @@ def test_the_variances_are_those_of_the_autograd_jacobian(rows):
     batch = draw(replace(SMALL, K=7, pilot_rows=rows), snr_db=NO_NOISE)
     estimate = bd.Tucker()(batch.Y, batch.design, batch.pilots, noise_var=1e-9)
     expected = 1e-9 * torch.linalg.pinv(jacobians(batch)[0], rtol=1e-10).abs().square().sum(1)[-2 * (5 - rows) :]
-    torch.testing.assert_close(symbol_variance(estimate, batch.design, rows)[0].flatten(), expected, rtol=1e-5, atol=0)
+    point = point_at(estimate.H, estimate.G, estimate.X, batch.design, rows)
+    torch.testing.assert_close(symbol_variance(estimate, point)[0].flatten(), expected, rtol=1e-5, atol=0)
 
 
 def test_positive_means_zero_and_a_failed_trial_says_nothing():

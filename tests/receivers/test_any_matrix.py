@@ -8,6 +8,7 @@ import torch
 
 import bdris_torch as bd
 from bdris_torch.analysis.identifiability import identify
+from bdris_torch.analysis.points import point_at
 from bdris_torch.analysis.soft import symbol_variance
 from bdris_torch.receivers.zero_forcing import zero_forcing
 from bdris_torch.system.design import amended, as_scattering
@@ -112,7 +113,7 @@ def test_the_bounds_and_the_symbols_variances_are_those_of_the_literal_jacobian(
 
     faint = b.noise_var * 1e-9
     truth = bd.Estimate(b.H, b.G, b.X, None, None, torch.zeros(3, dtype=torch.bool), None, faint)
-    variance = symbol_variance(truth, design, known)[0].flatten() * 1e9
+    variance = symbol_variance(truth, point_at(truth.H, truth.G, truth.X, design, known))[0].flatten() * 1e9
     torch.testing.assert_close(variance, covariance.diagonal().real[channels:], rtol=1e-5, atol=0)
     assert bd.llr(truth, design, "64psk", pilot_rows=known).shape == (*b.X[..., known:, :].shape, 6)
 
