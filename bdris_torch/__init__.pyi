@@ -10,7 +10,7 @@ from .analysis.metrics import symbol_errors as symbol_errors
 from .analysis.soft import llr as llr
 from .errors import BdrisError as BdrisError
 from .errors import BdrisWarning as BdrisWarning
-from .experiments.evaluate import evaluate as evaluate
+from .experiments.evaluation.evaluate import evaluate as evaluate
 from .experiments.hardware import learn_hardware as learn_hardware
 from .experiments.results import Results as Results
 from .experiments.training.data import TrainingData as TrainingData

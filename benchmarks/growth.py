@@ -19,7 +19,7 @@ import torch
 
 import bdris_torch as bd
 from bdris_torch.cli import main
-from bdris_torch.experiments.tables import aligned
+from bdris_torch.experiments.reporting.tables import aligned
 from bdris_torch.solvers.tucker import TuckerSolver
 from benchmarks.timing import timed
 

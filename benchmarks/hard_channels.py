@@ -9,7 +9,7 @@ from dataclasses import replace
 from torch import Tensor
 
 import bdris_torch as bd
-from bdris_torch.experiments.tables import aligned
+from bdris_torch.experiments.reporting.tables import aligned
 from benchmarks.banks import banks_and_trials
 
 SHORT = bd.Simulator(bd.System(K=16), "chirp", bd.Geometric(), snr_db=20)

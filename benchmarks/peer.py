@@ -12,7 +12,7 @@ import torch
 
 import bdris_torch as bd
 from bdris_torch.analysis.metrics import Channels
-from bdris_torch.experiments.tables import aligned
+from bdris_torch.experiments.reporting.tables import aligned
 from benchmarks.timing import raced
 
 os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"

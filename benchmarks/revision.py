@@ -15,7 +15,7 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
-from bdris_torch.experiments.tables import aligned
+from bdris_torch.experiments.reporting.tables import aligned
 from benchmarks import workloads
 
 ROOT = Path(__file__).parent.parent

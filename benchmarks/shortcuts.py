@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import bdris_torch as bd
-from bdris_torch.experiments.tables import aligned
+from bdris_torch.experiments.reporting.tables import aligned
 from benchmarks.banks import banks_and_trials
 
 SNRS_DB = (5, 10, 25)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 
 import bdris_torch as bd
+from bdris_torch.experiments.reporting.tables import aligned
 from bdris_torch.experiments.sites import fit_priors
-from bdris_torch.experiments.tables import aligned
 from benchmarks.banks import banks_and_trials
 
 BATCH = 500

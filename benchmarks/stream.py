@@ -7,7 +7,7 @@ from functools import partial
 import torch
 
 import bdris_torch as bd
-from bdris_torch.experiments.tables import aligned
+from bdris_torch.experiments.reporting.tables import aligned
 from benchmarks.timing import raced
 
 if __name__ == "__main__":

@@ -7,9 +7,9 @@ import time
 from pathlib import Path
 
 from bdris_torch.cli.commands import COMMANDS
-from bdris_torch.cli.compose import compose
-from bdris_torch.cli.request import Request
-from bdris_torch.cli.settings import typed
+from bdris_torch.cli.config.compose import compose
+from bdris_torch.cli.config.request import Request
+from bdris_torch.cli.config.settings import typed
 
 ROOT = Path(__file__).parents[1]
 BDRIS = [sys.executable, "-m", "bdris_torch"]

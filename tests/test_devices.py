@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_leaves
 
 import bdris_torch as bd
 from bdris_torch.algebra import eigenvalues_by_squaring, require_capable
-from bdris_torch.cli.link import build_link
-from bdris_torch.cli.training import build_learner
+from bdris_torch.cli.building.link import build_link
+from bdris_torch.cli.building.training import build_learner
 from bdris_torch.experiments import devices
 from bdris_torch.experiments.devices import compare_with_cpu
 from bdris_torch.fits import noise

@@ -16,7 +16,8 @@ from scipy.io import savemat
 
 import bdris_torch as bd
 from bdris_torch import registry
-from bdris_torch.experiments import methods, sites
+from bdris_torch.experiments import sites
+from bdris_torch.experiments.evaluation import methods
 from tests.literal import draw
 from tests.running import ROOT
 

@@ -14,7 +14,7 @@ def test_the_wheel_carries_its_configs_and_model(tmp_path):
         archive.extractall(tmp_path / "site")
     assert (tmp_path / "site/bdris_torch/py.typed").exists()
     program = (
-        "import sys, bdris_torch.cli.keys as c; print(c.config_folder());"
+        "import sys, bdris_torch.cli.config.keys as c; print(c.config_folder());"
         "from bdris_torch.cli import main; sys.exit(main())"
     )
     arguments = ["evaluate", "model=rayleigh-k16", "channel=rician", "trials=4", "snr_db=[10]", "output_dir=out"]

@@ -8,11 +8,11 @@ from typing import Any
 import yaml
 
 from bdris_torch.cli.commands import COMMANDS, Job
+from bdris_torch.cli.config.keys import config_folder
+from bdris_torch.cli.config.places import Place, new_folder
+from bdris_torch.cli.config.request import Request
+from bdris_torch.cli.config.settings import typed
 from bdris_torch.cli.console import console
-from bdris_torch.cli.keys import config_folder
-from bdris_torch.cli.places import Place, new_folder
-from bdris_torch.cli.request import Request
-from bdris_torch.cli.settings import typed
 from bdris_torch.errors import BdrisError, unknown
 from bdris_torch.experiments.stopping import Terminated, terminable
 
@@ -52,7 +52,7 @@ def _run(arguments: list[str]) -> None:
         multirun=options.multirun,
         has_plugins=bool(options.plugin),
     )
-    from bdris_torch.cli.compose import compose
+    from bdris_torch.cli.config.compose import compose
 
     composed = compose(request)
     config, job = composed.config, Job(command, tuple(path.resolve() for path in options.plugin))
@@ -86,7 +86,7 @@ def _config_file(command: str, options: argparse.Namespace) -> Path | None:
 
 
 def _show_as_hydra(request: Request, overrides: list[str], options: argparse.Namespace) -> None:
-    from bdris_torch.cli.compose import hydra_for
+    from bdris_torch.cli.config.compose import hydra_for
 
     with hydra_for(request) as hydra:
         if options.cfg:

@@ -11,9 +11,9 @@ from hydra.core.override_parser.types import Override, QuotedString
 from omegaconf import DictConfig, OmegaConf
 
 from bdris_torch.cli.commands import Job
-from bdris_torch.cli.compose import Composed, hydra_for, settings_in
-from bdris_torch.cli.places import Place, new_folder, resumable_at
-from bdris_torch.cli.request import Request, quoted
+from bdris_torch.cli.config.compose import Composed, hydra_for, settings_in
+from bdris_torch.cli.config.places import Place, new_folder, resumable_at
+from bdris_torch.cli.config.request import Request, quoted
 from bdris_torch.errors import BdrisError, BdrisWarning
 from bdris_torch.experiments.settings import Listing, cell
 from bdris_torch.files.atomic import check_writable

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.experiments.folders import claim
-from bdris_torch.experiments.record import Record, write_text
-from bdris_torch.experiments.tables import Row, as_csv, html_table, latex_table, results_table
+from bdris_torch.experiments.reporting.tables import Row, as_csv, html_table, latex_table, results_table
+from bdris_torch.experiments.runs.folders import claim
+from bdris_torch.experiments.runs.record import Record, write_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +25,7 @@ class Plots:
 
     def save(self, rows: list[Row], folder: Path) -> None:
         if self.metrics:
-            from bdris_torch.experiments.plots import save_plots
+            from bdris_torch.experiments.reporting.plots import save_plots
 
             save_plots(rows, folder / "plots", list(self.metrics), self.x, self.bands)
 
@@ -58,7 +58,7 @@ class Results:
             ax: axes to draw on. By default a new figure of one column's width is made.
             bands: also shade the 95% intervals.
         """
-        from bdris_torch.experiments.plots import plot
+        from bdris_torch.experiments.reporting.plots import plot
 
         return plot(self.rows, metric, x, ax=ax, bands=bands)
 

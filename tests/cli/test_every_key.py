@@ -14,13 +14,13 @@ import yaml
 import bdris_torch as bd
 from bdris_torch.cli import main
 from bdris_torch.cli.commands import COMMANDS, Job
-from bdris_torch.cli.compose import compose
-from bdris_torch.cli.keys import Keys, config_folder, merged, shipped
-from bdris_torch.cli.places import Place
-from bdris_torch.cli.request import Request
-from bdris_torch.cli.user_files import nested
-from bdris_torch.experiments import plots
-from bdris_torch.experiments.record import write_text
+from bdris_torch.cli.config.compose import compose
+from bdris_torch.cli.config.keys import Keys, config_folder, merged, shipped
+from bdris_torch.cli.config.places import Place
+from bdris_torch.cli.config.request import Request
+from bdris_torch.cli.config.user_files import nested
+from bdris_torch.experiments.reporting import plots
+from bdris_torch.experiments.runs.record import write_text
 from bdris_torch.experiments.settings import flat
 from bdris_torch.files.arrays import read_arrays
 from tests.literal import draw, normal

@@ -8,16 +8,16 @@ import yaml
 import bdris_torch as bd
 from bdris_torch import registry
 from bdris_torch.cli import main
+from bdris_torch.cli.building.link import build_link
+from bdris_torch.cli.building.outputs import plots_of
+from bdris_torch.cli.building.training import build_learner
 from bdris_torch.cli.commands import COMMANDS
 from bdris_torch.cli.commands.evaluate import stage_of
-from bdris_torch.cli.compose import compose
-from bdris_torch.cli.keys import config_folder
-from bdris_torch.cli.link import build_link
-from bdris_torch.cli.outputs import plots_of
-from bdris_torch.cli.request import Request
-from bdris_torch.cli.settings import typed
-from bdris_torch.cli.training import build_learner
-from bdris_torch.cli.vary import variants
+from bdris_torch.cli.config.compose import compose
+from bdris_torch.cli.config.keys import config_folder
+from bdris_torch.cli.config.request import Request
+from bdris_torch.cli.config.settings import typed
+from bdris_torch.cli.config.vary import variants
 from bdris_torch.experiments.settings import flat
 from tests.literal import draw, normal
 from tests.running import BDRIS, BRIEF, TINY, results, succeed

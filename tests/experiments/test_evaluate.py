@@ -8,8 +8,8 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import bdris_torch as bd
-from bdris_torch.experiments import monte_carlo
-from bdris_torch.experiments.methods import SemiBlind
+from bdris_torch.experiments.evaluation import monte_carlo
+from bdris_torch.experiments.evaluation.methods import SemiBlind
 from tests.literal import error_db, normal
 from tests.running import TINY, kill_once_written, results
 

@@ -14,8 +14,8 @@ from torch.utils.data import DataLoader
 
 import bdris_torch as bd
 from bdris_torch import registry
-from bdris_torch.experiments import methods
-from bdris_torch.experiments.fingerprint import fingerprint
+from bdris_torch.experiments.evaluation import methods
+from bdris_torch.experiments.runs.fingerprint import fingerprint
 from tests.literal import error_db, normal
 from tests.running import BRIEF, results
 

@@ -9,11 +9,11 @@ import torch
 from matplotlib.figure import Figure
 
 import bdris_torch as bd
-from bdris_torch.experiments.curves import curves_of
-from bdris_torch.experiments.labels import method_name, metric_title
-from bdris_torch.experiments.pictures import design_figures
-from bdris_torch.experiments.plots import plot, save_plots
-from bdris_torch.experiments.style import line_styles
+from bdris_torch.experiments.reporting.curves import curves_of
+from bdris_torch.experiments.reporting.labels import method_name, metric_title
+from bdris_torch.experiments.reporting.pictures import design_figures
+from bdris_torch.experiments.reporting.plots import plot, save_plots
+from bdris_torch.experiments.reporting.style import line_styles
 from tests.experiments.rows import SNRS, ablation, curve, error_rates, row
 
 

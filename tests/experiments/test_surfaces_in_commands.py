@@ -8,7 +8,7 @@ import torch
 from scipy.io import savemat
 
 import bdris_torch as bd
-from bdris_torch.experiments.pictures import design_figures
+from bdris_torch.experiments.reporting.pictures import design_figures
 from bdris_torch.files.arrays import read_arrays
 from bdris_torch.files.designs import read_design, write_design
 from bdris_torch.files.hardware import write_hardware
@@ -83,7 +83,7 @@ def test_rates_follow_from_what_each_design_determines():
 
 
 def test_a_method_trains_longer_where_there_is_more_noise(monkeypatch):
-    monkeypatch.setattr("bdris_torch.experiments.methods.SELECTION_TRIALS", 20)
+    monkeypatch.setattr("bdris_torch.experiments.evaluation.methods.SELECTION_TRIALS", 20)
     link = bd.Simulator(SYSTEM, "reciprocal", batch_size=20)
     pilots = {"name": "shared_pilots", "ridge": 1, "layers": 10, "K": [2, 16, 200], "T": 1}
     low, high = bd.evaluate([pilots], link, snr_db=[-10, 30], trials=20, rate=True, progress=False).rows

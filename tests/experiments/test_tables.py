@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 import pytest
 
 import bdris_torch as bd
-from bdris_torch.experiments.tables import html_table, latex_table, results_table
+from bdris_torch.experiments.reporting.tables import html_table, latex_table, results_table
 from tests.experiments.rows import ablation, curve, error_rates, row
 
 

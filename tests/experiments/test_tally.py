@@ -2,7 +2,7 @@ import pytest
 import torch
 from scipy.stats import binomtest
 
-from bdris_torch.experiments.tally import Tally
+from bdris_torch.experiments.runs.tally import Tally
 
 
 def test_merged_batches_give_the_statistics_of_all_trials():

@@ -10,9 +10,9 @@ from scipy.io import loadmat
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import bdris_torch as bd
-from bdris_torch.cli.link import build_link
-from bdris_torch.cli.places import Place
-from bdris_torch.cli.training import build_learner, build_trainer
+from bdris_torch.cli.building.link import build_link
+from bdris_torch.cli.building.training import build_learner, build_trainer
+from bdris_torch.cli.config.places import Place
 from bdris_torch.experiments.settings import given
 from bdris_torch.experiments.training.engine import fit
 from bdris_torch.files.arrays import read_arrays

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import bdris_torch as bd
-from bdris_torch.experiments import methods, rivals, sites
+from bdris_torch.experiments import sites
+from bdris_torch.experiments.evaluation import methods, rivals
 from bdris_torch.experiments.training.losses import losses
 from bdris_torch.priors.neural import NeuralPrior
 from tests.priors.test_receiving import SMALL, errors_db, mean_db, priors_of, site, site_priors

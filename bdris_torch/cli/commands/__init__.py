@@ -8,9 +8,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
-from bdris_torch.cli import settings
+from bdris_torch.cli.config import settings
+from bdris_torch.cli.config.places import Place
 from bdris_torch.cli.console import console
-from bdris_torch.cli.places import Place
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.settings import Config
 

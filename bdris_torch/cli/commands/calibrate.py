@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from bdris_torch.cli.link import device_of
-from bdris_torch.cli.places import Place, input_files
-from bdris_torch.cli.settings import Calibrate
+from bdris_torch.cli.building.link import device_of
+from bdris_torch.cli.config.places import Place, input_files
+from bdris_torch.cli.config.settings import Calibrate
 from bdris_torch.errors import BdrisError, BdrisWarning
 from bdris_torch.experiments.hardware import learn_hardware
 from bdris_torch.files.arrays import is_mat

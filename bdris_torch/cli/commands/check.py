@@ -14,16 +14,16 @@ from bdris_torch.analysis.identifiability import (
     paper_conditions,
     smallest_blocks,
 )
-from bdris_torch.cli.link import build_link
-from bdris_torch.cli.places import Place, input_files
-from bdris_torch.cli.settings import Check
-from bdris_torch.cli.vary import variants
+from bdris_torch.cli.building.link import build_link
+from bdris_torch.cli.config.places import Place, input_files
+from bdris_torch.cli.config.settings import Check
+from bdris_torch.cli.config.vary import variants
 from bdris_torch.experiments.devices import compare_with_cpu
-from bdris_torch.experiments.folders import claim
-from bdris_torch.experiments.identifiable import smallest_K
-from bdris_torch.experiments.labels import Row, varied_columns
-from bdris_torch.experiments.record import write_text
-from bdris_torch.experiments.tables import aligned, as_csv
+from bdris_torch.experiments.evaluation.identifiable import smallest_K
+from bdris_torch.experiments.reporting.labels import Row, varied_columns
+from bdris_torch.experiments.reporting.tables import aligned, as_csv
+from bdris_torch.experiments.runs.folders import claim
+from bdris_torch.experiments.runs.record import write_text
 from bdris_torch.system.design import Scattering
 from bdris_torch.system.designs import calibrated
 from bdris_torch.system.simulator import Simulator
@@ -45,7 +45,7 @@ def check(s: Check, place: Place) -> None:
     if folder:
         write_text(folder / "results.csv", as_csv(rows, first=("receiver",)))
         if s.vary:
-            from bdris_torch.experiments.plots import save_plots
+            from bdris_torch.experiments.reporting.plots import save_plots
 
             save_plots(_curves(rows), folder / "plots", ["fewest_blocks"], varied_columns(rows)[0])
         print(f"Results are in {folder}")

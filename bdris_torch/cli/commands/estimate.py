@@ -11,11 +11,11 @@ from bdris_torch.analysis.doubts import doubts, symbol_doubts
 from bdris_torch.analysis.identifiability import identify
 from bdris_torch.analysis.misfit import fits_badly, has_swapped_axes, ill_posed, loose_scales
 from bdris_torch.analysis.soft import llr
-from bdris_torch.cli import settings
-from bdris_torch.cli.link import PRECISIONS, device_of, hardware_of
-from bdris_torch.cli.places import Place, input_files
+from bdris_torch.cli.building.link import PRECISIONS, device_of, hardware_of
+from bdris_torch.cli.config import settings
+from bdris_torch.cli.config.places import Place, input_files
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
-from bdris_torch.experiments.identifiable import after_the_rank_test, more_blocks, refuse
+from bdris_torch.experiments.evaluation.identifiable import after_the_rank_test, more_blocks, refuse
 from bdris_torch.experiments.settings import given
 from bdris_torch.files.arrays import is_mat
 from bdris_torch.files.atomic import check_writable

@@ -2,19 +2,19 @@
 
 from pathlib import Path
 
+from bdris_torch.cli.building.entries import entries_of
+from bdris_torch.cli.building.link import Link, build_link, resolved
+from bdris_torch.cli.building.outputs import plots_of, record_of
+from bdris_torch.cli.config.places import Place, input_files, resumable_at
+from bdris_torch.cli.config.settings import Evaluate
+from bdris_torch.cli.config.vary import variants
 from bdris_torch.cli.console import warn_if
-from bdris_torch.cli.entries import entries_of
-from bdris_torch.cli.link import Link, build_link, resolved
-from bdris_torch.cli.outputs import plots_of, record_of
-from bdris_torch.cli.places import Place, input_files, resumable_at
-from bdris_torch.cli.settings import Evaluate
-from bdris_torch.cli.vary import variants
-from bdris_torch.experiments.board import headlines, log_results
-from bdris_torch.experiments.comparison import compare, line_up
-from bdris_torch.experiments.folders import open_record
-from bdris_torch.experiments.lineup import Bench
-from bdris_torch.experiments.methods import Method, SemiBlind, Steering, ZeroForcing
-from bdris_torch.experiments.monte_carlo import Budget, Stage
+from bdris_torch.experiments.evaluation.comparison import compare, line_up
+from bdris_torch.experiments.evaluation.lineup import Bench
+from bdris_torch.experiments.evaluation.methods import Method, SemiBlind, Steering, ZeroForcing
+from bdris_torch.experiments.evaluation.monte_carlo import Budget, Stage
+from bdris_torch.experiments.reporting.board import headlines, log_results
+from bdris_torch.experiments.runs.folders import open_record
 from bdris_torch.experiments.settings import Config, flat, given, listed, receiver_entries, snr_points
 from bdris_torch.experiments.splits import note_users
 from bdris_torch.system.design import Scattering
@@ -32,7 +32,7 @@ def evaluate(settings: Evaluate, place: Place) -> float:
     record = open_record(record_of(config, place.folder), overwrite=settings.overwrite, inputs=input_files(config))
     with resumable_at(place.folder):
         results = compare(list(stages), record, plots)
-    log_results(record, place.folder / "tensorboard", place.listing)
+    log_results(record.rows(), record.identity(), place.folder / "tensorboard", place.listing)
     print(f"{results}\nResults are in {place.folder}")
     return headlines(results.rows)["nmse_cascade_db"]
 

@@ -4,10 +4,10 @@ import shutil
 from pathlib import Path
 
 from bdris_torch.cli.commands import Job
-from bdris_torch.cli.compose import compose
-from bdris_torch.cli.places import Place, resumable_at
-from bdris_torch.cli.request import Request
-from bdris_torch.cli.settings import Paper
+from bdris_torch.cli.config.compose import compose
+from bdris_torch.cli.config.places import Place, resumable_at
+from bdris_torch.cli.config.request import Request
+from bdris_torch.cli.config.settings import Paper
 from bdris_torch.errors import choose
 from bdris_torch.experiments.settings import Config, given, listed
 

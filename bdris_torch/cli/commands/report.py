@@ -2,17 +2,17 @@
 
 from pathlib import Path
 
-from bdris_torch.cli.outputs import plots_of
-from bdris_torch.cli.places import Place
-from bdris_torch.cli.settings import Report
+from bdris_torch.cli.building.outputs import plots_of
+from bdris_torch.cli.config.places import Place
+from bdris_torch.cli.config.settings import Report
 from bdris_torch.errors import BdrisError, choose
-from bdris_torch.experiments.folders import claim
-from bdris_torch.experiments.labels import Row, varied_columns
-from bdris_torch.experiments.record import RECORD, write_text
-from bdris_torch.experiments.report import merge, records_under
-from bdris_torch.experiments.rivals import RIVALS
+from bdris_torch.experiments.evaluation.rivals import RIVALS
+from bdris_torch.experiments.reporting.labels import Row, varied_columns
+from bdris_torch.experiments.reporting.tables import as_csv, latex_table, results_table
+from bdris_torch.experiments.runs.folders import claim
+from bdris_torch.experiments.runs.merging import merge, records_under
+from bdris_torch.experiments.runs.record import RECORD, write_text
 from bdris_torch.experiments.settings import listed
-from bdris_torch.experiments.tables import as_csv, latex_table, results_table
 
 
 def report(s: Report, _: Place) -> None:

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import torch
 
-from bdris_torch.cli.closing import closing_methods, rival_list
+from bdris_torch.cli.building.closing import closing_methods, rival_list
+from bdris_torch.cli.building.link import build_link, resolved
+from bdris_torch.cli.building.outputs import plots_of, record_of
+from bdris_torch.cli.building.training import build_learner, build_trainer, sized_by, what_learns
+from bdris_torch.cli.config.places import Place, input_files, resumable_at
+from bdris_torch.cli.config.settings import Train
 from bdris_torch.cli.console import warn_if
-from bdris_torch.cli.link import build_link, resolved
-from bdris_torch.cli.outputs import plots_of, record_of
-from bdris_torch.cli.places import Place, input_files, resumable_at
-from bdris_torch.cli.settings import Train
-from bdris_torch.cli.training import build_learner, build_trainer, sized_by, what_learns
-from bdris_torch.experiments.board import log_results
-from bdris_torch.experiments.comparison import compare
-from bdris_torch.experiments.monte_carlo import Budget, Stage
+from bdris_torch.experiments.evaluation.comparison import compare
+from bdris_torch.experiments.evaluation.monte_carlo import Budget, Stage
+from bdris_torch.experiments.reporting.board import log_results
 from bdris_torch.experiments.settings import snr_points
 from bdris_torch.experiments.splits import note_users
 from bdris_torch.experiments.training.ranks import is_first_rank
@@ -59,7 +59,7 @@ def train(settings: Train, place: Place) -> float:
             methods = closing_methods(settings, link, trained, untrained)
             results = compare([Stage(methods, points, budget, {})], record, plots)
             if record.folder and "tensorboard" in settings.logger:
-                log_results(record, folder / "tensorboard", place.listing)
+                log_results(record.rows(), record.identity(), folder / "tensorboard", place.listing)
             print(results, f"Results are in {folder}" if record.folder else "A trial run writes nothing.", sep="\n")
             warn_if({ON_PRIORS: on_priors})
     return learner.best["loss"]

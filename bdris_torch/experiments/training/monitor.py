@@ -1,7 +1,7 @@
 """What each validation logs besides its loss. TensorBoard lists groups in alphabetical order, with "loss" first."""
 
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -15,11 +15,8 @@ from bdris_torch.receivers.names import depth, structure
 from bdris_torch.solvers.schedule import Schedule
 from bdris_torch.system.simulator import Batch, Simulator
 
-if TYPE_CHECKING:
-    from bdris_torch.experiments.training.module import Learner
 
-
-def log_validation(learner: "Learner", source: Simulator | Batch) -> None:
+def log_validation(learner: Any, source: Simulator | Batch) -> None:
     """The NMSE by SNR and by layer, and the learned values, for each of the learner's loggers."""
 
     def error(batch: Batch, receiver: nn.Module | None = None) -> float:
@@ -68,11 +65,11 @@ def _by_layer(receiver: Unfoldable) -> dict[str, float]:
     return values
 
 
-def log_pictures(learner: "Learner") -> None:
+def log_pictures(learner: Any) -> None:
     """The design as it is now, for the loggers that take figures."""
     boards = [logger.experiment for logger in learner.loggers if isinstance(logger, TensorBoardLogger)]
     if boards and learner.design is not None:
-        from bdris_torch.experiments.pictures import design_figures
+        from bdris_torch.experiments.reporting.pictures import design_figures
 
         with torch.no_grad():
             figures = design_figures(learner.design())

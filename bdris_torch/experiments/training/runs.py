@@ -12,12 +12,13 @@ from lightning.pytorch import Trainer
 from torch import nn
 
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
-from bdris_torch.experiments.folders import continues, open_record
-from bdris_torch.experiments.identifiable import require_identifiable
-from bdris_torch.experiments.methods import SemiBlind
-from bdris_torch.experiments.record import Record
+from bdris_torch.experiments.evaluation.identifiable import require_identifiable
+from bdris_torch.experiments.evaluation.methods import SemiBlind
+from bdris_torch.experiments.evaluation.rivals import usual_rivals
+from bdris_torch.experiments.runs.folders import continues, open_record
+from bdris_torch.experiments.runs.record import Record
 from bdris_torch.experiments.settings import listed
-from bdris_torch.experiments.sites import Captures, fit_priors, learn_site
+from bdris_torch.experiments.sites import Captures, fit_priors, learn_site, priors_in
 from bdris_torch.experiments.training.checkpoints import CHECKPOINT
 from bdris_torch.experiments.training.data import TrainingData
 from bdris_torch.experiments.training.design import LearnedDesign
@@ -81,7 +82,8 @@ def run(
     """Open the record's folder, train on from its checkpoint, keep the best weights, and write the model there."""
     resumes = continues(record, overwrite=overwrite)  # known to every rank before the first may clear the folder
     if is_first_rank():
-        open_record(record, overwrite=overwrite, inputs=inputs)
+        usual = ["untrained", *usual_rivals(with_priors=any(priors_in(learner.receiver)))]
+        open_record(record, overwrite=overwrite, inputs=inputs, usual_rivals=usual)
     checkpoint = record.folder / CHECKPOINT if record.folder and resumes else None
     fit(trainer, learner, data, checkpoint if checkpoint and checkpoint.exists() else None)
     receiver, design = learner.result()

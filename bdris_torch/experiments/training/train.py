@@ -9,8 +9,8 @@ import torch
 from torch import nn
 
 from bdris_torch.errors import BdrisWarning
-from bdris_torch.experiments.fingerprint import fingerprint
-from bdris_torch.experiments.record import Record
+from bdris_torch.experiments.runs.fingerprint import fingerprint
+from bdris_torch.experiments.runs.record import Record
 from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.experiments.sites import Captures
 from bdris_torch.experiments.training.engine import make_trainer

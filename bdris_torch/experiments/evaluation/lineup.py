@@ -13,8 +13,8 @@ from torch import nn
 
 from bdris_torch.analysis.bound import determines_composite
 from bdris_torch.errors import BdrisError, BdrisWarning, choose, require_count
-from bdris_torch.experiments.lengths import LENGTHS, of_best_length
-from bdris_torch.experiments.methods import (
+from bdris_torch.experiments.evaluation.lengths import LENGTHS, of_best_length
+from bdris_torch.experiments.evaluation.methods import (
     AtItsBest,
     Bound,
     Method,

@@ -9,10 +9,10 @@ import torch
 from tqdm.auto import tqdm
 
 from bdris_torch.errors import BdrisError, require_count
-from bdris_torch.experiments.methods import Method
-from bdris_torch.experiments.record import Point, Record
+from bdris_torch.experiments.evaluation.methods import Method
+from bdris_torch.experiments.runs.record import Point, Record
+from bdris_torch.experiments.runs.tally import Tally
 from bdris_torch.experiments.settings import Config
-from bdris_torch.experiments.tally import Tally
 from bdris_torch.system.symbols import Constellation
 
 SECONDS_BETWEEN_SAVES = 30

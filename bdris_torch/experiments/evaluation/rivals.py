@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
-from bdris_torch.experiments.lineup import BEST, Bench, Entry, added_blocks, kinds, method_of
-from bdris_torch.experiments.methods import Method, SemiBlind
+from bdris_torch.experiments.evaluation.lineup import BEST, Bench, Entry, added_blocks, kinds, method_of
+from bdris_torch.experiments.evaluation.methods import Method, SemiBlind
 from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.experiments.sites import priors_in
 from bdris_torch.receivers.names import depth, prior_recipe, structure

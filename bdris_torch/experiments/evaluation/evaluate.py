@@ -8,16 +8,16 @@ from typing import Any
 from torch import nn
 
 from bdris_torch.errors import BdrisError, BdrisWarning
-from bdris_torch.experiments.comparison import compare, line_up
-from bdris_torch.experiments.fingerprint import fingerprint
-from bdris_torch.experiments.folders import open_record
-from bdris_torch.experiments.lineup import BEST, Bench, Entry, name_of
-from bdris_torch.experiments.methods import Steering
-from bdris_torch.experiments.monte_carlo import Budget, Stage
-from bdris_torch.experiments.power import warn_of_power
-from bdris_torch.experiments.record import Record
+from bdris_torch.experiments.evaluation.comparison import compare, line_up
+from bdris_torch.experiments.evaluation.lineup import BEST, Bench, Entry, name_of
+from bdris_torch.experiments.evaluation.methods import Steering
+from bdris_torch.experiments.evaluation.monte_carlo import Budget, Stage
+from bdris_torch.experiments.evaluation.power import warn_of_power
+from bdris_torch.experiments.evaluation.rivals import learns_from_channels, rival_entries
 from bdris_torch.experiments.results import Plots, Results
-from bdris_torch.experiments.rivals import learns_from_channels, rival_entries
+from bdris_torch.experiments.runs.fingerprint import fingerprint
+from bdris_torch.experiments.runs.folders import open_record
+from bdris_torch.experiments.runs.record import Record
 from bdris_torch.experiments.settings import Config, cell, flat, given, listed, snr_points
 from bdris_torch.experiments.splits import held_out, note_users
 from bdris_torch.files.description import describe
@@ -98,9 +98,9 @@ def evaluate(
     record = open_record(Record(None if folder is None else Path(folder), config, inputs), overwrite=overwrite)
     results = compare(stages, record, Plots(), progress=progress)
     if record.folder is not None:
-        from bdris_torch.experiments.board import log_results
+        from bdris_torch.experiments.reporting.board import log_results
 
-        log_results(record, record.folder / "tensorboard")
+        log_results(record.rows(), record.identity(), record.folder / "tensorboard")
     return results
 
 

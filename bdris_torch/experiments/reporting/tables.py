@@ -8,8 +8,8 @@ import re
 from typing import Any
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.experiments.curves import Curve, curves_of, is_numeric
-from bdris_torch.experiments.labels import (
+from bdris_torch.experiments.reporting.curves import Curve, curves_of, is_numeric
+from bdris_torch.experiments.reporting.labels import (
     Row,
     common_snr,
     is_error_rate,

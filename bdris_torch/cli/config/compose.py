@@ -16,8 +16,8 @@ from hydra.plugins.config_source import ConfigResult, ConfigSource
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from bdris_torch.cli.keys import config_folder
-from bdris_torch.cli.request import OWN_FILE, Request
+from bdris_torch.cli.config.keys import config_folder
+from bdris_torch.cli.config.request import OWN_FILE, Request
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.settings import Config, flat, within
 

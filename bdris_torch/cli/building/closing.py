@@ -4,13 +4,13 @@ from typing import Any
 
 from torch import nn
 
-from bdris_torch.cli.entries import entries_of
-from bdris_torch.cli.link import Link
-from bdris_torch.cli.settings import Train
-from bdris_torch.experiments.comparison import line_up
-from bdris_torch.experiments.lineup import Bench, Entry
-from bdris_torch.experiments.methods import Method
-from bdris_torch.experiments.rivals import RIVALS, is_rival, usual_rivals
+from bdris_torch.cli.building.entries import entries_of
+from bdris_torch.cli.building.link import Link
+from bdris_torch.cli.config.settings import Train
+from bdris_torch.experiments.evaluation.comparison import line_up
+from bdris_torch.experiments.evaluation.lineup import Bench, Entry
+from bdris_torch.experiments.evaluation.methods import Method
+from bdris_torch.experiments.evaluation.rivals import RIVALS, is_rival, usual_rivals
 from bdris_torch.experiments.settings import listed, receiver_entries
 from bdris_torch.experiments.sites import priors_in
 from bdris_torch.files.models import Model

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bdris_torch.cli.keys import OPEN, PATHS, SETS, Keys, config_folder, shipped
-from bdris_torch.cli.user_files import nested, read_yaml
+from bdris_torch.cli.config.keys import OPEN, PATHS, SETS, Keys, config_folder, shipped
+from bdris_torch.cli.config.user_files import nested, read_yaml
 from bdris_torch.errors import BdrisError, BdrisWarning, unknown
 from bdris_torch.experiments.settings import Config, flat, listed
 

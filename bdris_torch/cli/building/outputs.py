@@ -3,15 +3,15 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from bdris_torch.cli.places import input_files
-from bdris_torch.cli.settings import Plot
+from bdris_torch.cli.config.places import input_files
+from bdris_torch.cli.config.settings import Plot
 from bdris_torch.errors import unknown
-from bdris_torch.experiments.fingerprint import file_digest
-from bdris_torch.experiments.labels import METRICS
-from bdris_torch.experiments.record import Record
+from bdris_torch.experiments.reporting.labels import METRICS
 from bdris_torch.experiments.results import Plots
+from bdris_torch.experiments.runs.fingerprint import file_digest
+from bdris_torch.experiments.runs.record import Record
+from bdris_torch.experiments.runs.tally import without_stream
 from bdris_torch.experiments.settings import Config, listed
-from bdris_torch.experiments.tally import without_stream
 
 
 def plots_of(plot: Plot, varied: Iterable[str] = ()) -> Plots:

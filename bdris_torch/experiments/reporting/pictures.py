@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.experiments.style import COLUMN_INCHES, STYLE, PaperFigure
+from bdris_torch.experiments.reporting.style import COLUMN_INCHES, STYLE, PaperFigure
 from bdris_torch.fits.inputs import leading_axes
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.structure import diagonal_blocks

@@ -10,8 +10,7 @@ from typing import Any
 import yaml
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.experiments.record import RECORD, Record, read_record, write_text
-from bdris_torch.experiments.rivals import usual_rivals
+from bdris_torch.experiments.runs.record import RECORD, Record, read_record, write_text
 from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.files.atomic import check_writable
 
@@ -23,15 +22,18 @@ OUTPUTS = (
 log = logging.getLogger(__name__)
 
 
-def open_record(record: Record, *, overwrite: bool, inputs: Sequence[Path] = ()) -> Record:
+def open_record(
+    record: Record, *, overwrite: bool, inputs: Sequence[Path] = (), usual_rivals: Sequence[str] = ()
+) -> Record:
     """Start `record` in its folder, or go on with the same run there. Any other is replaced only by `overwrite`.
 
-    `inputs` are files that the run reads, and that it must not replace.
+    `inputs` are files that the run reads, and that it must not replace. `usual_rivals` are what `rivals: null`
+    stands for in a training run.
     """
     if (folder := record.folder) is None:
         return record
     if continues(record, overwrite=overwrite):
-        _take_over(read_record(folder / RECORD), record)
+        _take_over(read_record(folder / RECORD), record, usual_rivals)
     else:
         claim(folder, overwrite=overwrite, inputs=inputs, training="train" in record.config)
     record.save()
@@ -64,10 +66,10 @@ def claim(folder: Path, *, overwrite: bool, inputs: Sequence[Path] = (), trainin
             path.unlink(missing_ok=True)
 
 
-def _take_over(earlier: Record, record: Record) -> None:
+def _take_over(earlier: Record, record: Record, usual_rivals: Sequence[str]) -> None:
     old, new = earlier.identity(), record.identity()
     differing = [key for key in old | new if old.get(key) != new.get(key)]
-    if other := [key for key in differing if not _extends(key, old, new)]:
+    if other := [key for key in differing if not _extends(key, old, new, usual_rivals)]:
         raise BdrisError(
             f"'{record.folder}' holds another run (it differs in {', '.join(other[:5])}). "
             "Choose another output_dir, or pass overwrite=true."
@@ -83,15 +85,13 @@ def _take_over(earlier: Record, record: Record) -> None:
             point.finished = point.finished and set(differing) <= {"rivals", "snr_db"}
 
 
-def _extends(key: str, old: Config, new: Config) -> bool:
+def _extends(key: str, old: Config, new: Config, usual_rivals: Sequence[str]) -> bool:
     """Whether the new value of a key only asks for more. Null is no limit on errors, and every rival."""
     before: Any = old.get(key)
     after: Any = new.get(key)
     if key == "snr_db":
         return all(point in listed(after) for point in listed(before))
     if key == "rivals":
-        priors = any(value for name, value in new.items() if name.startswith("receiver.priors"))
-        usual = ["untrained", *usual_rivals(with_priors=priors)]
-        before, after = (usual if rivals is None else listed(rivals) for rivals in (before, after))
+        before, after = (usual_rivals if rivals is None else listed(rivals) for rivals in (before, after))
         return all(rival in after for rival in before)
     return key in ("trials", "train.steps", "min_errors") and before is not None and (after is None or after > before)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bdris_torch.experiments.curves import Curve
+from bdris_torch.experiments.reporting.curves import Curve
 
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
 STYLE: Any = {

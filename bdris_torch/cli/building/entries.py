@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from bdris_torch.cli.building.link import Link, design_of
 from bdris_torch.cli.console import warn_if
-from bdris_torch.cli.link import Link, design_of
 from bdris_torch.errors import BdrisError, unknown
-from bdris_torch.experiments.lineup import BEST, Entry, kinds
-from bdris_torch.experiments.record import SWEEPING
-from bdris_torch.experiments.rivals import RIVALS
+from bdris_torch.experiments.evaluation.lineup import BEST, Entry, kinds
+from bdris_torch.experiments.evaluation.rivals import RIVALS
+from bdris_torch.experiments.runs.record import SWEEPING
 from bdris_torch.experiments.settings import Config, given, receiver_entries
 from bdris_torch.files.origin import name_of_design
 from bdris_torch.system.design import Design

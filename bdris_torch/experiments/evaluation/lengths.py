@@ -7,7 +7,7 @@ from itertools import product
 from typing import Any
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.experiments.methods import Method, Perfect
+from bdris_torch.experiments.evaluation.methods import Method, Perfect
 from bdris_torch.experiments.settings import listed
 
 LENGTHS = ("K", "T", "blocks")

@@ -6,7 +6,15 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 from bdris_torch.errors import BdrisError, unknown
-from bdris_torch.experiments.labels import METHODS, SIZES, Row, method_name, setting_name, varied_columns, words
+from bdris_torch.experiments.reporting.labels import (
+    METHODS,
+    SIZES,
+    Row,
+    method_name,
+    setting_name,
+    varied_columns,
+    words,
+)
 
 DESCRIBING = ("design", *SIZES, "modulation", "pilot_rows", "slots", "energy")
 """Columns that can tell apart the rows of separate runs, when the label and the varied settings do not."""

@@ -8,11 +8,11 @@ from collections import defaultdict
 from pathlib import Path
 
 from bdris_torch.errors import BdrisError, BdrisWarning
-from bdris_torch.experiments.labels import METRICS
-from bdris_torch.experiments.record import RECORD, Point, Record, read_record
+from bdris_torch.experiments.reporting.labels import METRICS
+from bdris_torch.experiments.reporting.tables import Row
+from bdris_torch.experiments.runs.record import RECORD, Point, Record, read_record
+from bdris_torch.experiments.runs.tally import Tally
 from bdris_torch.experiments.settings import Config, cell, receiver_entries
-from bdris_torch.experiments.tables import Row
-from bdris_torch.experiments.tally import Tally
 
 POOLED = ("seed", "shard.index", "shard.count", "snr_db", "receivers", "rivals", "input files")
 """Settings that never become a column: they add trials or rows, or another column shows them."""

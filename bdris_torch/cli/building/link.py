@@ -9,11 +9,11 @@ from typing import NamedTuple, TypeVar
 import torch
 
 from bdris_torch.algebra import require_capable
+from bdris_torch.cli.config.settings import LinkSettings
 from bdris_torch.cli.console import warn_if
-from bdris_torch.cli.settings import LinkSettings
 from bdris_torch.errors import BdrisError, BdrisWarning, choose, unknown
-from bdris_torch.experiments.power import warn_of_power
-from bdris_torch.experiments.rivals import learns_from_channels
+from bdris_torch.experiments.evaluation.power import warn_of_power
+from bdris_torch.experiments.evaluation.rivals import learns_from_channels
 from bdris_torch.experiments.settings import Config, given, receiver_entries
 from bdris_torch.files.banks import read_bank
 from bdris_torch.files.designs import read_design

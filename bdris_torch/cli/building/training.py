@@ -6,14 +6,14 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
+from bdris_torch.cli.building.entries import is_idle
+from bdris_torch.cli.building.link import Link, groups_of
+from bdris_torch.cli.config.places import Place
+from bdris_torch.cli.config.settings import Train
 from bdris_torch.cli.console import warn_if
-from bdris_torch.cli.entries import is_idle
-from bdris_torch.cli.link import Link, groups_of
-from bdris_torch.cli.places import Place
-from bdris_torch.cli.settings import Train
 from bdris_torch.errors import BdrisError, choose, unknown
-from bdris_torch.experiments.board import folder_name
-from bdris_torch.experiments.record import TRAINED_LAYERS
+from bdris_torch.experiments.reporting.board import folder_name
+from bdris_torch.experiments.runs.record import TRAINED_LAYERS
 from bdris_torch.experiments.settings import Config, given, listed
 from bdris_torch.experiments.training.data import TrainingData
 from bdris_torch.experiments.training.engine import make_trainer

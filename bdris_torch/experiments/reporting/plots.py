@@ -16,8 +16,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from bdris_torch.errors import BdrisWarning
-from bdris_torch.experiments.curves import Curve, curves_of, is_numeric
-from bdris_torch.experiments.labels import (
+from bdris_torch.experiments.reporting.curves import Curve, curves_of, is_numeric
+from bdris_torch.experiments.reporting.labels import (
     Row,
     common_snr,
     is_error_rate,
@@ -26,7 +26,7 @@ from bdris_torch.experiments.labels import (
     varied_columns,
     x_column,
 )
-from bdris_torch.experiments.style import (
+from bdris_torch.experiments.reporting.style import (
     COLUMN_INCHES,
     PAGE_INCHES,
     STYLE,

@@ -17,8 +17,8 @@ from bdris_torch.analysis.beamforming import precoder, rate, steer
 from bdris_torch.analysis.bound import crb, determines_composite
 from bdris_torch.analysis.identifiability import Verdict, identify, identify_btals
 from bdris_torch.errors import require_count
+from bdris_torch.experiments.runs.tally import RATES
 from bdris_torch.experiments.splits import split
-from bdris_torch.experiments.tally import RATES
 from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.names import depth, structure
 from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal

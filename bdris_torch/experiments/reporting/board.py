@@ -9,9 +9,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from torch.utils.tensorboard import SummaryWriter
 
-from bdris_torch.experiments.labels import Row, varied_columns
-from bdris_torch.experiments.record import Record
-from bdris_torch.experiments.settings import Listing, cell
+from bdris_torch.experiments.reporting.labels import Row, varied_columns
+from bdris_torch.experiments.settings import Config, Listing, cell
 
 CURVES = ("nmse_cascade_db", "nmse_h_db", "nmse_g_db", "nmse_composite_db", "ser", "iterations", "rate")
 HEADLINES = ("nmse_cascade_db", "ser")
@@ -23,14 +22,14 @@ def folder_name(text: str) -> str:
     return re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", text).strip(" .")[:120]
 
 
-def log_results(record: Record, folder: Path, listing: Listing | None = None) -> None:
+def log_results(rows: list[Row], settings: Config, folder: Path, listing: Listing | None = None) -> None:
     """A run for each method, so that they share one chart for each metric, with the SNR as its step; and one row
-    of HParams, with the first method's means over the points."""
+    of HParams, with the first method's means over the points. `settings` are the run's, under dotted keys."""
     listing = listing or Listing()
     folder = folder / folder_name(listing.name)
     for earlier in folder.rglob(f"events.out.tfevents.*{SUFFIX}"):
         earlier.unlink()
-    rows = [row for row in record.rows() if math.isfinite(row["snr_db"])]
+    rows = [row for row in rows if math.isfinite(row["snr_db"])]
     whole = all(float(row["snr_db"]).is_integer() for row in rows)
     group, steps_per_db = ("test_by_snr_db", 1) if whole else ("test_by_snr_hundredths_of_db", 100)
     for curve in dict.fromkeys(map(_curve, rows)):
@@ -43,7 +42,7 @@ def log_results(record: Record, folder: Path, listing: Listing | None = None) ->
 
     means = {f"test_mean/{metric}": value for metric, value in headlines(rows).items()}
     with SummaryWriter(str(folder), filename_suffix=SUFFIX) as writer:
-        _log_hparams(writer, record, listing, [*["loss/validation"] * ("train" in record.config), *means])
+        _log_hparams(writer, settings, listing, [*["loss/validation"] * ("train.steps" in settings), *means])
         for name, value in means.items():
             writer.add_scalar(name, value)
 
@@ -59,9 +58,9 @@ def _curve(row: Row) -> str:
     return folder_name(" ".join(words)) or "_"
 
 
-def _log_hparams(writer: SummaryWriter, record: Record, listing: Listing, metrics: list[str]) -> None:
+def _log_hparams(writer: SummaryWriter, settings: Config, listing: Listing, metrics: list[str]) -> None:
     """The swept keys, or outside a sweep all settings. A null is left blank, which sorts in any column."""
-    settings = {key: value for key, value in record.identity().items() if key != "input files"}
+    settings = {key: value for key, value in settings.items() if key != "input files"}
     numeric = listing.columns or {key: type(value) in (int, float) for key, value in settings.items()}
     values = {key: settings.get(key, listing.values.get(key)) for key in numeric}
     shown = {

@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Mapping
 from typing import TypeVar
 
-from bdris_torch.cli.keys import merged
-from bdris_torch.cli.settings import Check, Evaluate, typed
-from bdris_torch.cli.user_files import nested
+from bdris_torch.cli.config.keys import merged
+from bdris_torch.cli.config.settings import Check, Evaluate, typed
+from bdris_torch.cli.config.user_files import nested
 from bdris_torch.errors import BdrisError, unknown
 from bdris_torch.experiments.settings import Config, cell, flat, listed, within
 

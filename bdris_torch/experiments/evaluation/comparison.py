@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Sequence
 
 from bdris_torch.errors import BdrisError, BdrisWarning, unknown
-from bdris_torch.experiments.identifiable import after_the_rank_test, require_identifiable
-from bdris_torch.experiments.lineup import Bench, Entry, kinds, method_of
-from bdris_torch.experiments.methods import Method, SemiBlind
-from bdris_torch.experiments.monte_carlo import Stage, simulate
-from bdris_torch.experiments.record import Record
+from bdris_torch.experiments.evaluation.identifiable import after_the_rank_test, require_identifiable
+from bdris_torch.experiments.evaluation.lineup import Bench, Entry, kinds, method_of
+from bdris_torch.experiments.evaluation.methods import Method, SemiBlind
+from bdris_torch.experiments.evaluation.monte_carlo import Stage, simulate
+from bdris_torch.experiments.evaluation.rivals import RIVALS, is_rival, rival_of
 from bdris_torch.experiments.results import Plots, Results
-from bdris_torch.experiments.rivals import RIVALS, is_rival, rival_of
+from bdris_torch.experiments.runs.record import Record
 
 
 def line_up(entries: Sequence[Entry], bench: Bench, *, force: bool | None = False) -> list[Method]:

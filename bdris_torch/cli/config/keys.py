@@ -26,7 +26,7 @@ ALIASES = {
 
 def config_folder() -> Path:
     """The copy inside an installed package, or else the checkout's."""
-    package = Path(__file__).resolve().parents[1]
+    package = Path(__file__).resolve().parents[2]
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 

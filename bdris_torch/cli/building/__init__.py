@@ -1,0 +1,1 @@
+"""From typed settings to the objects that the Python functions take: simulators, receivers and trainers."""

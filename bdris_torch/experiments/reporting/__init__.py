@@ -1,0 +1,1 @@
+"""Tables, figures and TensorBoard events, all made from plain rows of results."""

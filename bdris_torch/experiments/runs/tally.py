@@ -1,0 +1,147 @@
+"""Running sums over trials: constant in size, exact to merge, and enough for means, intervals and a median."""
+
+import math
+import re
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bdris_torch.errors import BdrisWarning
+
+Z = 1.959964
+"""Every interval is at 95%."""
+BINS_PER_DB, WIDEST_DB = 50, 400
+LOST_DB = 10
+"""A trial is lost if its cascade NMSE is this far above the median, or no better than guessing zero."""
+RATES = {"symbol_errors": "ser", "bit_errors": "ber"}
+COUNTS = ("rescued",)
+"""Flags that are reported as a number of trials. The others are shares."""
+
+
+def without_stream(column: str) -> str:
+    """The pooled column of one that is for a single stream: "ser" for "ser_stream2"."""
+    return re.sub(r"_stream\d+", "", column)
+
+
+@dataclass
+class Tally:
+    """`histogram` counts the trials' cascade NMSE in bins of 0.02 dB."""
+
+    trials: int = 0
+    batches: int = 0
+    sums: dict[str, float] = field(default_factory=dict)
+    squares: dict[str, float] = field(default_factory=dict)
+    histogram: dict[str, int] = field(default_factory=dict)
+
+    @staticmethod
+    def of(measures: dict[str, Tensor]) -> "Tally":
+        """The tally of one batch."""
+        values = {name: value.detach().cpu().double() for name, value in measures.items()}
+        histogram: dict[str, int] = {}
+        if "nmse_cascade" in values:
+            decibels = (10 * values["nmse_cascade"].log10()).nan_to_num(WIDEST_DB).clamp(-WIDEST_DB, WIDEST_DB)
+            bins, counts = torch.unique((decibels * BINS_PER_DB).round().long(), return_counts=True)
+            histogram = dict(zip(map(str, bins.tolist()), counts.tolist(), strict=True))
+        return Tally(
+            trials=len(next(iter(values.values()))),
+            batches=1,
+            sums={name: float(value.sum()) for name, value in values.items()},
+            squares={name: float(value.square().sum()) for name, value in values.items()},
+            histogram=histogram,
+        )
+
+    def __add__(self, other: "Tally") -> "Tally":
+        """A measure that only some of the trials have, as when an older run goes on, is dropped."""
+        partial = self.sums.keys() ^ other.sums.keys() if self.trials and other.trials else set()
+        if partial:
+            message = "Trials of an earlier release are pooled with new ones, and a receiver may have changed since."
+            warnings.warn(f"{message} Run them again for a figure that you will publish.", BdrisWarning, stacklevel=2)
+
+        def added(name: str) -> dict[str, Any]:
+            total = Counter(getattr(self, name))
+            total.update(getattr(other, name))
+            return {key: value for key, value in total.items() if key not in partial}
+
+        sums = map(added, ("sums", "squares", "histogram"))
+        return Tally(self.trials + other.trials, self.batches + other.batches, *sums)
+
+    def summary(self, symbols: int, bits: int) -> dict[str, Any]:
+        """The columns of results.csv, for so many data symbols in a trial and bits in a symbol."""
+        row: dict[str, Any] = {"trials": self.trials}
+        for name in self.sums:
+            mean = self.sums[name] / self.trials
+            if name.startswith("nmse"):
+                margin = Z * math.sqrt(self._variance(name))
+                row |= {
+                    f"{name}_db": _db(mean),
+                    f"{name}_db_low": _db(mean - margin),
+                    f"{name}_db_high": _db(mean + margin),
+                }
+            elif without_stream(name) in RATES:
+                row |= self._error_rate(name, symbols * (bits if name.startswith("bit") else 1))
+            elif name in COUNTS:
+                row[name] = round(self.sums[name])
+            elif name == "seconds":
+                row |= {name: self.sums[name], "ms_per_trial": 1000 * mean}
+            else:
+                row[name] = mean
+        if self.histogram:
+            median = row["nmse_cascade_median_db"] = self._median()
+            limit = min(0, median + LOST_DB) * BINS_PER_DB
+            row["lost"] = sum(count for place, count in self.histogram.items() if int(place) >= limit) / self.trials
+            if not math.isfinite(self.sums["nmse_cascade"]):
+                row["infinite"] = self.histogram.get(str(WIDEST_DB * BINS_PER_DB), 0)
+        if streams := [row[f"{name}_db"] for name in self.sums if name.startswith("nmse_cascade_stream")]:
+            row["nmse_worst_stream_db"] = max(streams)
+        return row
+
+    def _error_rate(self, name: str, chances: int) -> dict[str, Any]:
+        """`chances` counts a trial's symbols or bits, of which each stream has an equal share."""
+        pooled = without_stream(name)
+        rate, counted = name.replace(pooled, RATES[pooled]), {f"{pooled.split('_')[0]}s": self.trials * chances}
+        if name != pooled:
+            chances, counted = chances // sum(other.startswith(f"{pooled}_") for other in self.sums), {}
+        low, high = self._wilson(name, chances)
+        errors = self.sums[name]
+        return {
+            name: round(errors),
+            **counted,
+            rate: errors / self.trials / chances,
+            f"{rate}_low": low,
+            f"{rate}_high": high,
+        }
+
+    def _variance(self, name: str) -> float:
+        """Of the mean."""
+        if self.trials < 2 or not math.isfinite(self.squares[name]):
+            return math.inf
+        spread = self.squares[name] - self.sums[name] ** 2 / self.trials
+        return max(0.0, spread) / (self.trials * (self.trials - 1))
+
+    def _wilson(self, name: str, chances: int) -> tuple[float, float]:
+        """Errors cluster within a trial, so the sample counts as the size that its spread implies.
+
+        A rare trial that goes wholly wrong may not have been seen, so the upper end is never below that chance.
+        """
+        p, variance = self.sums[name] / (self.trials * chances), self._variance(name) / chances**2
+        n = min(max(p * (1 - p) / variance, self.trials), self.trials * chances) if variance else self.trials
+        centre, margin = p + Z * Z / (2 * n), Z * math.sqrt(p * (1 - p) / n + (Z / (2 * n)) ** 2)
+        low, high = ((centre + side * margin) / (1 + Z * Z / n) for side in (-1, 1))
+        return low if p else 0.0, min(1.0, max(high, Z * Z / (self.trials + Z * Z)))
+
+    def _median(self) -> float:
+        seen = 0
+        for place in sorted(self.histogram, key=int):
+            seen += self.histogram[place]
+            if 2 * seen >= self.trials:
+                break
+        decibels = int(place) / BINS_PER_DB
+        return decibels if abs(decibels) < WIDEST_DB else math.copysign(math.inf, decibels)
+
+
+def _db(ratio: float) -> float:
+    return -math.inf if ratio <= 0 else 10 * math.log10(ratio)
