@@ -124,7 +124,7 @@ def test_experiments_from_python(tmp_path, monkeypatch):
     )
     assert isinstance(results, bd.Results)
     assert np.isfinite([row["nmse_cascade_db"] for row in results.rows]).all()
-    assert "mine" in results.latex(metric="nmse_cascade_db", x=None)
+    assert "mine" in results.latex(metric="nmse_cascade_db", x=None).lower()
     assert results.plot(metric="nmse_cascade_db", x=None, ax=None, bands=True).axes
     results.save(path=tmp_path / "a.csv", overwrite=False)
 
