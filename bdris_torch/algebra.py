@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.modes import Ways, memoised, plain, with_backward
+from bdris_torch.modes import Ways, eager, memoised, with_backward
 
 
 def as_complex(value: object, name: str) -> Tensor:
@@ -40,7 +40,7 @@ def require_capable(device: torch.device) -> None:
 
 def conj(x: Tensor) -> Tensor:
     """The conjugate in memory of its own: small matrix products are several times slower on a lazy one."""
-    return x.conj_physical() if plain() else x.conj()
+    return x.conj_physical() if eager() else x.conj()
 
 
 def pairs(x: Tensor) -> Tensor:
@@ -99,7 +99,7 @@ def row_times(row: Tensor, matrix: Tensor) -> Tensor:
 
 def times(fresh: Tensor, other: Tensor) -> Tensor:
     """fresh·other, written over `fresh` unless derivatives need it. That keeps a large product in the cache."""
-    return fresh * other if torch.is_grad_enabled() or not plain() else fresh.mul_(other)
+    return fresh * other if torch.is_grad_enabled() or not eager() else fresh.mul_(other)
 
 
 def kronecker(X: Tensor, A: Tensor) -> Tensor:

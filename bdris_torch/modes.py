@@ -18,7 +18,7 @@ Ways = tuple[Callable[[], Tensor], ...]
 Backward = Callable[..., Ways]
 
 
-def plain() -> bool:
+def eager() -> bool:
     """Whether this runs outside `torch.compile`, `torch.export`, `torch.func` and forward-mode differentiation."""
     # Torch has no public way to ask the last two; the tests of derivatives fail if these names change.
     return not (is_compiling() or _are_functorch_transforms_active() or forward_ad._current_level >= 0)
@@ -49,7 +49,7 @@ def with_backward(backward: Backward) -> Callable[[Callable[..., Tensor]], Calla
 
         @wraps(function)
         def call(*inputs: Tensor) -> Tensor:
-            return Quick.apply(*inputs) if torch.is_grad_enabled() and plain() else function(*inputs)
+            return Quick.apply(*inputs) if torch.is_grad_enabled() and eager() else function(*inputs)
 
         return call
 
@@ -75,7 +75,7 @@ def memoised(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
     @wraps(function)
     def constant(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        return (kept if plain() else function)(*arguments, **keywords)
+        return (kept if eager() else function)(*arguments, **keywords)
 
     return constant
 
@@ -86,7 +86,7 @@ def remembering(function: Callable[[Tensor], Result]) -> Callable[[Tensor], Resu
 
     @wraps(function)
     def remembered(x: Tensor) -> Result:
-        if not plain() or not x.is_cpu or x.requires_grad:
+        if not eager() or not x.is_cpu or x.requires_grad:
             return function(x)
         key = x.dtype, x.shape, torch.is_inference_mode_enabled(), x.numpy(force=True).tobytes()
         for known, result in last:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, identity_like, positive
-from bdris_torch.modes import plain
+from bdris_torch.modes import eager
 
 
 def cholesky(matrix: Tensor, shift: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -19,7 +19,7 @@ def cholesky(matrix: Tensor, shift: Tensor | None = None) -> tuple[Tensor, Tenso
         matrix = _shifted(matrix, shift)
     factor, info = torch.linalg.cholesky_ex(matrix.detach())
     ok = (info == 0) & diagonal(factor).sum((-2, -1)).isfinite()
-    if matrix.requires_grad or not plain():  # masking a failed factor afterwards would still give NaN derivatives
+    if matrix.requires_grad or not eager():  # masking a failed factor afterwards would still give NaN derivatives
         return torch.linalg.cholesky_ex(matrix.where(ok[..., None, None], identity_like(matrix))).L, ok
     return factor.mT.where(ok[..., None, None], identity_like(matrix)).mT, ok
 
@@ -30,7 +30,7 @@ def inverse_factor(factor: Tensor) -> Tensor:
 
 
 def _shifted(matrix: Tensor, shift: Tensor) -> Tensor:
-    if not plain():
+    if not eager():
         return matrix + shift * identity_like(matrix)
     matrix = matrix.clone()
     matrix.diagonal(0, -2, -1).add_(shift.squeeze(-2))
@@ -53,7 +53,7 @@ def solve_hermitian(
     `rhs − x₀·matrix`, and then the move x − x₀ is returned in place of x.
     """
     origin, left = start or (None, rhs)
-    if not plain():
+    if not eager():
         return _solve_in_any_mode(matrix, ridge, slope_at(origin, left, ridge))
     if torch.is_grad_enabled():
         return _ReusedFactor.apply(matrix, ridge, rhs, origin, left.detach())

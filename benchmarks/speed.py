@@ -17,7 +17,7 @@ from bdris_torch.analysis.metrics import Channels
 from bdris_torch.cli.building.link import device_of
 from bdris_torch.experiments.evaluation.methods import SemiBlind
 from bdris_torch.experiments.reporting.tables import aligned
-from bdris_torch.fits.factors import Factors
+from bdris_torch.fidelity.factors import Factors
 from bdris_torch.solvers.pakron import PakronSolver
 from benchmarks.baseline import plain_tucker
 from benchmarks.timing import machine, raced, timed

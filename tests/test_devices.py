@@ -17,7 +17,7 @@ from bdris_torch.cli.building.link import build_link
 from bdris_torch.cli.building.training import build_learner
 from bdris_torch.experiments import devices
 from bdris_torch.experiments.devices import compare_with_cpu
-from bdris_torch.fits import noise
+from bdris_torch.fidelity import noise
 from bdris_torch.receivers import pilot_assisted
 from bdris_torch.receivers.zero_forcing import zero_forcing
 from bdris_torch.solvers import updates

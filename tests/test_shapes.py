@@ -13,10 +13,10 @@ from beartype import beartype
 PROGRAM = """
 import sys, warnings, jaxtyping, pytest, torch
 from tests.test_shapes import check_fields
-parts = [f"bdris_torch.{name}" for name in ("fits", "priors", "solvers", "receivers")]
+parts = [f"bdris_torch.{name}" for name in ("fidelity", "priors", "solvers", "receivers")]
 with jaxtyping.install_import_hook(parts, "tests.test_shapes.checked"):
     import bdris_torch as bd
-    from bdris_torch.fits.factors import Factors, reference
+    from bdris_torch.fidelity.factors import Factors, reference
     from bdris_torch.solvers.schedule import LEARNABLE
     receivers = [bd.Tucker, bd.Pakron, bd.Hybrid, bd.GaussNewton, bd.ClosedForm, bd.CovarianceTucker]
 for name in [name for name in sys.modules if name.startswith(tuple(parts))]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex, conj, diagonal, energy, gram, normalise, positive
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.inputs import as_variance, per_trial
+from bdris_torch.fidelity.inputs import as_variance, per_trial
 from bdris_torch.solves import cholesky
 from bdris_torch.system.structure import block_diagonal, require_groups
 

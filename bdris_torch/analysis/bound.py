@@ -6,8 +6,8 @@ from torch import Tensor
 from bdris_torch.algebra import as_complex, conj, power
 from bdris_torch.analysis.points import Point, point_at
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.curvature import divided
-from bdris_torch.fits.inputs import as_variance, per_trial
+from bdris_torch.fidelity.gauss_newton import divided
+from bdris_torch.fidelity.inputs import as_variance, per_trial
 from bdris_torch.modes import readable
 from bdris_torch.solves import inverse_factor, regular
 from bdris_torch.system.design import Design, release
@@ -67,7 +67,7 @@ def _require_composite(design: Design, groups: int) -> None:
 
 def _unit_noise_bound(point: Point, groups: int | None) -> Tensor:
     """Trace of C·(JᴴJ)⁻¹·Cᴴ over the channel's energy, where C is the Jacobian of the cascade or the composite."""
-    A, G, curvature = point.factors.A, point.factors.streams, point.curvature()
+    A, G, curvature = point.factors.A, point.factors.streams, point.gauss_newton_matrix()
     (trials, M_R, N), (I, M_T) = A.shape, G.shape[1:3]
     g_factor, whitened, u_factor, ok = curvature.eliminate()
     u_inverse = inverse_factor(u_factor)

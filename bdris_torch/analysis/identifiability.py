@@ -10,15 +10,15 @@ from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, gram, khatri_rao, kronecker, normalise, positive
 from bdris_torch.analysis.ambiguity import ambiguity
-from bdris_torch.analysis.points import silent_fit
+from bdris_torch.analysis.points import silent_fidelity
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits import parafac
-from bdris_torch.fits.calibration import Calibrated
-from bdris_torch.fits.correlation import Correlation
-from bdris_torch.fits.curvature import curvature_entries
-from bdris_torch.fits.factors import Factors
-from bdris_torch.fits.inputs import sizes_for
-from bdris_torch.fits.interface import Fit
+from bdris_torch.fidelity import parafac
+from bdris_torch.fidelity.calibration import Calibrated
+from bdris_torch.fidelity.correlation import Correlation
+from bdris_torch.fidelity.factors import Factors
+from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
+from bdris_torch.fidelity.inputs import sizes_for
+from bdris_torch.fidelity.interface import Fidelity
 from bdris_torch.solves import cholesky, regular
 from bdris_torch.system.channels import Channel, Rayleigh
 from bdris_torch.system.design import Design, Scattering, absorb, map_stacks
@@ -127,7 +127,7 @@ def _identify_fit(model: str, system: System, design: Design, channel: Channel |
     if model == "pakron":
         side, fewest, count = system.I * columns, parafac.fewest_blocks(system), _free_in_stage_one
     else:
-        side, fewest, count = math.isqrt(curvature_entries(small)), system.fewest_blocks, _free_in_model
+        side, fewest, count = math.isqrt(gauss_newton_entries(small)), system.fewest_blocks, _free_in_model
     if side > LARGEST_SIDE:
         enough = system.K >= fewest
         return Verdict(enough, None, f"counting equations gives K ≥ {fewest} (too large for the rank test)")
@@ -138,7 +138,7 @@ def _identify_fit(model: str, system: System, design: Design, channel: Channel |
         H, G = (x.to("cpu", torch.complex128) for x in (channel or Rayleigh())(system, 1, random))
         X = torch.cat([basis.tile(small.streams // small.M_T), random.normal(1, small.T - known, small.streams)], dim=1)
         at = _factors(H, G, X, design)
-        fit = silent_fit(design, at)
+        fit = silent_fidelity(design, at)
         counts.append(count(at, fit.ordinary if isinstance(fit, Calibrated) else fit, known))
     free = min(counts)
     if free:
@@ -151,7 +151,7 @@ def identify_scales(system: System, design: Design, channel: Channel | None = No
     random, design = Random("identify", dtype=torch.complex128), _one_of(design)
     H, G = (x.to(design.S) for x in (channel or Rayleigh())(system, 1, random))
     at = _factors(H, G, random.normal(1, system.T, system.M_T * (system.I if design.fresh_symbols else 1)), design)
-    fit = silent_fit(design, at)
+    fit = silent_fidelity(design, at)
     assert isinstance(fit, Calibrated)
     matrix = fit.for_ratios(at)[0].full
     free = _nullity(matrix, matrix)
@@ -209,14 +209,14 @@ def _independent(P: Tensor, W: Tensor) -> bool:
     return bool(ok & regular(factor, products))
 
 
-def _free_in_model(at: Factors, fit: Fit, known_rows: int) -> int:
-    uu, ug, gg = (block[0] for block in fit.curvature(at, known_rows))
+def _free_in_model(at: Factors, fit: Fidelity, known_rows: int) -> int:
+    uu, ug, gg = (block[0] for block in fit.gauss_newton_matrix(at, known_rows))
     frames = gg.view(-1, *gg.shape[-2:])
     explained = gram((ug.transpose(0, 1) @ _whitener(frames)).mT.flatten(0, 1))
     return ug.shape[1] // len(frames) * _nullity(frames, frames) + _nullity(uu - explained, uu) - fit.groups
 
 
-def _free_in_stage_one(at: Factors, fit: Fit, known_rows: int) -> int:
+def _free_in_stage_one(at: Factors, fit: Fidelity, known_rows: int) -> int:
     (I, M_T, N), G, omega = at.streams.shape[1:], at.G[0], kronecker(at.X, at.A)[0]
     assert isinstance(fit, Correlation)
     gamma = fit.gamma.matrix.full[0]

@@ -7,12 +7,12 @@ from bdris_torch.algebra import energy, normalise, pairs
 from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.identifiability import LARGEST_SIDE
 from bdris_torch.analysis.points import point_at
-from bdris_torch.fits.calibration import Calibrated
-from bdris_torch.fits.curvature import curvature_entries
-from bdris_torch.fits.factors import balance
-from bdris_torch.fits.inputs import as_variance, per_trial
-from bdris_torch.fits.noise import residual_limit, spare_noise
-from bdris_torch.fits.valley import in_valley
+from bdris_torch.fidelity.calibration import Calibrated
+from bdris_torch.fidelity.factors import balance
+from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
+from bdris_torch.fidelity.inputs import as_variance, per_trial
+from bdris_torch.fidelity.noise import residual_limit, spare_noise
+from bdris_torch.fidelity.swamp import in_swamp
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.solves import cholesky, inverse_factor
 from bdris_torch.system.design import Design
@@ -56,14 +56,14 @@ def ill_posed(estimate: Estimate, design: Design, s: System) -> Tensor:
     That is so where the bound at the estimate is large, and far larger than the noise level alone would make it. A
     line of sight with few blocks is the usual cause.
     """
-    if curvature_entries(s) > LARGEST_SIDE**2:
+    if gauss_newton_entries(s) > LARGEST_SIDE**2:
         return torch.zeros_like(estimate.failed)
     (H, G, X), usual = (estimate.H, estimate.G, estimate.X), _usual_error(estimate, s)
     point = point_at(H, G, X, design, s.pilot_rows)
-    fit = point.noiseless_fit()
+    fit = point.noiseless_fidelity()
     bound = crb(H, G, X, design, _noise(estimate, fit.energy * point.amplitude**2, s), pilot_rows=s.pilot_rows)
     # In a valley the noise in the estimate passes for curvature, which holds its bound down to about 1 / (N·M_R).
-    level = in_valley(fit, point.factors, s).view(point.leading)
+    level = in_swamp(fit, point.factors, s).view(point.leading)
     open_ended = (bound > _limit(usual)) | level & (bound > (4 * usual).clamp_min(1.6 / (s.N * s.M_R)))
     return open_ended & ~estimate.failed
 
@@ -74,7 +74,7 @@ def loose_scales(estimate: Estimate, design: Design, s: System) -> Tensor:
     if not design.cal_blocks:
         return torch.zeros_like(estimate.failed)
     point = point_at(estimate.H, estimate.G, estimate.X, design, s.pilot_rows)
-    fit = point.noiseless_fit()
+    fit = point.noiseless_fidelity()
     assert isinstance(fit, Calibrated)
     factor, ok = cholesky(fit.for_ratios(balance(point.factors, s.N))[0].full)
     noise = _noise(estimate, fit.energy, s)

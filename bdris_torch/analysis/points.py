@@ -10,11 +10,11 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex, diagonal, gram, normalise
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.curvature import Curvature, curvature_entries
-from bdris_torch.fits.factors import Factors, by_frame, side_by_side
-from bdris_torch.fits.inputs import chunks, flat, flat_factors, leading_axes, sizes_for, trials_of
-from bdris_torch.fits.interface import Fit
-from bdris_torch.fits.kinds import amplitude_of, code_of
+from bdris_torch.fidelity.factors import Factors, by_frame, side_by_side
+from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix, gauss_newton_entries
+from bdris_torch.fidelity.inputs import chunks, flat, flat_factors, leading_axes, sizes_for, trials_of
+from bdris_torch.fidelity.interface import Fidelity
+from bdris_torch.fidelity.operators import amplitude_of, operator_of
 from bdris_torch.shapes import Numbers
 from bdris_torch.solves import cholesky
 from bdris_torch.system.design import Design
@@ -43,22 +43,24 @@ class Point(NamedTuple):
         """Runs of trials whose curvature fits in memory. Names the `user` if one trial's does not."""
         A, X, _ = self.factors
         s = replace(self.system, T=X.shape[1])
-        for run in chunks(len(A), 128 * max(curvature_entries(s, user), s.entries), A.device):
+        for run in chunks(len(A), 128 * max(gauss_newton_entries(s, user), s.entries), A.device):
             factors, amplitude = select((self.factors, self.amplitude), run)
             yield self._replace(factors=factors, design=trials_of(self.design, run), amplitude=amplitude)
 
-    def fit(self) -> Fit:
-        return silent_fit(self.design, self.factors)
+    def fit(self) -> Fidelity:
+        return silent_fidelity(self.design, self.factors)
 
-    def noiseless_fit(self) -> Fit:
+    def noiseless_fidelity(self) -> Fidelity:
         """The data term of the signal that these factors make."""
-        code = code_of(self.design).code
+        code = operator_of(self.design).code
         return code.fit(code.signal(self.factors))
 
-    def curvature(self) -> Curvature:
+    def gauss_newton_matrix(self) -> GaussNewtonMatrix:
         """With the scales fixed that the data leave free."""
         fit = self.fit()
-        return fit.curvature(self.factors, self.system.pilot_rows).with_scales_fixed(self.factors.A, fit.groups)
+        return fit.gauss_newton_matrix(self.factors, self.system.pilot_rows).with_scales_fixed(
+            self.factors.A, fit.groups
+        )
 
 
 def point_at(H: Tensor, G: Tensor, X: Tensor, design: Design, pilot_rows: int) -> Point:
@@ -82,10 +84,10 @@ def point_at(H: Tensor, G: Tensor, X: Tensor, design: Design, pilot_rows: int) -
     return Point(Factors(A, X, G), design, A_amplitude * G_amplitude * amplitude_of(design), leading, system)
 
 
-def silent_fit(design: Design, at: Factors) -> Fit:
+def silent_fidelity(design: Design, at: Factors) -> Fidelity:
     """The data term of a Y that is zero, for all that depends on the design alone."""
     (trials, I, _), M_R, T = at.G.shape, at.A.shape[1], at.X.shape[1]
-    return code_of(design).code.fit(at.A.new_zeros(trials, I, design.K, M_R, T))
+    return operator_of(design).code.fit(at.A.new_zeros(trials, I, design.K, M_R, T))
 
 
 def _same_gram(rows: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from torch import Tensor
 from bdris_torch.algebra import diagonal, inner, positive, power
 from bdris_torch.analysis.points import Point, point_at
 from bdris_torch.errors import TrialWarning, require_count
-from bdris_torch.fits.factors import by_frame
-from bdris_torch.fits.valley import in_valley, may_have_valley
+from bdris_torch.fidelity.factors import by_frame
+from bdris_torch.fidelity.swamp import in_swamp, may_have_swamp
 from bdris_torch.modes import readable
 from bdris_torch.priors.alphabet import gains_of
 from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Estimate
@@ -52,7 +52,7 @@ def _warn_of(estimate: Estimate, point: Point) -> None:
         reason = "PAKRON and the closed form err more than a least-squares fit does. Use Tucker, Hybrid or GaussNewton"
     elif estimate.bad_fit is not None and readable(estimate.bad_fit) and (count := int(estimate.bad_fit.sum())):
         reason = f"noise does not explain the residual of {count} trial(s), which `bad_fit` marks"
-    elif readable(estimate.X) and (share := _share_in_valley(point)) > 0.05:
+    elif readable(estimate.X) and (share := _share_in_swamp(point)) > 0.05:
         reason = (
             f"in {share:.0%} of the trials the streams can be mixed at little cost, as with few blocks and a channel "
             "of low rank. Some fits are then wrong in a way that the ratios cannot show. Use more blocks"
@@ -63,10 +63,10 @@ def _warn_of(estimate: Estimate, point: Point) -> None:
 
 
 @torch.no_grad()
-def _share_in_valley(point: Point) -> float:
-    if not may_have_valley(point.design.K, point.system):
+def _share_in_swamp(point: Point) -> float:
+    if not may_have_swamp(point.design.K, point.system):
         return 0
-    flags = [in_valley(part.noiseless_fit(), part.factors, part.system) for part in point.chunks("Soft output")]
+    flags = [in_swamp(part.noiseless_fidelity(), part.factors, part.system) for part in point.chunks("Soft output")]
     return float(torch.cat(flags).double().mean())
 
 
@@ -118,7 +118,7 @@ def symbol_variance(estimate: Estimate, point: Point) -> Tensor:
 
 def _unit_noise_errors(point: Point, held: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Independent errors of the data rows, a row's variances if the channels were known, and the fitted energy."""
-    (_, X, G), curvature, streams = point.factors, point.curvature(), point.system.streams
+    (_, X, G), curvature, streams = point.factors, point.gauss_newton_matrix(), point.system.streams
     symbols = (X.shape[1] - point.system.pilot_rows) * streams
     # What `held` the fit has also settled any direction that the data leave open.
     system = curvature.eliminate(*[1e-6 * diagonal(x) for x in (curvature.uu, curvature.gg)] * held)

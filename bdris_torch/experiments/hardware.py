@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from bdris_torch.algebra import as_complex, energy, normalise, pairs
 from bdris_torch.errors import BdrisError, BdrisWarning, require_count
-from bdris_torch.fits.inputs import flat, per_trial, sizes_of, trials_of
+from bdris_torch.fidelity.inputs import flat, per_trial, sizes_of, trials_of
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.system.design import Design

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from bdris_torch.algebra import as_complex, power
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.splits import split
+from bdris_torch.fidelity.inputs import sizes_of
+from bdris_torch.fidelity.operators import amplitude_of
 from bdris_torch.files.captures import Capture, read_capture
-from bdris_torch.fits.inputs import sizes_of
-from bdris_torch.fits.kinds import amplitude_of
 from bdris_torch.priors.base import Prior
 from bdris_torch.priors.density import Density
 from bdris_torch.priors.estimates import FromPriors, samples_from

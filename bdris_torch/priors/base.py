@@ -12,7 +12,7 @@ from bdris_torch.errors import BdrisError
 from bdris_torch.shapes import Flags, Rows, Weights
 
 
-class Evidence(NamedTuple):
+class Likelihood(NamedTuple):
     """What the signal says about one channel while the other factors stand still.
 
     The channel has entries of unit mean power. Its rows x are those of H, or `G[i].flatten()` for each frame, and
@@ -31,7 +31,7 @@ class Evidence(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """What a prior makes of `Evidence`. The last two fields describe it as a Gaussian near its mean.
+    """What a prior makes of `Likelihood`. The last two fields describe it as a Gaussian near its mean.
 
     Attributes:
         mean: the estimate of the rows.
@@ -49,7 +49,7 @@ class Posterior(NamedTuple):
 
 
 class Prior(nn.Module):
-    """Base of the priors that turn `Evidence` into an estimate. Stored weights set their own shapes."""
+    """Base of the priors that turn `Likelihood` into an estimate. Stored weights set their own shapes."""
 
     _sample_shape: tuple[int, ...] | None = None
 
@@ -84,7 +84,7 @@ class Prior(nn.Module):
         """The work of `fit`, on checked samples."""
         raise NotImplementedError
 
-    def posterior(self, evidence: Evidence) -> Posterior:
+    def posterior(self, likelihood: Likelihood) -> Posterior:
         raise NotImplementedError
 
     def across_surface(self, name: str, shape: tuple[int, int]) -> Complex[Tensor, "N N"] | None:

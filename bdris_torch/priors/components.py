@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, energy, identity_like, positive
-from bdris_torch.priors.base import Evidence, Posterior, surface_moment
+from bdris_torch.priors.base import Likelihood, Posterior, surface_moment
 from bdris_torch.shapes import Flags
 from bdris_torch.solves import cholesky, inverse_factor, solve_hermitian
 from bdris_torch.system.randomness import Random
@@ -31,14 +31,14 @@ class Components(NamedTuple):
         floor = None if self.floor is None else self.floor.to(like.real)
         return Components(self.roots.to(like), floor, self.logits.to(like.real))
 
-    def posterior(self, evidence: Evidence) -> Posterior:
+    def posterior(self, likelihood: Likelihood) -> Posterior:
         """Integrate z out, which all components share, and solve for each component's w with a ridge.
 
         The covariance and the whitening are those of each draw's most probable component.
         """
-        roots, (trials, _, n) = self.roots, evidence.rhs.shape
-        floor = None if self.floor is None else _Floor.of(evidence, self.floor)
-        matrix, rhs, noise = floor.evidence[:3] if floor else evidence[:3]
+        roots, (trials, _, n) = self.roots, likelihood.rhs.shape
+        floor = None if self.floor is None else _Floor.of(likelihood, self.floor)
+        matrix, rhs, noise = floor.likelihood[:3] if floor else likelihood[:3]
         count, rank, side = roots.shape
         adjoint = conj(roots).mT
         image = (roots.reshape(-1, n) @ matrix).view(trials, count, rank, side).transpose(0, 1)
@@ -108,24 +108,27 @@ def _rounding(matrix: Tensor) -> Tensor:
 
 
 class _Floor(NamedTuple):
-    """The evidence about the rest of a channel once its white part is integrated out.
+    """The likelihood about the rest of a channel once its white part is integrated out.
 
     Given that rest x, the whole has the mean offset + x·kept.
     """
 
-    evidence: Evidence
+    likelihood: Likelihood
     offset: Tensor
     kept: Tensor
     variance: Tensor
     ok: Flags
 
     @staticmethod
-    def of(evidence: Evidence, variance: Tensor) -> "_Floor":
-        identity, rounding = identity_like(evidence.matrix), _rounding(evidence.matrix)
-        matrix, ridge = evidence.matrix + rounding * identity, torch.maximum(evidence.noise / variance, 10 * rounding)
+    def of(likelihood: Likelihood, variance: Tensor) -> "_Floor":
+        identity, rounding = identity_like(likelihood.matrix), _rounding(likelihood.matrix)
+        matrix, ridge = (
+            likelihood.matrix + rounding * identity,
+            torch.maximum(likelihood.noise / variance, 10 * rounding),
+        )
         inverse, ok = solve_hermitian(matrix, identity, ridge)
-        offset, kept = evidence.rhs @ inverse, inverse * ridge
-        rest = evidence._replace(matrix=kept @ matrix, rhs=offset * ridge, noise=ridge * variance)
+        offset, kept = likelihood.rhs @ inverse, inverse * ridge
+        rest = likelihood._replace(matrix=kept @ matrix, rhs=offset * ridge, noise=ridge * variance)
         return _Floor(rest, offset, kept, variance, ok)
 
     def covariance(self, of_rest: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from bdris_torch.algebra import conj, diagonal, positive, power
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.factors import Factors
-from bdris_torch.fits.normal import Matrix
+from bdris_torch.fidelity.equations import Matrix
+from bdris_torch.fidelity.factors import Factors
 from bdris_torch.priors.views import View, to_unit_power
 from bdris_torch.shapes import Numbers, Rows
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.priors.base import Evidence, Posterior, Prior
+from bdris_torch.priors.base import Likelihood, Posterior, Prior
 from bdris_torch.priors.components import Components
 from bdris_torch.priors.kronecker import Kronecker
 from bdris_torch.system.randomness import Random
@@ -37,8 +37,8 @@ class Density(Prior):
         """As fitted, and then as trained."""
         raise NotImplementedError
 
-    def posterior(self, evidence: Evidence) -> Posterior:
-        return self.distribution().to(evidence.rhs).posterior(evidence)
+    def posterior(self, likelihood: Likelihood) -> Posterior:
+        return self.distribution().to(likelihood.rhs).posterior(likelihood)
 
     def across_surface(self, name: str, shape: tuple[int, int]) -> Tensor:
         return self.distribution().across_surface(name, shape)

@@ -6,7 +6,7 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from bdris_torch.algebra import conj, energy, kronecker
-from bdris_torch.priors.base import Evidence, Posterior, surface_moment
+from bdris_torch.priors.base import Likelihood, Posterior, surface_moment
 from bdris_torch.priors.components import Components
 from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.randomness import Random
@@ -21,15 +21,15 @@ class Kronecker(NamedTuple):
     def to(self, like: Tensor) -> "Kronecker":
         return Kronecker(self.left.to(like), self.right.to(like))
 
-    def posterior(self, evidence: Evidence) -> Posterior:
+    def posterior(self, likelihood: Likelihood) -> Posterior:
         left, right = self
-        if evidence.name == "G":  # whose equations couple all its entries anyway
+        if likelihood.name == "G":  # whose equations couple all its entries anyway
             roots = kronecker(left.unsqueeze(0), right.unsqueeze(0))
-            return Components(roots, None, left.real.new_zeros(1)).posterior(evidence)._replace(whiten=self.whiten)
+            return Components(roots, None, left.real.new_zeros(1)).posterior(likelihood)._replace(whiten=self.whiten)
         adjoint = conj(right).mT
-        strengths, noise = energy(left).view(-1, 1, 1), evidence.noise.unsqueeze(1)
-        matrices = (right @ evidence.matrix @ adjoint).unsqueeze(1) * strengths
-        white, ok = solve_hermitian(matrices, (conj(left) @ evidence.rhs @ adjoint).unsqueeze(2), noise)
+        strengths, noise = energy(left).view(-1, 1, 1), likelihood.noise.unsqueeze(1)
+        matrices = (right @ likelihood.matrix @ adjoint).unsqueeze(1) * strengths
+        white, ok = solve_hermitian(matrices, (conj(left) @ likelihood.rhs @ adjoint).unsqueeze(2), noise)
 
         def covariance() -> Tensor:
             scaled = solve_hermitian(matrices, adjoint.expand(matrices.shape), noise)[0]

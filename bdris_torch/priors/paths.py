@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, phasor, positive, power
-from bdris_torch.priors.base import Evidence
+from bdris_torch.priors.base import Likelihood
 from bdris_torch.shapes import Flags
 from bdris_torch.solves import solve_hermitian
 
@@ -59,8 +59,8 @@ class Waves(NamedTuple):
 class Search:
     """For the paths that a trial's draws share, each draw with gains of its own."""
 
-    def __init__(self, evidence: Evidence, arrays: tuple[Array, Array], paths: int) -> None:
-        self.evidence, self.paths, like = evidence, paths, evidence.rhs
+    def __init__(self, likelihood: Likelihood, arrays: tuple[Array, Array], paths: int) -> None:
+        self.likelihood, self.paths, like = likelihood, paths, likelihood.rhs
         rows, columns = (math.pi * array.positions for array in arrays)
         self.phases = torch.cat([rows.repeat_interleave(len(columns), 0), columns.repeat(len(rows), 1)], 1).mT
         self.grids = [array.grid for array in arrays]
@@ -69,7 +69,7 @@ class Search:
 
     def run(self, threshold: Tensor | float) -> Waves:
         """Paths whose energy is below `threshold` noise variances are faded out, and the others refitted."""
-        noise, cosines = self.evidence.noise, self.rhs.real.new_zeros(len(self.rhs), 0, len(self.phases))
+        noise, cosines = self.likelihood.noise, self.rhs.real.new_zeros(len(self.rhs), 0, len(self.phases))
         residual, ridge = self.rhs, noise * self.paths
         for _ in range(self.paths):
             cosines = torch.cat([cosines, self._strongest(residual)], 1)
@@ -86,18 +86,18 @@ class Search:
 
     def _strongest(self, residual: Tensor) -> Tensor:
         left, right = self.beams
-        spectrum = power((residual.detach().unflatten(-1, self.evidence.shape) @ right.mT).mT @ left.mT).sum(1)
+        spectrum = power((residual.detach().unflatten(-1, self.likelihood.shape) @ right.mT).mT @ left.mT).sum(1)
         best = spectrum.flatten(1).argmax(1)
         return torch.cat([self.grids[0][best % len(left)], self.grids[1][best // len(left)]], 1).unsqueeze(1)
 
     def _seen(self, draws: Tensor) -> Tensor:
         """Flattened matrices times the normal matrix."""
-        matrix = self.evidence.matrix
+        matrix = self.likelihood.matrix
         return (draws.reshape(len(draws), -1, matrix.shape[-1]) @ matrix).view(draws.shape)
 
     def _fit(self, cosines: Cosines, ridge: Tensor) -> Waves:
         """Solve for the gains, and eliminate them from a Gauss-Newton step on the directions."""
-        (trials, paths, axes), noise = cosines.shape, self.evidence.noise
+        (trials, paths, axes), noise = cosines.shape, self.likelihood.noise
         atoms = _waves(cosines, self.phases)
         tangents = torch.cat([atoms, (atoms.unsqueeze(2) * (1j * self.phases)).flatten(1, 2)], 1)
         matched = conj(tangents).mT

@@ -9,7 +9,7 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, generic_vector, gram, positive, power
-from bdris_torch.fits.factors import Factors, group_energies, scaled
+from bdris_torch.fidelity.factors import Factors, group_energies, scaled
 from bdris_torch.priors.step import PriorStep
 from bdris_torch.solves import solve_hermitian
 

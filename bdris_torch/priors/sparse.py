@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from bdris_torch.algebra import conj, diagonal, positive
 from bdris_torch.errors import BdrisError, require_count
-from bdris_torch.priors.base import Evidence, Posterior, Prior, Samples, surface_moment
+from bdris_torch.priors.base import Likelihood, Posterior, Prior, Samples, surface_moment
 from bdris_torch.priors.paths import Array, Search
 from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.channels import line, plane
@@ -79,25 +79,25 @@ class SparsePrior(Prior):
         if self.fitted and len(self.moments) != sum(shape):
             raise BdrisError(f"The SparsePrior for {name} was not fitted to {shape[0]}×{shape[1]} matrices. Refit it.")
 
-    def posterior(self, evidence: Evidence) -> Posterior:
-        M, N = evidence.shape if evidence.name == "H" else evidence.shape[::-1]
-        like = evidence.noise.dtype, evidence.noise.device
+    def posterior(self, likelihood: Likelihood) -> Posterior:
+        M, N = likelihood.shape if likelihood.name == "H" else likelihood.shape[::-1]
+        like = likelihood.noise.dtype, likelihood.noise.device
         arrays = _array(self.antennas, M, False, *like), _array(self.surface, N, True, *like)
         # The strongest beam of noise alone seldom has more than this energy, in noise variances.
-        usual = math.log(len(arrays[0].grid) * len(arrays[1].grid)) + 1.5 * (evidence.rhs[0].numel() // (M * N)) + 0.5
-        threshold = usual if self.threshold is None else usual * self.threshold.exp().to(evidence.noise)
-        search = Search(evidence, arrays if evidence.name == "H" else (arrays[1], arrays[0]), self.paths)
+        usual = math.log(len(arrays[0].grid) * len(arrays[1].grid)) + 1.5 * (likelihood.rhs[0].numel() // (M * N)) + 0.5
+        threshold = usual if self.threshold is None else usual * self.threshold.exp().to(likelihood.noise)
+        search = Search(likelihood, arrays if likelihood.name == "H" else (arrays[1], arrays[0]), self.paths)
         waves = search.run(threshold)
 
         def whiten(draws: Tensor, slack: Tensor) -> Tensor:
             """What no small change of the paths can follow counts as an error. The rest has unit mean power."""
             flat, matched = draws.flatten(1, 2), conj(waves.tangents).mT
             along = solve_hermitian(waves.tangents @ matched, flat @ matched, 1e-3 * M * N)[0]
-            error = evidence.noise / positive(diagonal(evidence.matrix).mean(-1, keepdim=True))
+            error = likelihood.noise / positive(diagonal(likelihood.matrix).mean(-1, keepdim=True))
             followed = (along @ waves.tangents).view(draws.shape)
             return followed + (draws - followed) * (slack + error.unsqueeze(1) + 1e-6).rsqrt()
 
-        return Posterior((waves.gains @ waves.atoms).view(evidence.rhs.shape), waves.ok, None, whiten)
+        return Posterior((waves.gains @ waves.atoms).view(likelihood.rhs.shape), waves.ok, None, whiten)
 
 
 def _positions(given: object, name: str) -> Positions | None:

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.algebra import conj, diagonal, identity_like
-from bdris_torch.fits.correlation import START_ITERATIONS, Correlation
-from bdris_torch.fits.factors import Factors
-from bdris_torch.fits.interface import Fit
-from bdris_torch.fits.problem import Problem
-from bdris_torch.fits.rank_one import by_stream, split
+from bdris_torch.fidelity.correlation import START_ITERATIONS, Correlation
+from bdris_torch.fidelity.factors import Factors
+from bdris_torch.fidelity.interface import Fidelity
+from bdris_torch.fidelity.problem import Problem
+from bdris_torch.fidelity.rank_one import by_stream, split
 from bdris_torch.priors.base import Prior
 from bdris_torch.priors.scales import with_first_scales
 from bdris_torch.priors.views import to_unit_power, view_of
@@ -18,7 +18,7 @@ LOADING = 1e-3
 
 
 def informed_start(
-    problem: Problem[Fit], for_H: nn.Module | None, for_G: nn.Module | None, whitening: Tensor | None
+    problem: Problem[Fidelity], for_H: nn.Module | None, for_G: nn.Module | None, whitening: Tensor | None
 ) -> Factors:
     """Filter the signal by the covariance of the cascade, split it into factors, and choose their free scales.
 
@@ -38,7 +38,7 @@ def informed_start(
     return Factors(A, at.X, at.G * amplitude)
 
 
-def _filtered(problem: Problem[Fit], fit: Correlation, factor: Tensor) -> Factors:
+def _filtered(problem: Problem[Fidelity], fit: Correlation, factor: Tensor) -> Factors:
     """The linear estimate of least error of X[t,m]·A[r,n]·G[i,n,m], whose covariance over n is factor·factorᴴ."""
     M_T, columns = problem.system.M_T, fit.columns
     noise = problem.noise(fit.energy / 10, 0).variance  # a tenth of the energy, if nothing better is known
@@ -49,7 +49,7 @@ def _filtered(problem: Problem[Fit], fit: Correlation, factor: Tensor) -> Factor
     return split(by_stream((white @ root).view(columns.shape), M_T), problem.pilots, START_ITERATIONS)
 
 
-def _across_surface(problem: Problem[Fit], name: str, prior: nn.Module | None) -> Tensor:
+def _across_surface(problem: Problem[Fidelity], name: str, prior: nn.Module | None) -> Tensor:
     view, S = view_of(name, problem), problem.static.S
     known = prior.across_surface(name, view.shape) if isinstance(prior, Prior) else None
     if known is None:

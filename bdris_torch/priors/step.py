@@ -7,9 +7,9 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, energy, identity_like, inner, positive
-from bdris_torch.fits.normal import Move, Normal
-from bdris_torch.fits.problem import Problem
-from bdris_torch.priors.base import Evidence, Posterior, Prior
+from bdris_torch.fidelity.equations import Move, NormalEquations
+from bdris_torch.fidelity.problem import Problem
+from bdris_torch.priors.base import Likelihood, Posterior, Prior
 from bdris_torch.priors.density import Density
 from bdris_torch.priors.views import View
 from bdris_torch.shapes import FactorX, Flags, Numbers, Rows, Weights
@@ -51,7 +51,7 @@ class PriorStep(NamedTuple):
     amplitude: Weights
     slack: Float[Tensor, "draws 1 1"]
 
-    def move(self, normal: Normal) -> Move:
+    def move(self, normal: NormalEquations) -> Move:
         rows = self.view.hide(self.posterior.mean.reshape(normal.x.shape) * self.amplitude)
         return Move(normal, rows - normal.x, self.posterior.ok.view(len(rows), -1).all(1))
 
@@ -81,11 +81,11 @@ def as_ridge(doubt: Doubt | None, X: FactorX, problem: Problem) -> Doubt | None:
     return None if doubt is None else doubt * (problem.fit.blocks / X.shape[-1] * energy(X, 2)).view(-1, 1, 1)
 
 
-def plain_step(prior: Prior, view: View, normal: Normal, problem: Problem, noise: Numbers) -> PriorStep:
+def plain_step(prior: Prior, view: View, normal: NormalEquations, problem: Problem, noise: Numbers) -> PriorStep:
     """The prior's posterior as if the other factors were right. A has unit power, and G that of the signal."""
     amplitude = _plain_amplitude(view, problem, noise)
-    evidence = _evidence(view, normal.matrix.full, normal.rhs, noise, amplitude)
-    return PriorStep(prior.posterior(evidence), view, amplitude, torch.zeros_like(evidence.noise))
+    likelihood = _evidence(view, normal.matrix.full, normal.rhs, noise, amplitude)
+    return PriorStep(prior.posterior(likelihood), view, amplitude, torch.zeros_like(likelihood.noise))
 
 
 def penalty(prior: Density, view: View, x: Rows, problem: Problem, noise: Numbers) -> Numbers:
@@ -94,35 +94,35 @@ def penalty(prior: Density, view: View, x: Rows, problem: Problem, noise: Number
     return noise * energy(prior.distribution().to(x).whiten(draws, 0.0), 3)
 
 
-def wary_step(prior: Prior, view: View, normal: Normal, problem: Problem, care: Care) -> PriorStep:
+def wary_step(prior: Prior, view: View, normal: NormalEquations, problem: Problem, care: Care) -> PriorStep:
     """As `plain_step`, but it takes neither the other channel nor the prior to be exactly right."""
     matrix, (noise, weight, ridge, trusting) = normal.matrix.full, care
     amplitude = _amplitude_of_G(normal, problem, noise) if view.name == "G" else torch.ones_like(noise).view(-1, 1, 1)
     ridge = ridge.repeat(1, 1, matrix.shape[-1] // ridge.shape[-1])
     matrix = matrix + (ridge if matrix.ndim == 3 else ridge.unsqueeze(1)) * identity_like(matrix)
-    evidence = _evidence(view, matrix, normal.rhs, weight, amplitude)
-    posterior = prior.posterior(evidence)
+    likelihood = _evidence(view, matrix, normal.rhs, weight, amplitude)
+    posterior = prior.posterior(likelihood)
     if trusting:
-        return PriorStep(posterior, view, amplitude, torch.zeros_like(evidence.noise))
-    noise = (noise.view(-1, 1, 1) / amplitude.square()).repeat_interleave(len(evidence.rhs) // len(noise), 0)
-    change, slack, ok = _beyond_prior(evidence._replace(noise=noise), posterior.mean)
+        return PriorStep(posterior, view, amplitude, torch.zeros_like(likelihood.noise))
+    noise = (noise.view(-1, 1, 1) / amplitude.square()).repeat_interleave(len(likelihood.rhs) // len(noise), 0)
+    change, slack, ok = _beyond_prior(likelihood._replace(noise=noise), posterior.mean)
     return PriorStep(posterior._replace(mean=posterior.mean + change, ok=posterior.ok & ok), view, amplitude, slack)
 
 
-def _evidence(view: View, matrix: Tensor, rhs: Rows, noise: Numbers, amplitude: Weights) -> Evidence:
+def _evidence(view: View, matrix: Tensor, rhs: Rows, noise: Numbers, amplitude: Weights) -> Likelihood:
     matrix = conj(view.adjoint(conj(view.adjoint(matrix)).mT)).mT
     rhs, noise = view.adjoint(rhs) * amplitude.reciprocal(), noise.view(-1, 1, 1) / amplitude.square()
     if matrix.ndim == 4:  # fresh symbols give each frame a matrix of its own, so each goes as a trial
         matrix, noise = matrix.flatten(0, 1), noise.repeat_interleave(matrix.shape[1], 0)
         rhs = rhs.reshape(len(matrix), 1, -1)
-    return Evidence(matrix, rhs, noise, view.name, view.shape)
+    return Likelihood(matrix, rhs, noise, view.name, view.shape)
 
 
 def _plain_amplitude(view: View, problem: Problem, noise: Numbers) -> Weights:
     return (problem.signal_share(noise).sqrt() if view.name == "G" else torch.ones_like(noise)).view(-1, 1, 1)
 
 
-def _amplitude_of_G(normal: Normal, problem: Problem, noise: Numbers) -> Weights:
+def _amplitude_of_G(normal: NormalEquations, problem: Problem, noise: Numbers) -> Weights:
     """That at which the present G would explain the signal's energy. A design for a site gathers more than most."""
     share = problem.signal_share(noise)
     explained = positive(inner(normal.x, normal.rhs - normal.gradient))
@@ -130,12 +130,12 @@ def _amplitude_of_G(normal: Normal, problem: Problem, noise: Numbers) -> Weights
     return (share * variance.clamp(1e-3, 1e3)).sqrt().view(-1, 1, 1)
 
 
-def _beyond_prior(evidence: Evidence, mean: Rows) -> tuple[Rows, Weights, Flags]:
+def _beyond_prior(likelihood: Likelihood, mean: Rows) -> tuple[Rows, Weights, Flags]:
     """Where the equations are left further from solved than noise explains, add a white part of the variance shown.
 
     This keeps a prior that is wrong for a channel from holding the estimate far from what the signal says.
     """
-    (matrix, rhs, noise), rows = evidence[:3], mean.shape[1]
+    (matrix, rhs, noise), rows = likelihood[:3], mean.shape[1]
     leftover = rhs - mean @ matrix
     squares, trace = positive(energy(matrix, 2)).view(-1, 1, 1), diagonal(matrix).sum(-1, keepdim=True)
     expected = noise * (rows * trace + DEVIATIONS * (rows * squares).sqrt())

@@ -7,14 +7,14 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import conj, positive, power
-from bdris_torch.fits.factors import reference
-from bdris_torch.fits.gamma import weighted
-from bdris_torch.fits.normal import Move, Normal
+from bdris_torch.fidelity.equations import Move, NormalEquations
+from bdris_torch.fidelity.factors import reference
+from bdris_torch.fidelity.gamma import weighted
 from bdris_torch.shapes import FactorX, Numbers, Pilots, Weights
 from bdris_torch.system.symbols import Constellation
 
 
-def keep_known_rows(normal: Normal, pilots: Pilots, excess: Weights | None = None) -> Move:
+def keep_known_rows(normal: NormalEquations, pilots: Pilots, excess: Weights | None = None) -> Move:
     """The least-squares move of X whose known rows stay the pilots times one scale for each stream.
 
     With one known row that is no constraint, and this is the paper's step, which an `excess` may cut short.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from bdris_torch.algebra import conj, positive, power
-from bdris_torch.fits.problem import Problem, Static
+from bdris_torch.fidelity.problem import Problem, Static
 
 
 class ViewOfH(NamedTuple):

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import power
-from bdris_torch.fits.factors import group_energy
-from bdris_torch.fits.problem import Problem
+from bdris_torch.fidelity.factors import group_energy
+from bdris_torch.fidelity.problem import Problem
 from bdris_torch.shapes import Numbers, Weights
 
 

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from bdris_torch.algebra import as_complex, is_real
 from bdris_torch.analysis.ambiguity import design_doubts
-from bdris_torch.analysis.doubts import doubts, symbol_doubts
+from bdris_torch.analysis.diagnostics import doubts, symbol_doubts
 from bdris_torch.errors import BdrisError, BdrisWarning, TrialWarning, require_number, unknown
-from bdris_torch.fits.inputs import rounding_of, sizes_of
+from bdris_torch.fidelity.inputs import rounding_of, sizes_of
 from bdris_torch.priors.names import Priors, as_modules, by_layer
 from bdris_torch.receivers.boundary import Call, Plan, receive
 from bdris_torch.receivers.estimate import Estimate

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex, energy, inner, normalise, positive
-from bdris_torch.fits.factors import Factors, by_frame, without_runaway_scales
-from bdris_torch.fits.inputs import NEGATIVE_NOISE, as_variance, chunks, flat_factors, per_trial, trials_of
-from bdris_torch.fits.interface import Code
-from bdris_torch.fits.kinds import code_of
-from bdris_torch.fits.noise import residual_limit, spare_noise
-from bdris_torch.fits.problem import Problem
-from bdris_torch.modes import once, plain
+from bdris_torch.fidelity.factors import Factors, by_frame, without_runaway_scales
+from bdris_torch.fidelity.inputs import NEGATIVE_NOISE, as_variance, chunks, flat_factors, per_trial, trials_of
+from bdris_torch.fidelity.interface import Operator
+from bdris_torch.fidelity.noise import residual_limit, spare_noise
+from bdris_torch.fidelity.operators import operator_of
+from bdris_torch.fidelity.problem import Problem
+from bdris_torch.modes import eager, once
 from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Estimate
 from bdris_torch.receivers.preparation import Demands, Prepared, prepare
 from bdris_torch.shapes import Flags, Numbers, Pilots, Signal
@@ -94,7 +94,7 @@ class Trials(NamedTuple):
 def receive(plan: Plan, call: Call, weights: Iterable[Tensor], memory_mb: float | None, checks: bool) -> Estimate:
     """Carry out a plan. `weights` are the receiver's own."""
     leading, keeps = call.Y.shape[:-4], plan.has_modules and not plan.built_in
-    quick = plain() and not keeps and not _wants_gradient(call, weights)
+    quick = eager() and not keeps and not _wants_gradient(call, weights)
     with torch.inference_mode() if quick else nullcontext():  # spares each small operation some work
         Y = call.Y.to(torch.complex128) if plan.double else call.Y
         trials, demands = _gather(call, Y, checks)
@@ -102,7 +102,7 @@ def receive(plan: Plan, call: Call, weights: Iterable[Tensor], memory_mb: float 
         if call.initial is not None:
             initial = flat_factors(call.initial, prepared.design, call.system, leading, "The initial ")
             trials = trials._replace(initial=initial)
-        if plain():
+        if eager():
             _keep_freed_memory()
         runs = chunks(len(trials.Y), plan.entries * Y.element_size(), Y.device, memory_mb)
         parts = [_chunk(plan, call, trials if len(runs) == 1 else select(trials, run), prepared, run) for run in runs]
@@ -140,7 +140,7 @@ def _gather(call: Call, Y: Tensor, checks: bool) -> tuple[Trials, Demands]:
 def _chunk(plan: Plan, call: Call, trials: Trials, prepared: Prepared, run: slice) -> Estimate:
     """Bring some trials to unit scale, solve them, and bring the answer back."""
     s, initial = call.system, trials.initial
-    code, code_amplitude, usable = prepared.code or code_of(trials_of(prepared.design, run))
+    code, code_amplitude, usable = prepared.code or operator_of(trials_of(prepared.design, run))
     Y, amplitude, finite = normalise(trials.Y, s.M_T * s.N)
     usable, noise_var = usable & finite & prepared.regular, None
     scale = (amplitude / code_amplitude).sqrt().view(-1, 1, 1)
@@ -203,7 +203,7 @@ def _size(at: Factors) -> Numbers:
 
 
 def _energies(
-    problem: Problem, code: Code, Y: Signal, at: Factors, known: Numbers | None, *, may_read: bool
+    problem: Problem, code: Operator, Y: Signal, at: Factors, known: Numbers | None, *, may_read: bool
 ) -> tuple[Numbers, Callable[[], Numbers]]:
     """That of the residual, and the way to that of the fitted signal.
 

@@ -1,7 +1,7 @@
 """The closed-form receiver."""
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.problem import Problem
+from bdris_torch.fidelity.problem import Problem
 from bdris_torch.receivers.base import Receiver, require_papers_model
 from bdris_torch.receivers.boundary import Call, Hints, Plan
 from bdris_torch.receivers.estimate import Approximate

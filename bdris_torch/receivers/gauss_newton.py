@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from bdris_torch.fits.curvature import curvature_entries
-from bdris_torch.fits.problem import Problem
+from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
+from bdris_torch.fidelity.problem import Problem
 from bdris_torch.receivers.base import Iterative, too_few_blocks
 from bdris_torch.receivers.boundary import Call, Hints, Plan
 from bdris_torch.solvers.gauss_newton import GaussNewtonSolver
@@ -45,5 +45,5 @@ class GaussNewton(Iterative):
             solution = run(GaussNewtonSolver(), ordinary(problem), guess)
             return calibrated(problem, solution, partial(run, GaussNewtonSolver(first_ridge=0)))
 
-        entries = 8 * max(call.system.entries, curvature_entries(call.system, "GaussNewton"))
+        entries = 8 * max(call.system.entries, gauss_newton_entries(call.system, "GaussNewton"))
         return self._finished(Plan(solve, entries, too_few_blocks(call)))

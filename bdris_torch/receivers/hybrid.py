@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.problem import Problem
+from bdris_torch.fidelity.problem import Problem
 from bdris_torch.priors.names import Priors
 from bdris_torch.receivers.base import plan_of
 from bdris_torch.receivers.boundary import Call, Hints, Plan

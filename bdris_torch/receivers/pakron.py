@@ -6,8 +6,8 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.parafac import fewest_blocks
-from bdris_torch.fits.problem import Problem
+from bdris_torch.fidelity.parafac import fewest_blocks
+from bdris_torch.fidelity.problem import Problem
 from bdris_torch.priors.base import Prior
 from bdris_torch.priors.names import Priors
 from bdris_torch.receivers.base import Unfoldable, require_papers_model, run, too_few_blocks

@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from bdris_torch.algebra import as_complex, conj, energy, gram, identity_like, leading_vector, normalise
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.factors import Factors
-from bdris_torch.fits.interface import Conditioning
-from bdris_torch.fits.normal import Dense, Diagonal, Normal
-from bdris_torch.fits.problem import Problem, Static
+from bdris_torch.fidelity.equations import Dense, Diagonal, NormalEquations
+from bdris_torch.fidelity.factors import Factors
+from bdris_torch.fidelity.interface import Conditioning
+from bdris_torch.fidelity.problem import Problem, Static
 from bdris_torch.solvers.loop import Loop
 from bdris_torch.solvers.schedule import classical
 from bdris_torch.solvers.tucker import TuckerSolver
@@ -115,15 +115,15 @@ class _KnownSymbols(NamedTuple):
     def couple(self, G: Tensor, kept: Any = None) -> tuple[Dense, Tensor]:
         return _equations(self.Y.transpose(1, 2), G.mT, self.training.matrices)
 
-    def for_A(self, coupled: tuple[Dense, Tensor], A: Tensor, X: Tensor) -> Normal:
-        return Normal.of(*coupled, A)
+    def for_A(self, coupled: tuple[Dense, Tensor], A: Tensor, X: Tensor) -> NormalEquations:
+        return NormalEquations.of(*coupled, A)
 
-    def for_X(self, coupled: tuple[Dense, Tensor], A: Tensor, X: Tensor) -> Normal:
+    def for_X(self, coupled: tuple[Dense, Tensor], A: Tensor, X: Tensor) -> NormalEquations:
         """Nothing is left to fit."""
-        return Normal.of(Diagonal(X.real), X, X)
+        return NormalEquations.of(Diagonal(X.real), X, X)
 
-    def for_G(self, at: Factors, kept: Any = None) -> Normal:
-        return Normal.of(*_equations(self.Y.permute(0, 3, 1, 2), at.A.mT, self.training.matrices.mT), at.G)
+    def for_G(self, at: Factors, kept: Any = None) -> NormalEquations:
+        return NormalEquations.of(*_equations(self.Y.permute(0, 3, 1, 2), at.A.mT, self.training.matrices.mT), at.G)
 
 
 def _equations(rows: Tensor, other: Tensor, training: Tensor) -> tuple[Dense, Tensor]:

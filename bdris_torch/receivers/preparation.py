@@ -10,11 +10,11 @@ from torch import Tensor
 
 from bdris_torch.algebra import energy
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.correlation import Psi
-from bdris_torch.fits.inputs import contents, flat, is_same_for_all, is_shared
-from bdris_torch.fits.kinds import UnitCode, code_of
-from bdris_torch.fits.problem import Static
-from bdris_torch.modes import plain, readable, remembering
+from bdris_torch.fidelity.correlation import Psi
+from bdris_torch.fidelity.inputs import contents, flat, is_same_for_all, is_shared
+from bdris_torch.fidelity.operators import UnitOperator, operator_of
+from bdris_torch.fidelity.problem import Static
+from bdris_torch.modes import eager, readable, remembering
 from bdris_torch.system.design import Design
 
 SINGULAR = "S is singular or not finite, so H cannot be recovered from H·S. Check S."
@@ -35,7 +35,7 @@ class Prepared(NamedTuple):
     design: Design
     static: Static
     regular: Bool[Tensor, ""]
-    code: UnitCode | None
+    code: UnitOperator | None
     distinct: bool
 
 
@@ -48,7 +48,7 @@ def prepare(design: Design, like: Tensor, leading: torch.Size, demands: Demands 
     With None for `demands` nothing is read: a bad value then fails its trials, and Ψ is not tested for orthogonality.
     """
     key = _fingerprint(design, like, demands is None)
-    known, prepared = _REMEMBERED.pop(design, ((), None)) if plain() else ((), None)
+    known, prepared = _REMEMBERED.pop(design, ((), None)) if eager() else ((), None)
     if prepared and key == known:
         _read(demands or {})
     else:
@@ -60,13 +60,13 @@ def prepare(design: Design, like: Tensor, leading: torch.Size, demands: Demands 
 
 def has_distinct_columns(design: Design) -> bool:
     """Whether the last preparation of this design showed that."""
-    return plain() and design in _REMEMBERED and _REMEMBERED[design][1].distinct
+    return eager() and design in _REMEMBERED and _REMEMBERED[design][1].distinct
 
 
 def _prepare(design: Design, demands: Demands | None) -> Prepared:
-    (inverse, regular), code = _inverted(design.S), code_of(design) if is_shared(design) else None
+    (inverse, regular), code = _inverted(design.S), operator_of(design) if is_shared(design) else None
     # Entries of Γ that vanish still have derivatives, so a design that may be asked for them keeps them.
-    fixed = plain() and not (design.requires_grad and torch.is_grad_enabled())
+    fixed = eager() and not (design.requires_grad and torch.is_grad_enabled())
     psi, overlap = code.code if code and fixed and isinstance(code.code, Psi) else None, math.nan
     if demands is not None:
         overlap = _read(demands | {SINGULAR: regular}, psi.overlap() if psi else None)
@@ -96,6 +96,6 @@ def _read(demands: Demands, number: Tensor | None = None) -> float:
 
 def _fingerprint(design: Design, like: Tensor, unchecked: bool) -> tuple:
     """All that a preparation depends on. Empty if it cannot be kept."""
-    if not plain() or design.requires_grad or not is_same_for_all(design) or (held := contents(design)) is None:
+    if not eager() or design.requires_grad or not is_same_for_all(design) or (held := contents(design)) is None:
         return ()
     return like.dtype, like.device, unchecked, torch.is_inference_mode_enabled(), *held

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex
 from bdris_torch.analysis.misfit import LARGE_RESIDUAL, has_swapped_axes, ill_posed, loose_scales
-from bdris_torch.fits.curvature import curvature_entries
-from bdris_torch.fits.inputs import as_variance, flat, per_trial, trials_of
-from bdris_torch.fits.problem import Problem
-from bdris_torch.fits.valley import in_valley, may_have_valley
+from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
+from bdris_torch.fidelity.inputs import as_variance, flat, per_trial, trials_of
+from bdris_torch.fidelity.problem import Problem
+from bdris_torch.fidelity.swamp import in_swamp, may_have_swamp
 from bdris_torch.receivers.boundary import Call, Hints, Plan
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.solvers.loop import Solution
 from bdris_torch.solvers.orders import first_guess, ordinary
-from bdris_torch.solvers.rescue import LARGEST_CURVATURE
+from bdris_torch.solvers.rescue import LARGEST_MATRIX
 from bdris_torch.trees import put, where
 
 Receive = Callable[[Plan, Call], Estimate]
@@ -30,9 +30,9 @@ def first_try(plan: Plan) -> Plan:
 
     def solve(problem: Problem, hints: Hints) -> Solution:
         solution, fit = plan.solve(problem, hints._replace(patience=plan.patience)), ordinary(problem).fit
-        if not may_have_valley(fit.blocks, problem.system):
+        if not may_have_swamp(fit.blocks, problem.system):
             return solution
-        return solution._replace(converged=solution.converged & ~in_valley(fit, solution.factors, problem.system))
+        return solution._replace(converged=solution.converged & ~in_swamp(fit, solution.factors, problem.system))
 
     return plan._replace(solve=solve) if plan.rescue and plan.patience else plan
 
@@ -99,7 +99,7 @@ def _again(receive: Receive, plan: Plan, call: Call, old: Estimate) -> Estimate:
         return plan.solve(problem, hints)
 
     short = replace(s, T=slots)
-    entries = 8 * max(short.entries, min(curvature_entries(short), LARGEST_CURVATURE))
+    entries = 8 * max(short.entries, min(gauss_newton_entries(short), LARGEST_MATRIX))
     start = old.H, old.G, old.X[..., :slots, :]
     found = receive(
         Plan(search, entries, reads_noise=True), call._replace(system=short, Y=call.Y[..., :slots], initial=start)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
-from bdris_torch.fits.problem import Problem
+from bdris_torch.fidelity.problem import Problem
 from bdris_torch.priors.base import Prior
 from bdris_torch.priors.names import Priors
 from bdris_torch.receivers.base import Unfoldable, too_few_blocks

@@ -3,11 +3,11 @@
 import torch
 
 from bdris_torch.algebra import conj
-from bdris_torch.fits.correlation import Correlation
-from bdris_torch.fits.factors import balance
-from bdris_torch.fits.normal import Diagonal
-from bdris_torch.fits.problem import Problem
-from bdris_torch.fits.rank_one import by_stream, split
+from bdris_torch.fidelity.correlation import Correlation
+from bdris_torch.fidelity.equations import Diagonal
+from bdris_torch.fidelity.factors import balance
+from bdris_torch.fidelity.problem import Problem
+from bdris_torch.fidelity.rank_one import by_stream, split
 from bdris_torch.solvers.loop import Solution
 from bdris_torch.solves import cholesky, regular
 

@@ -5,19 +5,19 @@ from collections.abc import Callable
 import torch
 
 from bdris_torch.algebra import inner, positive, power
-from bdris_torch.fits.factors import Factors, with_data
-from bdris_torch.fits.interface import Fit
-from bdris_torch.fits.problem import Noise, Problem, residual_at
+from bdris_torch.fidelity.factors import Factors, with_data
+from bdris_torch.fidelity.interface import Fidelity
+from bdris_torch.fidelity.problem import Noise, Problem, residual_at
 from bdris_torch.priors.alphabet import Gains, gains_of
 from bdris_torch.solvers.loop import Solution
 from bdris_torch.system.symbols import Constellation
 from bdris_torch.trees import where
 
-Refit = Callable[[Problem[Fit], Factors, Noise], Factors]
+Refit = Callable[[Problem[Fidelity], Factors, Noise], Factors]
 """Fits both channels again while X stands still."""
 
 
-def decided(problem: Problem[Fit], solution: Solution, alphabet: Constellation, refit: Refit) -> Solution:
+def decided(problem: Problem[Fidelity], solution: Solution, alphabet: Constellation, refit: Refit) -> Solution:
     """Correct the reference, and refit the channels to the symbols' posterior means unless the signal objects.
 
     X is fitted again only if the new channels no longer suit it, as in a valley. They would draw it towards its own
@@ -43,7 +43,7 @@ def decided(problem: Problem[Fit], solution: Solution, alphabet: Constellation, 
     return solution.with_factors(where(helps, refitted, corrected), gain)
 
 
-def _gains(problem: Problem[Fit], at: Factors, alphabet: Constellation, noise: Noise) -> Gains:
+def _gains(problem: Problem[Fidelity], at: Factors, alphabet: Constellation, noise: Noise) -> Gains:
     s, normal = problem.system, problem.fit.for_X(problem.fit.couple(at.G), at.A, at.X)
     fitted, matched = inner(at.X, normal.rhs - normal.gradient), inner(at.X, normal.rhs)
     shrinkage = fitted / positive(matched)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 
 from bdris_torch.algebra import energy, inner, positive
-from bdris_torch.fits.factors import Factors, balance
-from bdris_torch.fits.interface import Fit
-from bdris_torch.fits.problem import Problem
+from bdris_torch.fidelity.factors import Factors, balance
+from bdris_torch.fidelity.interface import Fidelity
+from bdris_torch.fidelity.problem import Problem
 from bdris_torch.priors.white import symbol_ridge, white_ridge
 from bdris_torch.shapes import Numbers
 from bdris_torch.solvers.loop import Sweep
@@ -32,10 +32,10 @@ class GaussNewtonSolver(NamedTuple):
     first_damping: float = 1.0
     ridge: float = 0.0
 
-    def start(self, problem: Problem[Fit], at: Factors) -> tuple[Problem[Fit], State]:
+    def start(self, problem: Problem[Fidelity], at: Factors) -> tuple[Problem[Fidelity], State]:
         return problem, State(at, torch.full_like(problem.fit.energy, self.first_damping))
 
-    def step(self, problem: Problem[Fit], state: State, index: int) -> Sweep:
+    def step(self, problem: Problem[Fidelity], state: State, index: int) -> Sweep:
         fit, s, known = problem.fit, problem.system, problem.system.pilot_rows
         A, X, G = at = balance(state.factors, fit.groups)
         coupled = fit.couple(G)
@@ -53,7 +53,7 @@ class GaussNewtonSolver(NamedTuple):
         shift_u = torch.cat([on_channels.expand(-1, 1, s.M_R * s.N), on_symbols], dim=-1)
         slope_A, slope_X, slope_G = for_A.gradient - ridge * A, for_X.gradient - on_X * X, for_G.gradient - ridge * G
         slope_u = torch.cat([slope_A.flatten(1), slope_X[:, known:].flatten(1)], 1).unsqueeze(1)
-        system = fit.curvature(at, known).with_scales_fixed(A, fit.groups).eliminate(shift_u, on_channels)
+        system = fit.gauss_newton_matrix(at, known).with_scales_fixed(A, fit.groups).eliminate(shift_u, on_channels)
         move_u, move_G = system.solve(slope_u, slope_G)
         move_A, move_X = move_u[:, 0].tensor_split([s.M_R * s.N], dim=1)
         move_X = torch.nn.functional.pad(move_X.view(len(X), -1, s.streams), (0, 0, known, 0))
@@ -73,5 +73,5 @@ class GaussNewtonSolver(NamedTuple):
         state = State(where(accepted, moved, at), damping)
         return Sweep(state, lambda: residual, lambda: promise, problem.uncertainty(s.unknowns), True)
 
-    def finish(self, problem: Problem[Fit], state: State) -> Factors:
+    def finish(self, problem: Problem[Fidelity], state: State) -> Factors:
         return state.factors

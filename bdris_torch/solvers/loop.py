@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from bdris_torch.errors import BdrisError, require_count, require_number
-from bdris_torch.fits.factors import Factors
-from bdris_torch.fits.problem import Problem
+from bdris_torch.fidelity.factors import Factors
+from bdris_torch.fidelity.problem import Problem
 from bdris_torch.modes import readable
 from bdris_torch.shapes import Counts, Flags, Numbers
 from bdris_torch.trees import each, select, where

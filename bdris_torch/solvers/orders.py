@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import energy
-from bdris_torch.fits.calibration import Calibrated
-from bdris_torch.fits.correlation import Correlation
-from bdris_torch.fits.factors import Factors, pin
-from bdris_torch.fits.interface import Fit
-from bdris_torch.fits.problem import Problem, residual_at
+from bdris_torch.fidelity.calibration import Calibrated
+from bdris_torch.fidelity.correlation import Correlation
+from bdris_torch.fidelity.factors import Factors, pin
+from bdris_torch.fidelity.interface import Fidelity
+from bdris_torch.fidelity.problem import Problem, residual_at
 from bdris_torch.modes import outside_transforms
 from bdris_torch.priors.gaussian import GaussianPrior
 from bdris_torch.priors.start import informed_start
@@ -26,7 +26,7 @@ Run = Callable[[Problem[Any], Factors], Solution]
 
 
 def first_guess(
-    problem: Problem[Fit],
+    problem: Problem[Fidelity],
     given: Factors | None,
     kind: str = "power",
     whitening: Tensor | None = None,
@@ -72,7 +72,7 @@ def calibrated(problem: Problem[Any], solution: Solution, refit: Run | None = No
     return solution.followed_by(refit(problem, solution.factors)) if refit else solution
 
 
-def from_both_starts(run: Run, problem: Problem[Fit], guess: Factors, layer: Layer) -> Solution:
+def from_both_starts(run: Run, problem: Problem[Fidelity], guess: Factors, layer: Layer) -> Solution:
     """Run from the guess and, with two Gaussian priors, from their strongest H too. Keep the more probable fit."""
     for_H, for_G, views = layer.A.prior, layer.G.prior, (view_of("H", problem), view_of("G", problem))
     if not (isinstance(for_H, GaussianPrior) and isinstance(for_G, GaussianPrior)):

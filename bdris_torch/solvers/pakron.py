@@ -7,11 +7,11 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from bdris_torch.algebra import conj, energy, kronecker, leading_vector, positive, power
-from bdris_torch.fits.correlation import Correlation
-from bdris_torch.fits.factors import Factors, balance, pin, reference
-from bdris_torch.fits.parafac import Omega, Parafac
-from bdris_torch.fits.problem import Problem
-from bdris_torch.fits.rank_one import ByStream, by_stream, split
+from bdris_torch.fidelity.correlation import Correlation
+from bdris_torch.fidelity.factors import Factors, balance, pin, reference
+from bdris_torch.fidelity.parafac import Omega, Parafac
+from bdris_torch.fidelity.problem import Problem
+from bdris_torch.fidelity.rank_one import ByStream, by_stream, split
 from bdris_torch.modes import once
 from bdris_torch.priors.denoiser import cascade_change
 from bdris_torch.shapes import FactorG, Numbers

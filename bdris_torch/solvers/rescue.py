@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 
 from bdris_torch.algebra import energy
-from bdris_torch.fits.curvature import curvature_entries
-from bdris_torch.fits.factors import Factors, balance, pin
-from bdris_torch.fits.interface import Fit
-from bdris_torch.fits.problem import Problem, residual_at
-from bdris_torch.fits.valley import in_valley, mixing
+from bdris_torch.fidelity.factors import Factors, balance, pin
+from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
+from bdris_torch.fidelity.interface import Fidelity
+from bdris_torch.fidelity.problem import Problem, residual_at
+from bdris_torch.fidelity.swamp import in_swamp, mixing
 from bdris_torch.priors.white import symbol_ridge, white_ridge
 from bdris_torch.shapes import Flags, Numbers
 from bdris_torch.solvers.gauss_newton import GaussNewtonSolver
@@ -24,7 +24,7 @@ RESTARTS = 12
 STEPS = 40
 WRONG_MODEL = 0.1
 """Two restarts that leave this share of the energy unexplained, beyond the noise, have not merely lost their way."""
-LARGEST_CURVATURE = 1 << 21
+LARGEST_MATRIX = 1 << 21
 """Past this many entries, sweeps take the place of Gauss-Newton steps."""
 
 
@@ -39,10 +39,10 @@ class Rescue(NamedTuple):
     ridge: float
     tol: float
 
-    def search(self, problem: Problem[Fit], at: Factors, limit: Numbers) -> Solution:
+    def search(self, problem: Problem[Fidelity], at: Factors, limit: Numbers) -> Solution:
         """Descend from `at`. Start afresh until the residual is below `limit`, or the best fit has come back twice."""
         best = self._descend(problem, at, 1)
-        lost = ~_sound(problem, best, limit) | in_valley(problem.fit, best.factors, problem.system)
+        lost = ~_sound(problem, best, limit) | in_swamp(problem.fit, best.factors, problem.system)
         repeats = torch.zeros_like(best.iterations)
         for draw in range(RESTARTS + 1):
             trials = (lost & problem.usable).nonzero()[:, 0]
@@ -63,7 +63,7 @@ class Rescue(NamedTuple):
         # Without a ridge there may be no best fit, only a valley along which the channels grow without end.
         return where(last.converged, last, best)._replace(iterations=best.iterations + last.iterations)
 
-    def _afresh(self, problem: Problem[Fit], draw: int) -> Solution:
+    def _afresh(self, problem: Problem[Fidelity], draw: int) -> Solution:
         """From a random start, with a ridge that falls from that of a low SNR to the trial's own.
 
         A heavy first ridge finds the answer most often, but leads most starts to the same place. So every second
@@ -79,18 +79,18 @@ class Rescue(NamedTuple):
         solution = self._descend(problem, at, 1)
         return solution._replace(iterations=solution.iterations + sum(layers for *_, layers in stages))
 
-    def _descend(self, problem: Problem[Fit], at: Factors, ridge: float, steps: int = STEPS) -> Solution:
+    def _descend(self, problem: Problem[Fidelity], at: Factors, ridge: float, steps: int = STEPS) -> Solution:
         solver = self._solver(problem, ridge, 1e-4)
         steps = steps if isinstance(solver, GaussNewtonSolver) else 10 * steps
         return Loop(tol=self.tol, max_sweeps=steps).run(solver, problem, at)
 
-    def _solver(self, problem: Problem[Fit], ridge: float, damping: float) -> GaussNewtonSolver | TuckerSolver:
-        if curvature_entries(problem.system) > LARGEST_CURVATURE:
+    def _solver(self, problem: Problem[Fidelity], ridge: float, damping: float) -> GaussNewtonSolver | TuckerSolver:
+        if gauss_newton_entries(problem.system) > LARGEST_MATRIX:
             return TuckerSolver(classical(ridge))
         return GaussNewtonSolver(first_ridge=0, first_damping=damping, ridge=ridge)
 
 
-def _sound(problem: Problem[Fit], solution: Solution, limit: Numbers) -> Flags:
+def _sound(problem: Problem[Fidelity], solution: Solution, limit: Numbers) -> Flags:
     """Whether the residual vouches for a fit. It cannot if the noise is unknown, or a valley is all but level.
 
     A needless restart costs only time, so the residual must also lie within 2.5 deviations of the usual.
@@ -103,7 +103,7 @@ def _sound(problem: Problem[Fit], solution: Solution, limit: Numbers) -> Flags:
     return (residual < limit) & (usual | (residual < 1e-9 * problem.fit.energy)) & solution.converged & ~level
 
 
-def _exchanged(problem: Problem[Fit], at: Factors) -> Factors:
+def _exchanged(problem: Problem[Fidelity], at: Factors) -> Factors:
     """With each stream's symbols given to the next. A valley often has a second minimum there."""
     X = at.X.unflatten(-1, (-1, problem.system.M_T)).roll(1, -1).flatten(2)
     at = pin(at._replace(X=X), problem.pilots)
@@ -111,13 +111,13 @@ def _exchanged(problem: Problem[Fit], at: Factors) -> Factors:
     return at._replace(G=problem.fit.for_G(at).solve(white_ridge(problem, noise)).x)
 
 
-def _no_cleaner_than(problem: Problem[Fit], snr_db: float) -> Problem[Fit]:
+def _no_cleaner_than(problem: Problem[Fidelity], snr_db: float) -> Problem[Fidelity]:
     assumed = problem.system.M_T * problem.system.N / (1 + 10 ** (snr_db / 10))
     known = torch.zeros_like(problem.fit.energy) if problem.noise_var is None else problem.noise_var
     return problem._replace(noise_var=known.clamp_min(assumed))
 
 
-def _advantage(problem: Problem[Fit], first: Factors, second: Factors) -> Numbers:
+def _advantage(problem: Problem[Fidelity], first: Factors, second: Factors) -> Numbers:
     """The logarithm of how much more probable the first fit is than the second."""
     residuals = [residual_at(problem, at) for at in (first, second)]
     noise = problem.noise(torch.minimum(*residuals), problem.system.unknowns).larger

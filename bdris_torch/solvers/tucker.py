@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import torch
 
-from bdris_torch.fits.blockwise import has_weak_scales
-from bdris_torch.fits.factors import Factors, pin
-from bdris_torch.fits.interface import Fit
-from bdris_torch.fits.problem import Noise, Problem
+from bdris_torch.fidelity.blockwise import has_weak_scales
+from bdris_torch.fidelity.factors import Factors, pin
+from bdris_torch.fidelity.interface import Fidelity
+from bdris_torch.fidelity.problem import Noise, Problem
 from bdris_torch.modes import once
 from bdris_torch.priors.denoiser import with_better_cascade
 from bdris_torch.priors.scales import rescaled
@@ -43,12 +43,12 @@ class TuckerSolver(NamedTuple):
         """Whether X is pinned only at the end, and the residual follows from the falls. Only rounding changes."""
         return self.shortcut.sweeps > 0 and self.schedule.is_bare
 
-    def start(self, problem: Problem[Fit], at: Factors) -> tuple[Problem[Fit], State]:
+    def start(self, problem: Problem[Fidelity], at: Factors) -> tuple[Problem[Fidelity], State]:
         moves = tuple(torch.zeros_like(factor) if self.schedule.has_momentum else None for factor in at)
         doubt = torch.zeros_like(at.A.real[:, :1]) if self.wary else None
         return problem, State(at, moves, at.X if self.schedule.has_decisions else None, doubt)
 
-    def step(self, problem: Problem[Fit], state: State, index: int) -> Sweep:
+    def step(self, problem: Problem[Fidelity], state: State, index: int) -> Sweep:
         """One pass of the paper's Algorithm 4: equation (55) for A, (56) for X and (57) for G."""
         fit, layer, unknowns = problem.fit, self.schedule.layer(index), problem.system.unknowns
         (A, X, G), (last_A, last_X, last_G) = state.factors, state.moves
@@ -101,7 +101,7 @@ class TuckerSolver(NamedTuple):
         doubt = doubt_of(new_G.posterior, before.doubt, problem)
         return State(at, moves, undecided, doubt, move_G.normal.kept), fall
 
-    def refit(self, problem: Problem[Fit], at: Factors, noise: Noise) -> Factors:
+    def refit(self, problem: Problem[Fidelity], at: Factors, noise: Noise) -> Factors:
         """Both channels in turn, under the ridge and the priors of the last layer, while X stands still."""
         fit, update, layer, (A, X, G) = problem.fit, Updates(problem, lambda: noise), self.schedule.layer(-1), at
         for _ in range(3):
@@ -109,7 +109,7 @@ class TuckerSolver(NamedTuple):
             G = update.channel("G", fit.for_G(Factors(A, X, G)), layer.G._replace(step=None)).x
         return Factors(A, X, G)
 
-    def finish(self, problem: Problem[Fit], state: State) -> Factors:
+    def finish(self, problem: Problem[Fidelity], state: State) -> Factors:
         if state.undecided is None:
             return pin(state.factors, problem.pilots) if self._lean else state.factors
         return state.factors._replace(X=pin(state.factors._replace(X=state.undecided), problem.pilots).X)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.fits.factors import Factors, by_frame, pin, side_by_side, with_data
-from bdris_torch.fits.normal import Move, Normal
-from bdris_torch.fits.problem import Noise, Problem
+from bdris_torch.fidelity.equations import Move, NormalEquations
+from bdris_torch.fidelity.factors import Factors, by_frame, pin, side_by_side, with_data
+from bdris_torch.fidelity.problem import Noise, Problem
 from bdris_torch.modes import once
 from bdris_torch.priors.base import Prior
 from bdris_torch.priors.denoiser import change_by, channel_change
@@ -92,7 +92,7 @@ class Updates:
         self._misfit = once(lambda: noise().excess.view(-1, 1, 1))
 
     def channel(
-        self, name: str, normal: Normal, rule: Rule, previous: Rows | None = None, doubt: Doubt | None = None
+        self, name: str, normal: NormalEquations, rule: Rule, previous: Rows | None = None, doubt: Doubt | None = None
     ) -> Update:
         """Of "H" (held as A, or within Ω) or of "G". `doubt` is the ridge that the other channel's errors add."""
         if isinstance(rule.prior, Prior):
@@ -105,7 +105,7 @@ class Updates:
             move = move.instead(move.delta + channel_change(rule.prior, view, move.x, covariance, self.noise().larger))
         return Update(_paced(move, rule, previous))
 
-    def symbols(self, normal: Normal, layer: Layer, previous: Rows | None) -> Update:
+    def symbols(self, normal: NormalEquations, layer: Layer, previous: Rows | None) -> Update:
         """Of X, whose known rows stay the pilots times one scale for each stream."""
         move = _paced(keep_known_rows(normal, self.problem.pilots, self.excess), layer.X, previous)
         if layer.decisions is None and layer.X.prior is None:
@@ -113,7 +113,9 @@ class Updates:
         change, symbols = self.decided(move.x, normal.matrix.diagonal, layer)
         return Update(move.instead(move.delta + change), undecided=move, symbols=symbols)
 
-    def _posterior(self, prior: Prior, name: str, normal: Normal, rule: Rule, doubt: Doubt | None) -> PriorStep:
+    def _posterior(
+        self, prior: Prior, name: str, normal: NormalEquations, rule: Rule, doubt: Doubt | None
+    ) -> PriorStep:
         problem, noise = self.problem, self.noise().variance
         if doubt is None:
             return plain_step(prior, view_of(name, problem), normal, problem, noise)
@@ -147,7 +149,7 @@ class Updates:
         ridge = rule.ridge * self._white()
         return ridge if rule.misfit is None else ridge.addcmul(rule.misfit, self._misfit())
 
-    def variance(self, normal: Normal, rule: Rule) -> Tensor:
+    def variance(self, normal: NormalEquations, rule: Rule) -> Tensor:
         """The error variance of each entry in a row of this factor, if the others were right."""
         return normal.matrix.inverse(self.ridge(rule)).diagonal * self.noise().larger[:, None, None]
 

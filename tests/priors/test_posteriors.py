@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import bdris_torch as bd
-from bdris_torch.priors.base import Evidence
+from bdris_torch.priors.base import Likelihood
 from bdris_torch.priors.neural import NeuralPrior
 from bdris_torch.system.channels import line, plane
 from bdris_torch.system.randomness import Random
@@ -31,10 +31,10 @@ def fitted(kind, name):
 
 def evidence_of(name, noise=0.7):
     """With a singular matrix, as when there are few blocks."""
-    random, (rows, n) = stream("evidence"), (3, 4) if name == "H" else (2, 8)
+    random, (rows, n) = stream("likelihood"), (3, 4) if name == "H" else (2, 8)
     V = random.normal(2, n, n - 1)
     rhs = random.normal(2, rows, n - 1) @ V.mH
-    return Evidence(V @ V.mH, 3 * rhs, torch.full((2, 1, 1), noise, dtype=torch.float64), name, SHAPES[name])
+    return Likelihood(V @ V.mH, 3 * rhs, torch.full((2, 1, 1), noise, dtype=torch.float64), name, SHAPES[name])
 
 
 def covariances(prior):
@@ -125,7 +125,7 @@ def test_paths_off_the_grid_are_recovered(irregular):
     ]
     H = waves[0].mT @ (random.phases(20, 2, 1) * waves[1])
     matrix, noise = torch.eye(16, dtype=H.dtype).expand(20, -1, -1), torch.full((20, 1, 1), 1e-3, dtype=torch.float64)
-    seen = Evidence(matrix, H + 1e-3**0.5 * random.normal(20, 4, 16), noise, "H", (4, 16))
+    seen = Likelihood(matrix, H + 1e-3**0.5 * random.normal(20, 4, 16), noise, "H", (4, 16))
     errors = (bd.SparsePrior(3, surface=surface).posterior(seen).mean - H).abs().square().sum((1, 2)) / 1e-3
     # Least squares would leave all 64 noise variances. A path has 5 real unknowns on a plane, and 6 in space.
     assert errors.median() == pytest.approx(6 if irregular else 5, rel=0.35)

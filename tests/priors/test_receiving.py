@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import bdris_torch as bd
-from bdris_torch.fits.factors import Factors
+from bdris_torch.fidelity.factors import Factors
 from bdris_torch.priors.neural import NeuralPrior
 from bdris_torch.priors.scales import with_first_scales
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import bdris_torch as bd
-from bdris_torch.fits.correlation import Psi
+from bdris_torch.fidelity.correlation import Psi
 from bdris_torch.solvers.schedule import LEARNABLE
 from tests.literal import draw
 

@@ -15,13 +15,13 @@ from bdris_torch.errors import BdrisError, BdrisWarning, choose, unknown
 from bdris_torch.experiments.evaluation.power import warn_of_power
 from bdris_torch.experiments.evaluation.rivals import learns_from_channels
 from bdris_torch.experiments.settings import Config, given, receiver_entries
+from bdris_torch.fidelity.inputs import leading_axes
 from bdris_torch.files.banks import read_bank
 from bdris_torch.files.designs import read_design
 from bdris_torch.files.hardware import read_hardware, stored_hardware
 from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import Model, model_path, read_model, require_alphabet
 from bdris_torch.files.origin import name_of_design
-from bdris_torch.fits.inputs import leading_axes
 from bdris_torch.registry import construct, named
 from bdris_torch.system.bank import Bank
 from bdris_torch.system.channels import Channel, Geometric, Rayleigh, Rician

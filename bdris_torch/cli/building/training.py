@@ -21,9 +21,9 @@ from bdris_torch.experiments.training.extras import make_callbacks, make_loggers
 from bdris_torch.experiments.training.losses import WITHOUT_RECEIVER, losses
 from bdris_torch.experiments.training.module import DESIGN_LR, LR, Learner
 from bdris_torch.experiments.training.runs import prepare
+from bdris_torch.fidelity.inputs import sizes_of
 from bdris_torch.files.captures import Capture
 from bdris_torch.files.origin import DESIGN_PARTS
-from bdris_torch.fits.inputs import sizes_of
 from bdris_torch.receivers.names import receivers
 from bdris_torch.registry import REGISTERED, accepted, construct
 from bdris_torch.solvers.schedule import LEARNABLE

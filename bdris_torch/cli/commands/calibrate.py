@@ -11,13 +11,13 @@ from bdris_torch.cli.config.places import Place, input_files
 from bdris_torch.cli.config.settings import Calibrate
 from bdris_torch.errors import BdrisError, BdrisWarning
 from bdris_torch.experiments.hardware import learn_hardware
+from bdris_torch.fidelity.inputs import flat, trials_of
 from bdris_torch.files.arrays import is_mat
 from bdris_torch.files.atomic import check_writable
 from bdris_torch.files.captures import read_capture
 from bdris_torch.files.hardware import write_hardware
 from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import read_model, save
-from bdris_torch.fits.inputs import flat, trials_of
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.system.hardware import Hardware
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.analysis.doubts import doubts, symbol_doubts
+from bdris_torch.analysis.diagnostics import doubts, symbol_doubts
 from bdris_torch.analysis.identifiability import identify
 from bdris_torch.analysis.misfit import fits_badly, has_swapped_axes, ill_posed, loose_scales
 from bdris_torch.analysis.soft import llr
@@ -17,12 +17,12 @@ from bdris_torch.cli.config.places import Place, input_files
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
 from bdris_torch.experiments.evaluation.identifiable import after_the_rank_test, more_blocks, refuse
 from bdris_torch.experiments.settings import given
+from bdris_torch.fidelity.inputs import sizes_of
 from bdris_torch.files.arrays import is_mat
 from bdris_torch.files.atomic import check_writable
 from bdris_torch.files.captures import Capture, read_capture, write_estimate
 from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import read_model, require_alphabet
-from bdris_torch.fits.inputs import sizes_of
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.names import depth, receivers, structure
 from bdris_torch.registry import accepted, construct

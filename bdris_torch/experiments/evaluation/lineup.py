@@ -26,8 +26,8 @@ from bdris_torch.experiments.evaluation.methods import (
 )
 from bdris_torch.experiments.settings import given
 from bdris_torch.experiments.sites import fit_priors, known_channels
+from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
 from bdris_torch.files.models import require_alphabet
-from bdris_torch.fits.curvature import curvature_entries
 from bdris_torch.priors.fitting import second_moment
 from bdris_torch.receivers.base import require_papers_model
 from bdris_torch.receivers.covariance import CovarianceTucker
@@ -165,7 +165,7 @@ def _semi_blind(receiver: nn.Module, entry: Entry, bench: Bench, side_informatio
     link = bench.simulator
     require_alphabet(receiver, link.system.modulation)
     if isinstance(receiver, GaussNewton):
-        curvature_entries(link.system, "GaussNewton")
+        gauss_newton_entries(link.system, "GaussNewton")
     if isinstance(receiver, nn.Module):
         receiver.to(torch.device(link.device))
     design, Q = link.fixed_design, link.system.Q
@@ -206,7 +206,7 @@ def _covariance(entry: Entry, bench: Bench) -> Method:
 
 
 def _bound(entry: Entry, bench: Bench) -> Method:
-    curvature_entries(bench.simulator.system, "The bound")
+    gauss_newton_entries(bench.simulator.system, "The bound")
     return Bound(entry.label, bench.simulator, bench.design_name)
 
 

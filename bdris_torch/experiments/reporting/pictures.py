@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.reporting.style import COLUMN_INCHES, STYLE, PaperFigure
-from bdris_torch.fits.inputs import leading_axes
+from bdris_torch.fidelity.inputs import leading_axes
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.structure import diagonal_blocks
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from bdris_torch.algebra import pairs, phasor, power
 from bdris_torch.errors import BdrisError, choose, require_count, unknown
 from bdris_torch.experiments.training.surface import LearnedSurface
+from bdris_torch.fidelity.inputs import leading_axes
 from bdris_torch.files.origin import DESIGN_PARTS
-from bdris_torch.fits.inputs import leading_axes
 from bdris_torch.system.design import Design, Scattering, amended
 from bdris_torch.system.designs import quantise
 

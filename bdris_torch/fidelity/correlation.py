@@ -7,12 +7,12 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import conj, energy, khatri_rao, pairs, positive, row_times
-from bdris_torch.fits.curvature import Curvature
-from bdris_torch.fits.factors import Factors, group_energy, scaled
-from bdris_torch.fits.gamma import DenseGamma, DiagonalGamma
-from bdris_torch.fits.interface import Conditioning
-from bdris_torch.fits.normal import Normal
-from bdris_torch.fits.rank_one import ByStream, by_stream, split
+from bdris_torch.fidelity.equations import NormalEquations
+from bdris_torch.fidelity.factors import Factors, group_energy, scaled
+from bdris_torch.fidelity.gamma import DenseGamma, DiagonalGamma
+from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix
+from bdris_torch.fidelity.interface import Conditioning
+from bdris_torch.fidelity.rank_one import ByStream, by_stream, split
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal
 from bdris_torch.solves import solve_hermitian
 
@@ -35,7 +35,7 @@ class Work(NamedTuple):
 
 
 class Correlation(NamedTuple):
-    """The `Fit` of blocks that share one static matrix. Z is Σ_k Y[i,k,r,t]·conj(Ψ[k,(m,n)])."""
+    """The `Fidelity` of blocks that share one static matrix. Z is Σ_k Y[i,k,r,t]·conj(Ψ[k,(m,n)])."""
 
     gamma: DenseGamma | DiagonalGamma
     Z: ByStream
@@ -86,23 +86,25 @@ class Correlation(NamedTuple):
         streams = conj_G.reshape(trials, I, M_T, 1, N).transpose(1, 2).contiguous()
         return Coupled(self.gamma.couple(self.gamma.gram(G, conj_G)), streams, kept)
 
-    def for_A(self, coupled: Coupled, A: FactorA, X: FactorX) -> Normal:
+    def for_A(self, coupled: Coupled, A: FactorA, X: FactorX) -> NormalEquations:
         of_X = coupled.of_X or self._of_X(X)
-        return Normal.of(self.gamma.for_A(coupled.products, of_X.gram), (of_X.matched * coupled.conj_G).sum((1, 2)), A)
+        return NormalEquations.of(
+            self.gamma.for_A(coupled.products, of_X.gram), (of_X.matched * coupled.conj_G).sum((1, 2)), A
+        )
 
-    def for_X(self, coupled: Coupled, A: FactorA, X: FactorX) -> Normal:
+    def for_X(self, coupled: Coupled, A: FactorA, X: FactorX) -> NormalEquations:
         (trials, M_T, T, _, _, _), of_A = self.Z.shape, self._of_A(A)
         paths = (coupled.conj_G * of_A.matched).reshape(trials * M_T, 1, -1)
         rhs = row_times(paths, self.Z.view(trials * M_T, T, -1).mT).view(trials, M_T, T).mT
-        return Normal.of(self.gamma.for_X(coupled.products, of_A.gram), rhs, X, kept=of_A)
+        return NormalEquations.of(self.gamma.for_X(coupled.products, of_A.gram), rhs, X, kept=of_A)
 
-    def for_G(self, at: Factors, kept: Work | None = None) -> Normal:
+    def for_G(self, at: Factors, kept: Work | None = None) -> NormalEquations:
         of_A, of_X = kept or self._of_A(at.A), self._of_X(at.X)
         rhs = (of_X.matched * of_A.matched).sum(3).transpose(1, 2).flatten(2)
-        return Normal.of(self.gamma.for_G(of_A.gram, of_X.gram), rhs, at.G, kept=of_X)
+        return NormalEquations.of(self.gamma.for_G(of_A.gram, of_X.gram), rhs, at.G, kept=of_X)
 
-    def curvature(self, at: Factors, known_rows: int) -> Curvature:
-        return Curvature.of(self.gamma.blocks, at, known_rows)
+    def gauss_newton_matrix(self, at: Factors, known_rows: int) -> GaussNewtonMatrix:
+        return GaussNewtonMatrix.of(self.gamma.blocks, at, known_rows)
 
     def _of_A(self, A: FactorA) -> Work:
         (trials, M_R, N), conj_A = A.shape, conj(A)
@@ -115,7 +117,7 @@ class Correlation(NamedTuple):
 
 
 class Psi(NamedTuple):
-    """The `Code` of blocks that share one static matrix: conj(Ψ), and Γ."""
+    """The `Operator` of blocks that share one static matrix: conj(Ψ), and Γ."""
 
     matched: Complex[Tensor, "#trials K L"]
     gamma: DenseGamma | DiagonalGamma

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import power
 from bdris_torch.analysis.misfit import implied_noise, over_explained
-from bdris_torch.fits.noise import spare_noise
+from bdris_torch.fidelity.noise import spare_noise
 from bdris_torch.receivers.estimate import Approximate, Estimate
 from bdris_torch.system.design import Design, absorb
 from bdris_torch.system.dimensions import System, samples, surplus

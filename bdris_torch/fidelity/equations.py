@@ -7,7 +7,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import diagonal, identity_like, inner, positive
-from bdris_torch.fits.factors import by_frame, side_by_side
+from bdris_torch.fidelity.factors import by_frame, side_by_side
 from bdris_torch.shapes import Flags, Numbers, Rows, Weights
 from bdris_torch.solves import descend, slope_at, solve_hermitian
 from bdris_torch.system.structure import block_diagonal
@@ -103,7 +103,7 @@ class Move(NamedTuple):
     One that is `lowest` ends at the least-squares solution.
     """
 
-    normal: "Normal"
+    normal: "NormalEquations"
     delta: Rows
     ok: Flags | bool
     known_fall: Numbers | None = None
@@ -126,7 +126,7 @@ class Move(NamedTuple):
         return Move(self.normal, delta, self.ok)
 
 
-class Normal(NamedTuple):
+class NormalEquations(NamedTuple):
     """One factor's equations, seen from its current value x; `gradient` is rhs − x·matrix.
 
     Solving for a move starts an inexact solve warm, keeps the solver's safety ridge from biasing the result,
@@ -141,8 +141,8 @@ class Normal(NamedTuple):
     kept: Any = None
 
     @staticmethod
-    def of(matrix: Matrix, rhs: Rows, x: Rows, kept: Any = None) -> "Normal":
-        return Normal(matrix, rhs, x, matrix.less(rhs, x), kept)
+    def of(matrix: Matrix, rhs: Rows, x: Rows, kept: Any = None) -> "NormalEquations":
+        return NormalEquations(matrix, rhs, x, matrix.less(rhs, x), kept)
 
     def explained(self) -> Numbers:
         """‖Y‖² less the residual energy at x."""

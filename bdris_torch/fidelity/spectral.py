@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, generic_vector, gram, leading_vector, positive
-from bdris_torch.fits.reflection import Surface
+from bdris_torch.fidelity.reflection import Surface
 from bdris_torch.shapes import FactorA, Signal
 from bdris_torch.solves import cholesky
 

@@ -5,7 +5,7 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from bdris_torch.algebra import conj, leading_vector, row_times
-from bdris_torch.fits.factors import Factors, pin
+from bdris_torch.fidelity.factors import Factors, pin
 from bdris_torch.shapes import Pilots
 
 ByStream = Complex[Tensor, "trials M_T T I M_R N"]

@@ -6,19 +6,19 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import conj, gram, positive, power
-from bdris_torch.fits.curvature import Curvature
-from bdris_torch.fits.factors import Factors, balance, scaled
-from bdris_torch.fits.interface import Code, Conditioning, Fit
-from bdris_torch.fits.normal import Blocks, Dense, Normal
+from bdris_torch.fidelity.equations import Blocks, Dense, NormalEquations
+from bdris_torch.fidelity.factors import Factors, balance, scaled
+from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix
+from bdris_torch.fidelity.interface import Conditioning, Fidelity, Operator
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal
 from bdris_torch.system.design import shift
 
 
 class Calibrated(NamedTuple):
-    """The `Fit` that is the sum of the two kinds of blocks."""
+    """The `Fidelity` that is the sum of the two kinds of blocks."""
 
-    ordinary: Fit
-    shifted: Fit
+    ordinary: Fidelity
+    shifted: Fidelity
     groups: int
 
     @property
@@ -39,25 +39,26 @@ class Calibrated(NamedTuple):
     def couple(self, G: FactorG, kept: Any = None) -> tuple[Any, Any]:
         return self.ordinary.couple(G), self.shifted.couple(G)
 
-    def for_A(self, coupled: tuple[Any, Any], A: FactorA, X: FactorX) -> Normal:
+    def for_A(self, coupled: tuple[Any, Any], A: FactorA, X: FactorX) -> NormalEquations:
         seen = self.shifted.for_A(coupled[1], self._seen(A), X)
         matrix = Dense(self._back(self._back(seen.matrix.full).mT).mT)
         return _sum(
-            self.ordinary.for_A(coupled[0], A, X), Normal(matrix, self._back(seen.rhs), A, self._back(seen.gradient))
+            self.ordinary.for_A(coupled[0], A, X),
+            NormalEquations(matrix, self._back(seen.rhs), A, self._back(seen.gradient)),
         )
 
-    def for_X(self, coupled: tuple[Any, Any], A: FactorA, X: FactorX) -> Normal:
+    def for_X(self, coupled: tuple[Any, Any], A: FactorA, X: FactorX) -> NormalEquations:
         return _sum(self.ordinary.for_X(coupled[0], A, X), self.shifted.for_X(coupled[1], self._seen(A), X))
 
-    def for_G(self, at: Factors, kept: Any = None) -> Normal:
+    def for_G(self, at: Factors, kept: Any = None) -> NormalEquations:
         return _sum(self.ordinary.for_G(at), self.shifted.for_G(at._replace(A=self._seen(at.A))))
 
-    def curvature(self, at: Factors, known_rows: int) -> Curvature:
-        uu, ug, gg = self.shifted.curvature(at._replace(A=self._seen(at.A)), known_rows)
+    def gauss_newton_matrix(self, at: Factors, known_rows: int) -> GaussNewtonMatrix:
+        uu, ug, gg = self.shifted.gauss_newton_matrix(at._replace(A=self._seen(at.A)), known_rows)
         in_A, rest = torch.arange(uu.shape[-1], device=uu.device).tensor_split([at.A[0].numel()])
         back = torch.cat([self._back(in_A.view(at.A.shape[1:])).flatten(), rest])
-        ordinary = self.ordinary.curvature(at, known_rows)
-        return Curvature(ordinary.uu + uu[:, back][..., back], ordinary.ug + ug[:, back], ordinary.gg + gg)
+        ordinary = self.ordinary.gauss_newton_matrix(at, known_rows)
+        return GaussNewtonMatrix(ordinary.uu + uu[:, back][..., back], ordinary.ug + ug[:, back], ordinary.gg + gg)
 
     def rescaled(self, factors: Factors) -> Factors:
         """Turn (A, G) into (A·D, D⁻¹·G) with the diagonal D that explains the calibration blocks."""
@@ -79,11 +80,11 @@ class Calibrated(NamedTuple):
         return shift(columns, self.groups, -1)
 
 
-class CalibratedCode(NamedTuple):
-    """The `Code` of a calibrated design, whose `first` blocks are the ordinary ones."""
+class CalibratedOperator(NamedTuple):
+    """The `Operator` of a calibrated design, whose `first` blocks are the ordinary ones."""
 
-    ordinary: Code
-    shifted: Code
+    ordinary: Operator
+    shifted: Operator
     groups: int
     first: int
 
@@ -95,12 +96,12 @@ class CalibratedCode(NamedTuple):
         return torch.cat([self.ordinary.signal(at), self.shifted.signal(at._replace(A=shift(at.A, self.groups)))], 2)
 
 
-def _sum(a: Normal, b: Normal) -> Normal:
+def _sum(a: NormalEquations, b: NormalEquations) -> NormalEquations:
     if isinstance(a.matrix, Blocks):
         matrix: Dense | Blocks = Blocks(a.matrix.entries + b.matrix.entries, a.matrix.by_row)
     else:
         matrix = Dense(a.matrix.full + b.matrix.full)
-    return Normal(matrix, a.rhs + b.rhs, a.x, a.gradient + b.gradient)
+    return NormalEquations(matrix, a.rhs + b.rhs, a.x, a.gradient + b.gradient)
 
 
 def _chain(ratios: Tensor, precision: Tensor) -> Tensor:

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, gram, positive, power
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.factors import Factors
+from bdris_torch.fidelity.factors import Factors
 from bdris_torch.shapes import FactorA, Flags
 from bdris_torch.solves import cholesky
 from bdris_torch.system.dimensions import MAX_ENTRIES, System
 
 
-class Curvature(NamedTuple):
+class GaussNewtonMatrix(NamedTuple):
     """The blocks of JᴴJ, transposed to suit unknowns in rows. `u` is A and the unknown rows of X, flattened.
 
     `gg` is the same for every frame, unless they carry fresh symbols. It then has an axis for them.
@@ -25,7 +25,7 @@ class Curvature(NamedTuple):
     gg: Complex[Tensor, "trials *frames L L"]
 
     @staticmethod
-    def of(gamma: Complex[Tensor, "#trials M_T M_T N N"], at: Factors, known_rows: int) -> "Curvature":
+    def of(gamma: Complex[Tensor, "#trials M_T M_T N N"], at: Factors, known_rows: int) -> "GaussNewtonMatrix":
         """Of the paper's model, from the blocks of Γ."""
         A, X, G = at.A, at.X, at.streams
         (trials, M_R, N), M_T, free = A.shape, G.shape[2], X[:, known_rows:]
@@ -38,9 +38,9 @@ class Curvature(NamedTuple):
         xg = torch.einsum("bmpnq,bimn->bmipq", gamma * AA, G).unsqueeze(1) * conj(free)[:, :, None, None, :, None]
         uu = torch.cat([torch.cat([aa, ax], dim=2), torch.cat([conj(ax).mT, xx], dim=2)], dim=1)
         ug = torch.cat([ag.flatten(1, 2), xg.flatten(1, 2)], dim=1).flatten(3)
-        return Curvature(uu, ug, (gamma * AA * XX).transpose(2, 3).reshape(trials, M_T * N, M_T * N))
+        return GaussNewtonMatrix(uu, ug, (gamma * AA * XX).transpose(2, 3).reshape(trials, M_T * N, M_T * N))
 
-    def with_scales_fixed(self, A: FactorA, groups: int) -> "Curvature":
+    def with_scales_fixed(self, A: FactorA, groups: int) -> "GaussNewtonMatrix":
         """Add curvature along the scale of each of so many groups of elements, which the data leave free.
 
         The inverse then serves as the pseudo-inverse for all that does not depend on those scales.
@@ -89,7 +89,7 @@ def divided(rows: Tensor, factor: Tensor, *, upper: bool) -> Tensor:
     return torch.linalg.solve_triangular(factor, by_frame, upper=upper, left=False).transpose(1, 2).flatten(1, 2)
 
 
-def curvature_entries(s: System, user: str | None = None) -> int:
+def gauss_newton_entries(s: System, user: str | None = None) -> int:
     """Complex numbers in one trial's largest block. Names `user` in the error if they are too many."""
     u, columns = s.M_R * s.N + s.T * s.streams, s.M_T * s.N
     entries = max(u * max(u, s.I * columns), columns**2)

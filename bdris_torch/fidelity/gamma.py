@@ -10,8 +10,8 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import diagonal, energy, gram, positive, power, row_times, times
-from bdris_torch.fits.interface import Conditioning
-from bdris_torch.fits.normal import Dense, Diagonal, Matrix
+from bdris_torch.fidelity.equations import Dense, Diagonal, Matrix
+from bdris_torch.fidelity.interface import Conditioning
 from bdris_torch.shapes import Rows
 
 Norms = Float[Tensor, "#trials 1 L"]

@@ -6,41 +6,41 @@ from jaxtyping import Bool
 from torch import Tensor
 
 from bdris_torch.algebra import normalise
-from bdris_torch.fits.blockwise import BlockCode
-from bdris_torch.fits.calibration import CalibratedCode
-from bdris_torch.fits.correlation import Psi
-from bdris_torch.fits.inputs import is_shared
-from bdris_torch.fits.interface import Code
-from bdris_torch.fits.reflection import Matrices, Rotations
+from bdris_torch.fidelity.blockwise import BlockOperator
+from bdris_torch.fidelity.calibration import CalibratedOperator
+from bdris_torch.fidelity.correlation import Psi
+from bdris_torch.fidelity.inputs import is_shared
+from bdris_torch.fidelity.interface import Operator
+from bdris_torch.fidelity.reflection import Matrices, Rotations
 from bdris_torch.modes import remembering
 from bdris_torch.shapes import Numbers
 from bdris_torch.system.design import Design, Scattering, segments
 
 
-class UnitCode(NamedTuple):
+class UnitOperator(NamedTuple):
     """A design's code with entries of unit power, what that divided it by, and whether it was finite and not zero."""
 
-    code: Code
+    code: Operator
     amplitude: Numbers
     usable: Bool[Tensor, "#trials"]
 
 
-def code_of(design: Design) -> UnitCode:
+def operator_of(design: Design) -> UnitOperator:
     (surface, amplitude, usable), (W, W_amplitude, W_usable) = _at_unit_power(design)
-    code: Code
+    code: Operator
     if isinstance(design, Scattering):
         matrices = Matrices.of(surface, W, design.parts, shared=is_shared(design))
-        code = BlockCode(matrices, design.scales, design.parts, design.fresh_symbols)
+        code = BlockOperator(matrices, design.scales, design.parts, design.fresh_symbols)
     elif design.cal_blocks:
         ordinary, shifted = (_rotating(design, surface[:, k], W[:, k]) for k, _ in segments(design))
-        code = CalibratedCode(ordinary, shifted, design.cal_groups, design.K - design.cal_blocks)
+        code = CalibratedOperator(ordinary, shifted, design.cal_groups, design.K - design.cal_blocks)
     else:
         code = _rotating(design, surface, W)
-    return UnitCode(code, amplitude * W_amplitude, usable & W_usable)
+    return UnitOperator(code, amplitude * W_amplitude, usable & W_usable)
 
 
 def amplitude_of(design: Design) -> Numbers:
-    """That of `code_of`, without the work of making the code."""
+    """That of `operator_of`, without the work of making the code."""
     surface, W = _at_unit_power(design)
     return surface[1] * W[1]
 
@@ -57,7 +57,7 @@ def _at_unit_power(design: Design) -> tuple[tuple[Tensor, Tensor, Tensor], ...]:
 _unit_W = remembering(normalise)
 
 
-def _rotating(design: Design, P: Tensor, W: Tensor) -> Psi | BlockCode:
+def _rotating(design: Design, P: Tensor, W: Tensor) -> Psi | BlockOperator:
     if design.fresh_symbols:
-        return BlockCode(Rotations(P, W, is_shared(design)), design.N, design.N, fresh=True)
+        return BlockOperator(Rotations(P, W, is_shared(design)), design.N, design.N, fresh=True)
     return Psi.of(P, W, shared=is_shared(design))

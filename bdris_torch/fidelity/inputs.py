@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex
 from bdris_torch.errors import BdrisError
-from bdris_torch.fits.factors import Factors, side_by_side
+from bdris_torch.fidelity.factors import Factors, side_by_side
 from bdris_torch.modes import readable
 from bdris_torch.system.design import Design, Scattering, map_stacks
 from bdris_torch.system.dimensions import System

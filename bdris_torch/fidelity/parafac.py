@@ -6,10 +6,10 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from bdris_torch.algebra import conj
-from bdris_torch.fits.correlation import Correlation
-from bdris_torch.fits.gamma import weighted
-from bdris_torch.fits.interface import Conditioning
-from bdris_torch.fits.normal import Matrix, Normal
+from bdris_torch.fidelity.correlation import Correlation
+from bdris_torch.fidelity.equations import Matrix, NormalEquations
+from bdris_torch.fidelity.gamma import weighted
+from bdris_torch.fidelity.interface import Conditioning
 from bdris_torch.shapes import FactorG, Numbers
 from bdris_torch.system.dimensions import System
 
@@ -44,11 +44,11 @@ class Parafac(NamedTuple):
     def omega_matrix(self, G: FactorG) -> Matrix:
         return weighted(self.gamma.matrix, G)
 
-    def for_omega(self, omega: Omega, G: FactorG) -> Normal:
-        return Normal.of(self.omega_matrix(G), (self.Z * conj(G).unsqueeze(2)).sum(1), omega)
+    def for_omega(self, omega: Omega, G: FactorG) -> NormalEquations:
+        return NormalEquations.of(self.omega_matrix(G), (self.Z * conj(G).unsqueeze(2)).sum(1), omega)
 
-    def for_G(self, omega: Omega, G: FactorG) -> Normal:
-        return Normal.of(weighted(self.gamma.matrix, omega), (self.Z * conj(omega).unsqueeze(1)).sum(2), G)
+    def for_G(self, omega: Omega, G: FactorG) -> NormalEquations:
+        return NormalEquations.of(weighted(self.gamma.matrix, omega), (self.Z * conj(omega).unsqueeze(1)).sum(2), G)
 
 
 def fewest_blocks(s: System) -> int:

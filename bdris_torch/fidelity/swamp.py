@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import torch
 
-from bdris_torch.fits.factors import Factors
-from bdris_torch.fits.interface import Fit
+from bdris_torch.fidelity.factors import Factors
+from bdris_torch.fidelity.interface import Fidelity
 from bdris_torch.shapes import Flags, Numbers
 from bdris_torch.system.dimensions import System
 
@@ -27,18 +27,18 @@ class Mixing(NamedTuple):
         return self.after < share * self.before
 
 
-def may_have_valley(blocks: int, s: System) -> bool:
+def may_have_swamp(blocks: int, s: System) -> bool:
     """Enough blocks rule it out, and so does a link with nothing to mix."""
     return blocks < s.M_T * s.N and s.M_T > 1 and s.pilot_rows < s.T
 
 
-def in_valley(fit: Fit, at: Factors, s: System) -> Flags:
+def in_swamp(fit: Fidelity, at: Factors, s: System) -> Flags:
     """Whether a new G would make up for a mixing of the streams."""
     return mixing(fit, at, s).flatter_than(VALLEY)
 
 
-def mixing(fit: Fit, at: Factors, s: System) -> Mixing:
-    if not may_have_valley(fit.blocks, s):
+def mixing(fit: Fidelity, at: Factors, s: System) -> Mixing:
+    if not may_have_swamp(fit.blocks, s):
         return Mixing(fit.energy, fit.energy)
     known, data = (x.unflatten(-1, (-1, s.M_T)) for x in at.X.tensor_split([s.pilot_rows], dim=1))
     # Taking away as much of its own symbols leaves a stream's first pilot as it is.

@@ -6,9 +6,9 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from bdris_torch.fits.factors import Factors
-from bdris_torch.fits.interface import Fit, Term
-from bdris_torch.fits.normal import Normal
+from bdris_torch.fidelity.equations import NormalEquations
+from bdris_torch.fidelity.factors import Factors
+from bdris_torch.fidelity.interface import Fidelity, Term
 from bdris_torch.shapes import Flags, Numbers, Pilots
 from bdris_torch.system.dimensions import System
 
@@ -58,7 +58,7 @@ class Problem(NamedTuple, Generic[Kind]):
     def with_fit(self, fit: Other) -> "Problem[Other]":
         return Problem(fit, self.pilots, self.usable, self.noise_var, self.system, self.static)
 
-    def residual(self, normal: Normal) -> Numbers:
+    def residual(self, normal: NormalEquations) -> Numbers:
         """The residual energy before a move. A difference, so good to a few rounding errors of ‖Y‖² only."""
         energy = self.fit.energy
         return (energy - normal.explained()).clamp_min(torch.finfo(energy.dtype).eps * energy)
@@ -85,6 +85,6 @@ class Problem(NamedTuple, Generic[Kind]):
         return (1 - variance / (self.system.M_T * self.system.N)).clamp_min(0.05)
 
 
-def residual_at(problem: Problem[Fit], at: Factors) -> Numbers:
+def residual_at(problem: Problem[Fidelity], at: Factors) -> Numbers:
     """`Problem.residual` at these factors."""
     return problem.residual(problem.fit.for_G(at))

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from torch import Tensor
 
-from bdris_torch.fits.curvature import Curvature
-from bdris_torch.fits.factors import Factors
-from bdris_torch.fits.normal import Normal
+from bdris_torch.fidelity.equations import NormalEquations
+from bdris_torch.fidelity.factors import Factors
+from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal
 
 
@@ -44,7 +44,7 @@ class Term(Protocol):
 
 
 @runtime_checkable
-class Fit(Term, Protocol):
+class Fidelity(Term, Protocol):
     """The residual energy ‖Y − model‖² as a function of A, X and G."""
 
     @property
@@ -55,24 +55,24 @@ class Fit(Term, Protocol):
         """A first guess, from a matched filter or, with a learned `whitening`, from a better one."""
 
     def couple(self, G: FactorG, kept: Any = None) -> Any:
-        """The work that `for_A` and `for_X` share while G stays the same. See `Normal` for `kept`."""
+        """The work that `for_A` and `for_X` share while G stays the same. See `NormalEquations` for `kept`."""
 
-    def for_A(self, coupled: Any, A: FactorA, X: FactorX) -> Normal: ...
+    def for_A(self, coupled: Any, A: FactorA, X: FactorX) -> NormalEquations: ...
 
-    def for_X(self, coupled: Any, A: FactorA, X: FactorX) -> Normal: ...
+    def for_X(self, coupled: Any, A: FactorA, X: FactorX) -> NormalEquations: ...
 
-    def for_G(self, at: Factors, kept: Any = None) -> Normal:
+    def for_G(self, at: Factors, kept: Any = None) -> NormalEquations:
         """`kept` is that of the equations for X, if A has not changed since."""
 
-    def curvature(self, at: Factors, known_rows: int) -> Curvature:
+    def gauss_newton_matrix(self, at: Factors, known_rows: int) -> GaussNewtonMatrix:
         """JᴴJ of all unknowns together. It does not depend on Y."""
 
 
 @runtime_checkable
-class Code(Protocol):
+class Operator(Protocol):
     """What a design contributes, whatever is received."""
 
-    def fit(self, Y: Signal) -> Fit: ...
+    def fit(self, Y: Signal) -> Fidelity: ...
 
     def signal(self, at: Factors) -> Signal:
         """The noiseless Y."""

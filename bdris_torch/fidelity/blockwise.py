@@ -11,12 +11,12 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, energy, gram, identity_like, leading_vector, positive, power
-from bdris_torch.fits.curvature import Curvature, repeated
-from bdris_torch.fits.factors import Factors, balance, by_frame, pin, scaled, side_by_side
-from bdris_torch.fits.interface import Conditioning
-from bdris_torch.fits.normal import Blocks, Dense, Normal
-from bdris_torch.fits.reflection import Matrices, Surface
-from bdris_torch.fits.spectral import spectral_start
+from bdris_torch.fidelity.equations import Blocks, Dense, NormalEquations
+from bdris_torch.fidelity.factors import Factors, balance, by_frame, pin, scaled, side_by_side
+from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix, repeated
+from bdris_torch.fidelity.interface import Conditioning
+from bdris_torch.fidelity.reflection import Matrices, Surface
+from bdris_torch.fidelity.spectral import spectral_start
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal, Weights
 from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.structure import between_groups, diagonal_blocks
@@ -28,8 +28,8 @@ START_RIDGE = 0.5
 ROUNDING = 100
 
 
-class BlockCode(NamedTuple):
-    """The `Code` of such a design.
+class BlockOperator(NamedTuple):
+    """The `Operator` of such a design.
 
     Attributes:
         groups: how many scales the data leave free.
@@ -69,9 +69,9 @@ class BlockCode(NamedTuple):
 
 
 class Blockwise(NamedTuple):
-    """The `Fit`."""
+    """The `Fidelity`."""
 
-    code: BlockCode
+    code: BlockOperator
     Y: Complex[Tensor, "trials I T K M_R"]
     energy: Numbers
 
@@ -96,7 +96,7 @@ class Blockwise(NamedTuple):
         apart = self._replace(code=self.code._replace(surface=self.code.surface.isolated(self.code.parts)))
         return self._in_phase(apart._spectral_start(pilots, whitening), apart.code, self.code.surface)
 
-    def _in_phase(self, at: Factors, apart: BlockCode, surface: Matrices) -> Factors:
+    def _in_phase(self, at: Factors, apart: BlockOperator, surface: Matrices) -> Factors:
         """Turn the parts so that the links between them explain what the parts leave when they stand `apart`.
 
         The link from part q to part p shows the phase of d_p/d_q, so those of d are a leading vector's.
@@ -131,28 +131,30 @@ class Blockwise(NamedTuple):
     def couple(self, G: FactorG, kept: Any = None) -> Sent:
         return self.code.sent(G)
 
-    def for_A(self, coupled: Sent, A: FactorA, X: FactorX) -> Normal:
+    def for_A(self, coupled: Sent, A: FactorA, X: FactorX) -> NormalEquations:
         X, conj_sent = self.code.symbols(X), conj(coupled).flatten(1, 3)
         matrix = _mixed(coupled, X).flatten(1, 3).mT @ conj_sent
-        return Normal.of(Dense(matrix), self._despread(X).view(len(A), -1, A.shape[1]).mT @ conj_sent, A)
+        return NormalEquations.of(Dense(matrix), self._despread(X).view(len(A), -1, A.shape[1]).mT @ conj_sent, A)
 
-    def for_X(self, coupled: Sent, A: FactorA, X: FactorX) -> Normal:
+    def for_X(self, coupled: Sent, A: FactorA, X: FactorX) -> NormalEquations:
         links = _links(coupled, A)
         matched = conj(links).mT
         matrix, rhs = links @ matched, self.Y.flatten(3) @ matched
         if self.code.fresh:
-            return Normal.of(Blocks(matrix, by_row=False), side_by_side(rhs), X)
-        return Normal.of(Dense(matrix.sum(1)), rhs.sum(1), X)
+            return NormalEquations.of(Blocks(matrix, by_row=False), side_by_side(rhs), X)
+        return NormalEquations.of(Dense(matrix.sum(1)), rhs.sum(1), X)
 
-    def for_G(self, at: Factors, kept: Any = None) -> Normal:
+    def for_G(self, at: Factors, kept: Any = None) -> NormalEquations:
         (trials, I, M_T, N), X, heard = at.streams.shape, self.code.symbols(at.X), self.code.heard(at.A)
         matched = conj(heard)
         matrix = _for_each_stream(heard.mT @ matched, X)
         rhs = (self._despread(X).view(trials, I * M_T, -1) @ matched).view(trials, I, M_T, M_T, N)
         rhs = rhs.diagonal(0, 2, 3).mT.flatten(2)
-        return Normal.of(Blocks(matrix, by_row=True) if self.code.fresh else Dense(matrix.squeeze(1)), rhs, at.G)
+        return NormalEquations.of(
+            Blocks(matrix, by_row=True) if self.code.fresh else Dense(matrix.squeeze(1)), rhs, at.G
+        )
 
-    def curvature(self, at: Factors, known_rows: int) -> Curvature:
+    def gauss_newton_matrix(self, at: Factors, known_rows: int) -> GaussNewtonMatrix:
         (trials, I, M_T, N), M_R, X = at.streams.shape, at.A.shape[1], self.code.symbols(at.X)
         sent, heard, free = self.code.sent(at.G), self.code.heard(at.A), X[:, :, known_rows:].expand(-1, I, -1, -1)
         links, mixed = _links(sent, at.A), _mixed(sent, X)
@@ -169,7 +171,7 @@ class Blockwise(NamedTuple):
         xg = torch.einsum("bitp,bimpq,fi->btfmipq", conj(free), xg, carries).reshape(trials, -1, I, M_T * N)
         uu = torch.cat([torch.cat([aa, ax], 2), torch.cat([conj(ax).mT, repeated(xx, free.shape[2])], 2)], 1)
         gg = _for_each_stream(gram(heard), X)
-        return Curvature(uu, torch.cat([ag, xg], dim=1), gg if self.code.fresh else gg.squeeze(1))
+        return GaussNewtonMatrix(uu, torch.cat([ag, xg], dim=1), gg if self.code.fresh else gg.squeeze(1))
 
     def with_better_scales(self, at: Factors, noise: Numbers, ridge: Weights | None) -> tuple[Factors, Numbers]:
         """A Gauss-Newton step on (A·D, D⁻¹·G) for a diagonal D, and the fall in residual that it promises.
