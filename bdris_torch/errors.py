@@ -20,6 +20,18 @@ class TrialWarning(BdrisWarning):
     """A warning about some trials of an estimate. An experiment counts those trials in its results instead."""
 
 
+class MisfitWarning(TrialWarning):
+    """Some trials leave a larger residual than noise explains."""
+
+
+class NoiseVarianceWarning(TrialWarning):
+    """The noise variance that was given is far from the one that the residual implies."""
+
+
+class IdentifiabilityWarning(BdrisWarning):
+    """The design, or its number of blocks, cannot determine the channels."""
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> BdrisError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
     names = list(known)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import power
 from bdris_torch.analysis.misfit import implied_noise, over_explained
+from bdris_torch.errors import MisfitWarning, NoiseVarianceWarning, TrialWarning
 from bdris_torch.fidelity.noise import spare_noise
 from bdris_torch.receivers.estimate import Approximate, Estimate
 from bdris_torch.system.design import Design, absorb
@@ -20,8 +21,10 @@ CAUSES = (
 
 
 @torch.no_grad()
-def doubts(estimate: Estimate, Y: Tensor, s: System, *, noise_given: bool, converges: bool = True) -> list[str]:
-    """A sentence or two for each doubt. If there is none, the device is read once."""
+def doubts(
+    estimate: Estimate, Y: Tensor, s: System, *, noise_given: bool, converges: bool = True
+) -> list[TrialWarning]:
+    """A warning for each doubt. If there is none, the device is read once."""
     good, bad, open_ended = ~estimate.failed, estimate.bad_fit, estimate.ill_posed
     assert bad is not None
     assert open_ended is not None
@@ -31,18 +34,19 @@ def doubts(estimate: Estimate, Y: Tensor, s: System, *, noise_given: bool, conve
         strange = (estimate.residual > 1 - 2 * s.unknowns / samples(s)) & ~bad & (surplus(s) > 2 * s.unknowns)
     flags = torch.stack([~good, good & ~estimate.converged, bad, open_ended, good & strange])
     (failed, unfinished, misfits, undetermined, strangers), trials = flags.view(5, -1).sum(1).tolist(), good.numel()
-    said = []
+    said: list[TrialWarning | str] = []
     if failed:
         said.append(f"{failed} trial(s) are all zero, not finite, or broke down; `failed` marks them.")
     if unfinished and converges:
         said.append(f"{unfinished} trial(s) did not converge; see `converged`. Raise max_sweeps, or use more blocks.")
     if misfits:
-        said.append(
+        message = (
             f"The model fits {misfits} of {trials} trial(s) badly: the residual is up to "
             f"{_worst_residual(estimate, Y, s, noise_given)}, and `bad_fit` marks them. "
             + (LOOSE if isinstance(estimate, Approximate) else "")
             + CAUSES
         )
+        said.append(MisfitWarning(message))
     if undetermined:
         said.append(
             f"In {undetermined} trial(s) the channels leave the estimate poorly determined however well it fits, as a "
@@ -50,14 +54,15 @@ def doubts(estimate: Estimate, Y: Tensor, s: System, *, noise_given: bool, conve
         )
     if 2 * strangers > trials and noise_given:
         factor = float((estimate.noise_var / implied_noise(Y, estimate, s))[good].median())
-        said.append(
+        message = (
             f"noise_var is {factor:.3g} times what the residual implies, "
             "which misleads `bad_fit`, a ridge and the likelihood ratios. Give the variance of one entry of Y, not its "
             "root or dB, or leave it out."
         )
+        said.append(NoiseVarianceWarning(message))
     elif 2 * strangers > trials:
         said.append("The fit explains little more of Y than it would of noise alone. Check that Y holds the signal.")
-    return said
+    return [TrialWarning(doubt) if isinstance(doubt, str) else doubt for doubt in said]
 
 
 @torch.no_grad()

@@ -148,9 +148,18 @@ def _parser(command: str) -> argparse.ArgumentParser:
 def _message(error: Exception) -> str:
     if isinstance(error, BdrisError):
         return str(error)
-    if isinstance(error, MemoryError) or "allocate" in str(error):
+    if _is_out_of_memory(error):
         return "Out of memory. Reduce the sizes, receiver.memory_mb or train.batch_size."
     return f"{type(error).__name__}: {error}\nCheck the settings; --traceback shows where this arose."
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """PyTorch has an error class for a device that is full, but its CPU allocator raises a plain RuntimeError."""
+    if isinstance(error, MemoryError):
+        return True
+    if "torch" in sys.modules and isinstance(error, sys.modules["torch"].OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
 
 
 class _Version(argparse.Action):

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from bdris_torch.algebra import as_complex, is_real
 from bdris_torch.analysis.ambiguity import design_doubts
 from bdris_torch.analysis.diagnostics import doubts, symbol_doubts
-from bdris_torch.errors import BdrisError, BdrisWarning, TrialWarning, require_number, unknown
+from bdris_torch.errors import BdrisError, BdrisWarning, IdentifiabilityWarning, TrialWarning, require_number, unknown
 from bdris_torch.fidelity.inputs import rounding_of, sizes_of
 from bdris_torch.priors.names import Priors, as_modules, by_layer
 from bdris_torch.receivers.boundary import Call, Plan, receive
@@ -68,7 +68,8 @@ def run(receiver: Receiver, Y: object, design: Design, pilots: object, *rest: ob
     signal = as_complex(Y, "Y")
     call = Call(sizes_of(signal, design, pilots), rounding_of(signal, design), signal, design, pilots, *rest)
     plan = plan_of(receiver, call)
-    _warn(plan.warning, REAL * is_real(Y))
+    _warn(plan.warning, kind=IdentifiabilityWarning)
+    _warn(REAL * is_real(Y))
 
     def carry_out(plan: Plan, call: Call) -> Estimate:
         return receive(plan, call, receiver.parameters(), receiver.memory_mb, receiver.checks)
@@ -79,16 +80,17 @@ def run(receiver: Receiver, Y: object, design: Design, pilots: object, *rest: ob
     if not (sound := is_plainly_sound(estimate, call)):
         estimate = reviewed(carry_out, plan, call, estimate)
     if receiver.checks:
-        _warn(*() if has_distinct_columns(design) else design_doubts(design, pilots))
+        _warn(*() if has_distinct_columns(design) else design_doubts(design, pilots), kind=IdentifiabilityWarning)
         _warn(*() if sound else doubts(estimate, signal, s, noise_given=call.noise_var is not None), kind=TrialWarning)
         _warn(*symbol_doubts(estimate, design, s, plan.alphabet) if plan.alphabet else (), kind=TrialWarning)
     return estimate
 
 
-def _warn(*messages: str, kind: type[Warning] = BdrisWarning) -> None:
+def _warn(*messages: str | Warning, kind: type[Warning] = BdrisWarning) -> None:
     if not torch.compiler.is_compiling():
-        for message in filter(None, messages):
-            warnings.warn(message, kind, stacklevel=3)
+        for message in messages:
+            if message:
+                warnings.warn(kind(message) if isinstance(message, str) else message, stacklevel=3)
 
 
 def plan_of(receiver: Receiver, call: Call) -> Plan:

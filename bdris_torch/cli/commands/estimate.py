@@ -14,7 +14,7 @@ from bdris_torch.analysis.soft import llr
 from bdris_torch.cli.building.link import PRECISIONS, device_of, hardware_of
 from bdris_torch.cli.config import settings
 from bdris_torch.cli.config.places import Place, input_files
-from bdris_torch.errors import BdrisError, BdrisWarning, choose
+from bdris_torch.errors import BdrisError, BdrisWarning, MisfitWarning, NoiseVarianceWarning, choose
 from bdris_torch.experiments.evaluation.identifiable import after_the_rank_test, more_blocks, refuse
 from bdris_torch.experiments.settings import given
 from bdris_torch.fidelity.inputs import sizes_of
@@ -32,10 +32,10 @@ from bdris_torch.system.simulator import Simulator
 from bdris_torch.system.symbols import Constellation
 
 HINTS = {
-    "The model fits": " The settings transpose=[P], angles= and axes= say how the file is read.",
-    "noise_var is": " The setting names.noise_var=null does that.",
+    MisfitWarning: " The settings transpose=[P], angles= and axes= say how the file is read.",
+    NoiseVarianceWarning: " The setting names.noise_var=null does that.",
 }
-"""What this command adds to the library's doubts that begin with these words."""
+"""What this command adds to the library's warnings of these classes."""
 
 
 @torch.no_grad()
@@ -72,9 +72,9 @@ def estimate(s: settings.Estimate, _: Place) -> None:
     converges = depth(receiver) is None
     _report(capture, result, system, converges=converges)
     for doubt in doubts(result, Y, system, noise_given=capture.noise_var is not None, converges=converges):
-        _warn(doubt + next((hint for start, hint in HINTS.items() if doubt.startswith(start)), ""))
-    for doubt in symbol_doubts(result, capture.design, system, modulation):
-        _warn(doubt)
+        _warn(str(doubt) + HINTS.get(type(doubt), ""))
+    for message in symbol_doubts(result, capture.design, system, modulation):
+        _warn(message)
     if s.llr and not (result.converged | result.failed).all():
         _warn("Likelihood ratios assume a converged fit. Those of the trials that did not converge may be too sure.")
     print(f"Symbols were decided as {modulation}; pass modulation= for another alphabet. Wrote {target}")

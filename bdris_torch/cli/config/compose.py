@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
 import hydra
@@ -11,7 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
-from hydra.errors import HydraException
+from hydra.errors import HydraException, MissingConfigException
 from hydra.plugins.config_source import ConfigResult, ConfigSource
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -164,8 +165,10 @@ def _counts(value: Any) -> Any:
 
 def _explained(error: Exception) -> BdrisError:
     cause = " ".join(str(error).strip().split("\n\n")[0].split()).rstrip(".")
-    if "hydra/launcher" in cause:
+    missing = error.missing_cfg_file if isinstance(error, MissingConfigException) else None
+    group = PurePosixPath(missing or "").parent.as_posix()
+    if group == "hydra/launcher":
         return BdrisError(f"{cause}. The launchers are extras: install this package with [joblib] or [slurm].")
-    if "hydra/sweeper" in cause:
+    if group == "hydra/sweeper":
         return BdrisError(f"{cause}. Install that sweeper, as in pip install hydra-optuna-sweeper.")
     return BdrisError(f"The settings do not fit together: {cause}. See --help for the keys.")

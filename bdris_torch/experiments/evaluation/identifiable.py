@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from bdris_torch.analysis.identifiability import Verdict, smallest_blocks
-from bdris_torch.errors import BdrisError, BdrisWarning, TrialWarning
+from bdris_torch.errors import BdrisError, BdrisWarning, IdentifiabilityWarning, TrialWarning
 from bdris_torch.experiments.evaluation.methods import Method, PilotAssisted
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.simulator import Simulator
@@ -38,7 +38,7 @@ def refuse(what: str, verdict: Verdict, remedy: str, force: bool) -> None:
 def after_the_rank_test() -> Iterator[None]:
     """Silences what a receiver says of its design, which `refuse` has said, and of single trials, which it flags."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "K=.* blocks give|This design cannot determine", BdrisWarning)
+        warnings.simplefilter("ignore", IdentifiabilityWarning)
         warnings.simplefilter("ignore", TrialWarning)
         yield
 
