@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from bdris_torch.errors import BdrisError, choose, unknown
 
 Factory = TypeVar("Factory", bound=Callable[..., Any])
-KINDS = ("receiver", "prior", "channel", "loss", "optimizer", "logger", "callback")
+KINDS = ("receiver", "prior", "update", "design", "channel", "loss", "optimizer", "logger", "callback")
 REGISTERED: dict[str, dict[str, Callable[..., Any]]] = {kind: {} for kind in KINDS}
 _RECIPE, _HELD = "_bdris_recipe", "_bdris_held"
 
@@ -16,17 +16,20 @@ _RECIPE, _HELD = "_bdris_recipe", "_bdris_held"
 def register(kind: str, name: str) -> Callable[[Factory], Factory]:
     """A decorator that gives your own class or function a name, by which configs and model files select it.
 
-    Load the file that uses it with `bdris COMMAND --plugin FILE`. A registered receiver or prior remembers the
-    arguments that it was made with, so that a model file can say how to make it again.
+    Load the file that uses it with `bdris COMMAND --plugin FILE`. A registered receiver, prior or update remembers
+    the arguments that it was made with, so that a model file can say how to make it again. A design is a function
+    that is given the `System` and returns a `Design` of those sizes.
 
     Args:
-        kind: "receiver", "prior", "channel", "loss", "optimizer", "logger" or "callback".
+        kind: "receiver", "prior", "update", "design", "channel", "loss", "optimizer", "logger" or "callback".
         name: any that is not built in.
     """
     table = choose("kind of plugin", kind, REGISTERED)
 
     def decorate(factory: Factory) -> Factory:
-        table[name] = factory = _remembering(factory, name) if kind in ("receiver", "prior") else factory
+        if kind in ("receiver", "prior", "update"):
+            factory = _remembering(factory, name)
+        table[name] = factory
         return factory
 
     return decorate

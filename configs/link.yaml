@@ -12,11 +12,11 @@ system:
   fresh_symbols: null  # false; true: each frame carries its own X
 # In the paper's form: random (new in each trial), random_fixed, dft, chirp. Reciprocal: symmetric_random,
 # symmetric_dft, symmetric_chirp; reciprocal; tree, band, band3 to band8.
-design: null        # one of those, or a file. null: the model's, or random
+design: null        # one of those, a registered name, or a file. null: the model's, or random
 S0: dft             # static matrix of a group in a named design: dft, identity or random
 cal_blocks: 0       # calibration blocks to append, which leave one scale for each group
 noise: fixed        # fixed: variance N·M_T/SNR. per_trial: each trial's own signal power over SNR
-stream_gains_db: null  # a gain for each stream, as in [0,-20], for users at different distances
+stream_gains_db: null  # a gain for each stream, as in [0,-20]. They stay one transmitter's, and share its paths
 
 # channel=rayleigh (spatial_correlation, frame_correlation), rician (also k_factor_db),
 # geometric (paths, frame_correlation) or bank. Set their options as in channel.paths=1.

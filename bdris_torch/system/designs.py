@@ -1,12 +1,14 @@
 """The named designs, and the blocks that calibrate any design."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from bdris_torch.algebra import phasor
 from bdris_torch.errors import BdrisError, choose, require_count, unknown
+from bdris_torch.registry import REGISTERED, named
 from bdris_torch.system.circuits import band, cayley
 from bdris_torch.system.design import Design, Scattering, amended, as_scattering, shift
 from bdris_torch.system.dimensions import LIMITS, MAX_ENTRIES, System
@@ -17,6 +19,19 @@ PAPERS_FORM = ("random", "random_fixed", "dft", "chirp")
 SYMMETRIC = ("symmetric_random", "symmetric_dft", "symmetric_chirp")
 CIRCUITS = ("reciprocal", "tree", "band", *(f"band{width}" for width in range(3, 9)))
 DESIGNS = (*PAPERS_FORM, *SYMMETRIC, *CIRCUITS)
+RESERVED = ("best", "learned", "own")
+"""Words that have another meaning where a design's name can stand."""
+
+
+def design_names() -> list[str]:
+    """The names that `make_design` knows: the built-in ones, and then the registered ones."""
+    names = named("design", dict.fromkeys((*DESIGNS, *RESERVED)))
+    return [name for name in names if name not in RESERVED]
+
+
+def is_registered(design: object) -> bool:
+    """Whether this is the name of a user's own design."""
+    return isinstance(design, str) and design in REGISTERED["design"]
 
 
 def make_design(name: str, system: System | None = None, *, S0: str = "dft", seed: int = 0) -> Design:
@@ -36,6 +51,8 @@ def make_design(name: str, system: System | None = None, *, S0: str = "dft", see
     - "tree", "band", and "band3" to "band8": random susceptances that join each element to 1, 2, or 3 to 8
       neighbours on either side within its group, and the same W.
 
+    A design of your own, which `register` has named, is made by its function, and keeps its own S.
+
     Args:
         name: the kind.
         system: the sizes; the paper's by default.
@@ -45,8 +62,10 @@ def make_design(name: str, system: System | None = None, *, S0: str = "dft", see
     """
     system = system or System()
     require_count("seed", seed, low=0)
-    if name not in DESIGNS:
-        raise unknown("design", name, DESIGNS)
+    if name not in design_names():
+        raise unknown("design", name, design_names())
+    if is_registered(name):
+        return _registered_design(name, system, seed)
     random, size = Random(seed, "design", dtype=torch.complex128), system.N // system.Q
     static = {
         "dft": lambda: dft_matrix(size) / math.sqrt(size),
@@ -59,6 +78,52 @@ def make_design(name: str, system: System | None = None, *, S0: str = "dft", see
     P, W = _rotations(name.removeprefix("symmetric_"), system, random)
     S = torch.block_diag(*[make_static()] * system.Q)
     return Design(P, W, S, symmetric=name in SYMMETRIC, fresh_symbols=system.fresh_symbols)
+
+
+def _registered_design(name: str, system: System, seed: int) -> Design:
+    """The design that a user's function gives for these sizes, checked.
+
+    Every method of a comparison makes the design for itself. So the function is called twice, to see that it
+    always gives the same one.
+    """
+    function = REGISTERED["design"][name]
+    design = _call_design_function(name, function, system, seed)
+    wanted = (system.K, system.N, system.M_T)
+    found = (design.K - design.cal_blocks, design.N, design.M_T)
+    if found != wanted:
+        raise BdrisError(
+            f"The design '{name}' has (K, N, M_T) = {found}, but the system has {wanted}. Take the sizes from the "
+            "function's argument: P is (system.K, system.N) and W is (system.K, system.M_T)."
+        )
+    if any(getattr(design, part).ndim > axes for part, axes in design.STACKS.items()):
+        raise BdrisError(f"The design '{name}' has leading axes, but a name stands for one design for all trials.")
+
+    tensors = {part: value.detach() for part, value in vars(design).items() if isinstance(value, Tensor)}
+    if not all(value.isfinite().all() for value in tensors.values()):
+        raise BdrisError(f"The design '{name}' holds values that are not finite at K={system.K}. Check its function.")
+    again = _call_design_function(name, function, system, seed)
+    if not all(torch.allclose(value, getattr(again, part)) for part, value in tensors.items()):
+        raise BdrisError(
+            f"The design '{name}' differs from one call to the next, so the receivers would meet different designs. "
+            "Draw with torch's own functions, such as torch.rand, which `seed` fixes, or seed your generator."
+        )
+    return amended(design, **tensors, fresh_symbols=design.fresh_symbols or system.fresh_symbols)
+
+
+def _call_design_function(name: str, function: Callable[[System], Design], system: System, seed: int) -> Design:
+    """With torch's generator seeded, and with gradients on, since the function may optimise its design."""
+    try:
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
+            torch.default_generator.manual_seed(seed)
+            design = function(system)
+    except Exception as error:
+        raise BdrisError(
+            f"The design '{name}' failed for K={system.K}, N={system.N} and M_T={system.M_T} "
+            f"({type(error).__name__}: {error}). Its function is given the bd.System, and returns a bd.Design."
+        ) from error
+    if not isinstance(design, Design):
+        raise BdrisError(f"The design '{name}' returned a {type(design).__name__}. Return bd.Design(P, W).")
+    return design.to("cpu", torch.complex128)
 
 
 def _rotations(name: str, system: System, random: Random) -> tuple[Tensor, Tensor]:

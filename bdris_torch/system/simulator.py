@@ -15,7 +15,7 @@ from bdris_torch.algebra import as_complex, energy
 from bdris_torch.errors import BdrisError, require_count, require_number, unknown
 from bdris_torch.system.channels import Channel, Rayleigh
 from bdris_torch.system.design import Design, Scattering, amended, map_stacks
-from bdris_torch.system.designs import CIRCUITS, calibrated, known_symbols, make_design
+from bdris_torch.system.designs import CIRCUITS, calibrated, is_registered, known_symbols, make_design
 from bdris_torch.system.dimensions import MAX_ENTRIES, System, require_sizes
 from bdris_torch.system.direct_link import DirectLink
 from bdris_torch.system.hardware import Hardware
@@ -75,8 +75,9 @@ class Simulator(Dataset[Batch]):
         impairments: how the surface departs from the design, unknown to the receiver.
         hardware: what the receiver is told of that; each batch's design is then `hardware.apply(design)`. Unless
             `impairments` has a coupling or an amplitude loss of its own, the surface really is as told.
-        stream_gains_db: a gain for each of the M_T streams, as for users at different distances. It is part of
-            the true G and leaves the noise as it is, so `snr_db` is the SNR that gains of 0 dB would give.
+        stream_gains_db: a gain for each of the M_T streams, which scales its column of the true G. The noise stays
+            as it is, so `snr_db` is the SNR that gains of 0 dB would give. The streams remain the antennas of one
+            transmitter: under `Geometric` or `Rician` they share its paths, and are not independent users.
         batches: the length of the dataset. It is endless by default.
         split: names an independent set of trials under the same seed, such as "train" or "test".
     """
@@ -126,6 +127,8 @@ class Simulator(Dataset[Batch]):
     def entries(self) -> int:
         """Complex numbers in the largest array that one trial needs."""
         s, faults, design = self.system, self.impairments, self.design
+        if is_registered(design):  # whose name does not tell its form
+            design = self.fixed_design
         general = isinstance(design, Scattering) or (isinstance(design, str) and design in CIRCUITS)
         symmetric = design.symmetric if isinstance(design, Design) else str(design).startswith("symmetric")
         matrices = faults.leakage or faults.coupling or self.hardware or (faults and (general or symmetric))

@@ -26,7 +26,7 @@ from bdris_torch.registry import construct, named
 from bdris_torch.system.bank import Bank
 from bdris_torch.system.channels import Channel, Geometric, Rayleigh, Rician
 from bdris_torch.system.design import Design
-from bdris_torch.system.designs import CIRCUITS, DESIGNS
+from bdris_torch.system.designs import CIRCUITS, DESIGNS, design_names, is_registered
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.direct_link import DirectLink
 from bdris_torch.system.hardware import Hardware
@@ -95,11 +95,11 @@ def resolved(s: AnyLink, link: Link) -> AnyLink:
 
 
 def design_of(name: str) -> Design | str:
-    """The name of a built-in design as it is, or the design in a file."""
-    if name in DESIGNS:
+    """The name of a built-in or a registered design as it is, or the design in a file."""
+    if name in design_names():
         return name
     if not isinstance(name, str) or not (Path(name).suffix or Path(name).exists()):
-        raise unknown("design", name, [*DESIGNS, "a .npz or .mat file"])
+        raise unknown("design", name, [*design_names(), "a .npz or .mat file", "a name that a --plugin registers"])
     design = read_design(name)
     if any(leading_axes(design)):
         raise BdrisError(f"'{name}' holds a design for each of its trials; a simulation needs one for all.")
@@ -141,7 +141,10 @@ def _note_idle_settings(s: LinkSettings, design: Design | str) -> None:
     warn_if(
         {
             "hardware=known changes nothing without impairments.coupling or impairments.amplitude_loss": none_to_tell,
-            "S0 changes nothing, since this design brings its own S": isinstance(design, Design) and s.S0 != "dft",
+            "S0 changes nothing, since this design brings its own S": (
+                isinstance(design, Design) or is_registered(design)
+            )
+            and s.S0 != "dft",
             "S0 changes nothing, since this design has no static matrix": design in CIRCUITS and s.S0 != "dft",
             "direct_link.off_blocks changes nothing without direct_link.gain_db": direct_is_idle,
             **{f"channel.{key} changes nothing without channel.file": True for key in reading},
