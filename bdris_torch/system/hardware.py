@@ -90,8 +90,14 @@ def _warn_of_still_elements(design: Design) -> None:
 
 
 def coupled(Theta: Tensor, C: Tensor) -> Tensor:
-    """(I − Θ·C)⁻¹·Θ."""
-    return solve_square(torch.eye(len(C), device=C.device) - Theta @ C, Theta)
+    """(I − Θ·C)⁻¹·Θ for Theta (..., N, N) and C (N, N), in the precision of Theta.
+
+    The work is done in double precision. A nearly lossless array can come close to a resonance, where I − Θ·C is
+    so ill-conditioned that the normal equations of `solve_square` keep no digit in single precision.
+    """
+    wide_Theta = Theta.to(torch.complex128)
+    feedback = torch.eye(len(C), device=C.device) - wide_Theta @ C.to(torch.complex128)
+    return solve_square(feedback, wide_Theta).to(Theta.dtype)
 
 
 def planar_coupling(N: int) -> Tensor:
