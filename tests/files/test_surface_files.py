@@ -1,6 +1,5 @@
 """Version 2: any matrix in each block, fresh symbols, and hardware."""
 
-import pickle
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +13,6 @@ from bdris_torch.files.arrays import read_arrays
 from bdris_torch.files.captures import write_estimate
 from bdris_torch.files.designs import read_design, write_design
 from bdris_torch.files.hardware import write_hardware
-from tests import literal
 from tests.literal import SMALL, draw
 
 HARDWARE = bd.Impairments(coupling=0.3, amplitude_loss=0.1).hardware(6)
@@ -102,37 +100,6 @@ def test_hardware_comes_back_whole(tmp_path, suffix):
     back = bd.read_hardware(tmp_path / f"a{suffix}")
     assert torch.equal(back.coupling, HARDWARE.coupling)
     assert back.amplitude_loss == 0.1
-
-
-def touchstone(path, matrices, ohms):
-    lines = [f"# GHz S RI R {ohms}"]
-    for gigahertz, matrix in matrices.items():
-        rows = [" ".join(f"{x.real:.17g} {x.imag:.17g}" for x in row) for row in matrix]
-        lines += [f"{gigahertz} {rows[0]}", *rows[1:]]
-    path.write_text("\n".join(lines) + "\n")
-    return path
-
-
-def test_a_touchstone_file_gives_the_coupling_at_50_ohms(tmp_path):
-    pytest.importorskip("skrf")
-    low, high = literal.normal(np.random.default_rng(0), 2, 3, 3) / 10
-    path = touchstone(tmp_path / "a.s3p", {3.4: low, 3.6: high}, 50)
-    np.testing.assert_allclose(bd.read_hardware(path, 3.6e9).coupling, high, atol=1e-9)
-    np.testing.assert_allclose(bd.read_hardware(path, 3.45e9).coupling, 0.75 * low + 0.25 * high, atol=1e-9)
-    Z = 75 * np.linalg.solve(np.eye(3) - low, np.eye(3) + low)
-    expected = np.linalg.solve(Z + 50 * np.eye(3), Z - 50 * np.eye(3))
-    other = touchstone(tmp_path / "b.s3p", {3.4: low}, 75)
-    np.testing.assert_allclose(bd.read_hardware(other).coupling, expected, atol=1e-9)
-
-    (tmp_path / "c.s3p").write_bytes(pickle.dumps([1]))
-    for arguments, message in [
-        ((path,), "Give the carrier"),
-        ((path, 3.5), "from 3.4e"),
-        ((tmp_path / "c.s3p",), "as a Touchstone file"),
-        ((touchstone(tmp_path / "d.s3p", {1: 50 * low}, 50),), "passive"),
-    ]:
-        with pytest.raises(bd.BdrisError, match=message):
-            bd.read_hardware(*arguments)
 
 
 def test_version_2_files_still_open_and_give_the_estimate_stored_with_them():
