@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from bdris_torch import decompositions
 from bdris_torch.algebra import as_complex, conj, diagonal, energy, gram, normalise, positive
 from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity.inputs import as_variance, per_trial
@@ -87,7 +88,7 @@ def steer(
     # The start is the unitary matrix nearest a gradient: the optimum itself with one antenna at each end.
     # The gradient has low rank, and a trace of the identity completes it symmetrically.
     slope = _direction(assess(identity.expand(len(H), groups, -1, -1))[1], 2)
-    U, _, Vh = torch.linalg.svd(slope + torch.finfo(H.real.dtype).eps ** 0.45 * identity)
+    U, _, Vh = decompositions.svd(slope + torch.finfo(H.real.dtype).eps ** 0.45 * identity)
     blocks = _polish(symmetric(U @ Vh))
     value, slope = assess(blocks)
     length = torch.full_like(value, 0.5)
@@ -125,7 +126,7 @@ def _link(H: Tensor, G: Tensor, scattering: Tensor, noise_var: Tensor | float) -
 def _water_filling(E: Tensor) -> Tensor:
     """No gradient flows through it. The rate needs none, because this precoder maximises it."""
     products, M_T = conj(gram(E.detach())), E.shape[-1]
-    gains, modes = torch.linalg.eigh(products.where(products.isfinite().all((-2, -1), keepdim=True), 0))
+    gains, modes = decompositions.eigh(products.where(products.isfinite().all((-2, -1), keepdim=True), 0))
     # Measured from the lowest floor, so that the power does not drown in rounding where all gains are tiny.
     floors = positive(gains.flip(-1)).reciprocal()
     floors = floors - floors[..., :1]

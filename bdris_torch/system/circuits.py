@@ -6,6 +6,7 @@ B is the susceptance matrix times the reference impedance, so it has no unit.
 import torch
 from torch import Tensor
 
+from bdris_torch import decompositions
 from bdris_torch.algebra import as_complex, phasor
 from bdris_torch.errors import BdrisError
 
@@ -68,7 +69,7 @@ def _modes(Theta: Tensor) -> tuple[Tensor, Tensor]:
 
     The real and imaginary parts commute, so the eigenvectors of a generic mixture of them serve both.
     """
-    modes = torch.linalg.eigh(Theta.real + 0.6180339887 * Theta.imag).eigenvectors
+    _, modes = decompositions.eigh(Theta.real + 0.6180339887 * Theta.imag)
     return modes, (modes * (Theta @ modes.to(Theta))).sum(-2).angle()
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bdris_torch import decompositions
 from bdris_torch.algebra import phasor
 
 
@@ -48,5 +49,5 @@ class Random:
 
     def unitary(self, *shape: int) -> Tensor:
         """Haar-distributed unitary matrices; the last two sizes are equal."""
-        Q, R = torch.linalg.qr(self.normal(*shape))
+        Q, R = decompositions.qr(self.normal(*shape))
         return Q * R.diagonal(dim1=-2, dim2=-1).sgn().unsqueeze(-2)
