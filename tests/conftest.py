@@ -7,6 +7,7 @@ import torch
 from hypothesis import settings
 
 from bdris_torch.cli import main
+from tests.stand_in.plugs import plugged_in
 
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
@@ -26,6 +27,13 @@ def external_data():
     if "BDRIS_TEST_DATA" not in os.environ:
         pytest.skip("BDRIS_TEST_DATA does not name a folder with captures/ and factory-60ghz/")
     return Path(os.environ["BDRIS_TEST_DATA"])
+
+
+@pytest.fixture
+def gpu():
+    """A stand-in for a GPU, with real values and CUDA's rules. `tests/stand_in/__init__.py` shows its use."""
+    with plugged_in() as stand_in:
+        yield stand_in
 
 
 @pytest.fixture

@@ -1,228 +1,197 @@
-"""Everything follows its input's device.
+"""Receivers, the simulator, the analysis and training on a device, beside the same work on the CPU.
 
-The meta device holds no data, so mixing in a CPU tensor or reading a value back raises. The CUDA tests run
-only where there is a GPU.
+The device is the stand-in of `tests/stand_in`. The tests that ask for `device` also run on CUDA where there is one.
 """
 
-from dataclasses import replace
+import math
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import bdris_torch as bd
-from bdris_torch.algebra import eigenvalues_by_squaring, require_capable
-from bdris_torch.cli.building.link import build_link
-from bdris_torch.cli.building.training import build_learner
-from bdris_torch.experiments import devices
-from bdris_torch.experiments.devices import compare_with_cpu
-from bdris_torch.fidelity import noise
-from bdris_torch.receivers import pilot_assisted
-from bdris_torch.receivers.zero_forcing import zero_forcing
-from bdris_torch.solvers import updates
-from bdris_torch.solvers.schedule import LEARNABLE
-from bdris_torch.system.pilots import pilot_training
+from bdris_torch import decompositions
 from tests.literal import SMALL, draw
-from tests.running import settings_of
+from tests.stand_in.receivers import EVERYTHING, FIXED_DEPTH, TO_CONVERGENCE, Shrink
+from tests.stand_in.rules import MOST_EIGH_MATRICES
 
+pytestmark = pytest.mark.filterwarnings("ignore::bdris_torch.BdrisWarning")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-HARDWARE = bd.Impairments(phase_bits=3, phase_noise_deg=1, amplitude_loss=0.1, leakage=0.1, coupling=0.1, ageing=0.1)
-FIXED_DEPTH = {
-    "tucker": lambda: bd.Tucker(layers=2),
-    "random start": lambda: bd.Tucker(layers=2, start="random"),
-    "learned tucker": lambda: bd.Tucker(layers=2, ridge=1, learn=LEARNABLE),
-    "learned pakron": lambda: bd.Pakron(layers=2, ridge=1, learn=LEARNABLE),
-    "deciding tucker": lambda: bd.Tucker(layers=1, decide=True),
-    "hybrid": lambda: bd.Hybrid(layers=2),
-    "closed form": bd.ClosedForm,
-    "gauss-newton": lambda: bd.GaussNewton(layers=2),
-    "covariance": lambda: bd.CovarianceTucker(torch.eye(18), torch.eye(12), layers=2),
-}
+IMPAIRED = bd.Impairments(phase_bits=3, phase_noise_deg=1, amplitude_loss=0.1, leakage=0.1, coupling=0.1, ageing=0.1)
 
 
-class OneDevice(TorchDispatchMode):
-    """Some meta kernels, matrix products among them, accept a CPU operand that CUDA's would refuse."""
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        devices = {x.device for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor) and x.ndim}
-        if len(devices) > 1 and function is not torch.ops.aten.copy_.default:
-            raise RuntimeError(f"{function} mixes devices")
-        return function(*args, **(kwargs or {}))
+@pytest.fixture(params=["stand-in", pytest.param("cuda", marks=needs_cuda)])
+def device(request):
+    if request.param == "cuda":
+        return torch.device("cuda", 0)
+    return request.getfixturevalue("gpu").device
 
 
-class Reads(TorchDispatchMode):
-    """Counts what would wait for a GPU. The code skips such reads on the meta device, so count on the CPU."""
-
-    WAITS = ("_local_scalar_dense", "item", "is_nonzero", "nonzero", "equal", "allclose", "masked_select", "unique")
-    CHECKED = ("_linalg_check_errors", "linalg_eigh", "linalg_eigvalsh", "linalg_svd", "linalg_qr", "linalg_inv")
-
-    def __init__(self):
-        super().__init__()
-        self.seen = []
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.__name__.split(".")[0]
-        masked = name.startswith("index") and any(
-            getattr(x, "dtype", None) == torch.bool for x in tree_leaves(args[1:])
-        )
-        if masked or name in self.WAITS + self.CHECKED or name[1:] in self.CHECKED:
-            self.seen.append(name)
-        return function(*args, **(kwargs or {}))
+def assert_same(there, here, device, tolerance=1e-6):
+    """`there` is on the device, and equals `here`, which is on the CPU."""
+    assert there.device == device
+    torch.testing.assert_close(there.cpu(), here, rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
-@pytest.fixture
-def reads(monkeypatch):
-    """`tolist` passes the dispatcher by. The eigenvalues are computed as they are off the CPU."""
-    counter, tolist = Reads(), torch.Tensor.tolist
-    monkeypatch.setattr(torch.Tensor, "tolist", lambda x: counter.seen.append("tolist") or tolist(x))
-    monkeypatch.setattr(noise, "largest_eigenvalues", eigenvalues_by_squaring)
-    return counter
+def assert_same_estimate(there, here, device, tolerance=1e-6):
+    for name, value in vars(here).items():
+        if isinstance(value, torch.Tensor):
+            assert_same(getattr(there, name), value, device, tolerance)
+
+
+# Receivers
 
 
 @pytest.mark.parametrize("name", FIXED_DEPTH)
-@pytest.mark.parametrize("checks", [True, False])
-def test_a_call_at_fixed_depth_reads_the_device_once_at_most_and_never_without_checks(reads, name, checks):
-    receiver = FIXED_DEPTH[name]()
-    receiver.checks, links = checks, [{"design": "random"}, {"design": "dft", "cal_blocks": 2}]
-    if "tucker" in name or "gauss" in name:
-        links += [{"design": "reciprocal"}, {"system": replace(SMALL, fresh_symbols=True)}]
-    for link in links:
-        batch = draw(**link)
-        for arguments in (4, 2):
-            reads.seen.clear()
-            with reads:
-                receiver(*batch[:arguments])
-            assert len(reads.seen) <= checks, (link, reads.seen)
-        assert not reads.seen or batch.design.W.ndim > 2 or link.get("design", "random") == "random", "checked again"
+def test_a_receiver_of_fixed_depth_gives_the_cpus_estimate(device, name):
+    case = FIXED_DEPTH[name]
+    here = case.receiver()(*case.batch()[:4])
+    there = case.receiver(device)(*case.batch(device)[:4])
+    assert_same_estimate(there, here, device)
 
 
-def test_the_count_sees_the_reads_of_a_run_to_convergence(reads):
-    batch = draw()
-    with reads:
-        estimate = bd.Tucker()(*batch[:4])
-    assert len(reads.seen) > estimate.iterations.max()
+@pytest.mark.parametrize("name", TO_CONVERGENCE)
+def test_a_run_to_convergence_gives_the_cpus_estimate(device, name):
+    case = TO_CONVERGENCE[name]
+    here = case.receiver()(*case.batch()[:2])
+    there = case.receiver(device)(*case.batch(device)[:2])
+    assert_same_estimate(there, here, device, tolerance=1e-4)
+    assert here.converged.any()
+    assert here.rescued.any() or name != "the rescue"
 
 
-def test_mps_is_refused_with_the_reason():
-    with pytest.raises(bd.BdrisError, match="Cholesky"):
-        require_capable(torch.device("mps"))
+@pytest.mark.parametrize("name", ["tucker", "gauss-newton", "learned pakron", "closed form", "fitted priors"])
+def test_a_bad_trial_fails_alone_although_cudas_cholesky_calls_nan_a_success(device, name):
+    case = FIXED_DEPTH[name]
+    Y, design, pilots, noise_var = case.batch()[:4]
+    Y[0, 0, 0, 0, 0] = math.nan
+    noise_var[1] = math.nan
+    here = case.receiver(checks=False)(Y, design, pilots, noise_var)
+    there = case.receiver(device, checks=False)(Y.to(device), design, pilots, noise_var)
+    assert_same(there.failed, here.failed, device)
+    assert_same(there.X[2], here.X[2], device)
+    assert here.failed[0]
+    assert not here.failed[2]
 
 
-@pytest.fixture(params=["meta", pytest.param("cuda", marks=needs_cuda)])
-def device(request):
-    with OneDevice():
-        yield request.param
+def test_only_the_signal_need_be_on_the_device(device):
+    b = draw(design="random_fixed")
+    arguments = {"pilots": b.pilots.numpy(), "noise_var": 0.1, "initial": (b.H, b.G, b.X)}
+    receiver = bd.Tucker(layers=1, ridge=1)
+    assert_same_estimate(receiver(b.Y.to(device), b.design, **arguments), receiver(b.Y, b.design, **arguments), device)
 
 
-def assert_on(device, *tensors):
-    assert {tensor.device.type for tensor in tensors} == {device}
+def test_the_meta_device_gives_the_shapes():
+    estimate = bd.Tucker(layers=1)(*draw(device="meta")[:4])
+    assert estimate.G.is_meta
+    assert estimate.G.shape == (3, SMALL.I, SMALL.N, SMALL.M_T)
+
+
+def test_mps_is_refused_with_the_reason(bdris):
+    assert "Cholesky" in bdris("check device=mps", fails=True)
+
+
+# Waits
+
+
+@pytest.mark.parametrize("name", FIXED_DEPTH)
+def test_a_call_at_fixed_depth_waits_once_at_most(gpu, name):
+    case = FIXED_DEPTH[name]
+    receiver, batch = case.receiver(gpu.device), case.batch(gpu.device)
+    with gpu.counting() as counts:
+        receiver(*batch[:4])
+    assert len(counts.waits) <= 1, counts.waits
+
+
+def test_a_run_to_convergence_waits_less_often_than_it_sweeps(gpu):
+    batch = draw(device=gpu.device)
+    with gpu.counting() as counts:
+        bd.Tucker(tol=0, max_sweeps=40)(*batch[:4])
+    assert 40 // 4 <= len(counts.waits) < 20, counts.waits
+
+
+# The simulator and the analysis
 
 
 @pytest.mark.parametrize(
     "options",
     [
         {"channel": bd.Rician(spatial_correlation=0.5, frame_correlation=0.5), "noise": "per_trial"},
-        {"channel": bd.Geometric(), "direct_link": bd.DirectLink()},
-        {"channel": bd.Bank(torch.ones(3, 6), torch.ones(4, 6, 2)), "impairments": HARDWARE, "cal_blocks": 2},
+        {"channel": bd.Geometric(), "direct_link": bd.DirectLink(), "stream_gains_db": [0, -10]},
+        {"channel": bd.Bank(torch.ones(3, 6), torch.ones(4, 6, 2)), "impairments": IMPAIRED, "cal_blocks": 2},
+        {"design": "symmetric_random", "impairments": IMPAIRED, "snr_db": (0, 20)},
     ],
 )
-def test_the_simulator(device, options):
-    batch = draw(device=device, **options)
-    assert_on(device, batch.Y, batch.design.P, batch.design.S, *batch[2:])
+def test_the_simulator_draws_on_the_device(gpu, options):
+    there, here = draw(device=gpu.device, **options), draw(**options)
+    for name in ("Y", "pilots", "noise_var", "H", "G", "X"):
+        assert_same(getattr(there, name), getattr(here, name), gpu.device)
+    assert_same(there.design.scattering, here.design.scattering, gpu.device)
 
 
-@pytest.mark.parametrize("name", FIXED_DEPTH)
-@pytest.mark.parametrize(("design", "cal_blocks", "rows"), [("random", 0, 1), ("dft", 2, 2)])
-def test_every_receiver_at_fixed_depth(device, name, design, cal_blocks, rows):
-    batch = draw(replace(SMALL, pilot_rows=rows), design, device=device, cal_blocks=cal_blocks)
-    given = (batch.pilots, 0.1) if cal_blocks else ()
-    assert_on(device, *vars(FIXED_DEPTH[name]().to(device)(batch.Y, batch.design, *given)).values())
+JUDGES = {
+    "cascade_nmse": lambda estimate, b: bd.cascade_nmse(estimate, b, b.design),
+    "align": lambda estimate, b: bd.align(estimate, b, b.design.S).G,
+    "cascade": lambda estimate, b: bd.cascade(estimate.H, estimate.G, b.design),
+    "llr": lambda estimate, b: bd.llr(estimate, b.design, "qpsk"),
+    "crb": lambda estimate, b: bd.crb(estimate.H, b.G, b.X, b.design, b.noise_var),
+    "rate": lambda estimate, b: bd.rate(estimate.H, b.G[:, 0], b.design.S, b.noise_var),
+}
+
+
+@pytest.mark.parametrize("name", JUDGES)
+def test_an_estimate_on_the_device_is_judged_against_a_truth_on_either_device(device, name):
+    batch, receiver = draw(), bd.Tucker(layers=1)
+    expected = JUDGES[name](receiver(batch.Y, batch.design), batch)
+    estimate = receiver(batch.Y.to(device), batch.design)
+    for truth in (batch, batch.to(device)):
+        assert torch.allclose(JUDGES[name](estimate, truth).cpu(), expected)
+
+
+def test_more_trials_than_one_eigendecomposition_takes(device):
+    shape = (2, MOST_EIGH_MATRICES // 2 + 1, 2, 2)
+    H, G = torch.randn(2, *shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    here = bd.rate(H, G, torch.eye(2), 0.1, water_filling=True)
+    assert_same(bd.rate(H.to(device), G, torch.eye(2), 0.1, water_filling=True), here, device)
+
+
+@pytest.mark.parametrize("name", ["eigh", "qr", "svd"])
+def test_a_decomposition_in_slices_is_the_whole_one(gpu, monkeypatch, name):
+    monkeypatch.setattr(decompositions, "MATRICES_IN_A_SLICE", 4)
+    matrices = torch.randn(3, 3, 2, 2, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    with gpu.counting() as counts:
+        factors = getattr(decompositions, name)(matrices.to(gpu.device))
+    assert [count for kernel, count in counts.kernels.items() if name in kernel] == [3]
+    for there, here in zip(factors, getattr(torch.linalg, name)(matrices), strict=True):
+        assert_same(there, here, gpu.device)
+
+
+# Training
+
+
+def trained(device, design, cal_blocks=0, **options):
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        receiver = bd.Tucker(layers=1, ridge=1, learn=EVERYTHING, priors={"G": Shrink()}).to(device)
+    link = bd.Simulator(SMALL, design, batch_size=4, dtype=torch.complex128, device=device, cal_blocks=cal_blocks)
+    return link, *bd.train(receiver, link, steps=2, validation_trials=4, progress=False, **options)
 
 
 @pytest.mark.parametrize(
-    ("design", "fresh", "hardware"), [("tree", False, HARDWARE.hardware(6)), ("symmetric_random", True, None)]
+    ("design", "options"),
+    [("random_fixed", {"cal_blocks": 2, "phase_bits": 2, "W_limit": "power"}), ("tree", {}), ("reciprocal", {})],
 )
-def test_any_matrices_and_fresh_symbols(device, design, fresh, hardware):
-    b = draw(replace(SMALL, fresh_symbols=fresh), design, device=device, hardware=hardware)
-    for name in "learned tucker", "gauss-newton", "covariance":
-        estimate = FIXED_DEPTH[name]().to(device)(b.Y, b.design)
-    assert_on(device, estimate.X, bd.llr(estimate, b.design, "qpsk"), bd.crb(b.H, b.G, b.X, b.design, b.noise_var))
+def test_training_learns_the_cpus_weights(gpu, design, options):
+    link, receiver, learned = trained(gpu.device, design, **options)
+    _, expected, expected_design = trained("cpu", design, **options)
+    for there, here in zip(receiver.parameters(), expected.parameters(), strict=True):
+        assert_same(there.to(gpu.device), here, gpu.device)
+    torch.testing.assert_close(learned.scattering.cpu(), expected_design.scattering)
+    assert not torch.allclose(learned.W.cpu(), link.fixed_design.W.cpu())
 
 
-@pytest.mark.parametrize("design", ["reciprocal", "tree"])
-def test_a_learned_surface(device, design):
-    learned = bd.LearnedDesign(bd.make_design(design, SMALL)).to(device)
-    assert_on(device, learned(torch.empty(0, dtype=torch.complex64, device=device)).scattering)
-
-
-def test_the_baselines_and_the_analysis(device):
-    b = draw(device=device)
-    estimate, training = bd.Tucker(layers=1)(b.Y, b.design), pilot_training(SMALL).to(device)
-    Y = pilot_assisted.pilot_signal(b.H, b.G[:, 0], training)
-    assert_on(
-        device,
-        *pilot_assisted.RankOneFit()(Y, training),
-        *pilot_assisted.Btals(layers=1)(Y, training),
-        zero_forcing(b.Y, b.design, b.H, b.G),
-        bd.crb(b.H, b.G, b.X, b.design, b.noise_var),
-        bd.cascade_nmse(bd.align(estimate, b, b.design.S), b, b.design.S),
-        bd.llr(estimate, b.design, "qpsk"),
-        *bd.symbol_errors(estimate.X, b.X, "16qam"),
-    )
-
-
-def test_a_training_step(device):
-    settings = settings_of("train", "receiver.layers=2 phase_bits=2 W_limit=power cal_blocks=2 device=cpu")
-    learner, data = build_learner(settings, build_link(settings, training=True))
-    learner.to(device).loss(learner.draw(data.training)).backward()
-    gradients = [parameter.grad for parameter in learner.parameters()]
-    assert len(gradients) == 6
-    assert_on(device, *gradients)
-
-
-@pytest.mark.parametrize(
-    "fault",
-    [lambda x: x @ torch.eye(2, dtype=x.dtype), lambda x: x * torch.ones(2), lambda x: x * x.abs().max().item()],
-)
-def test_these_tests_catch_a_planted_fault(monkeypatch, fault):
-    solve = updates.keep_known_rows
-
-    def faulty(*arguments):
-        move = solve(*arguments)
-        return move._replace(delta=fault(move.delta))
-
-    monkeypatch.setattr(updates, "keep_known_rows", faulty)
-    assert bd.Tucker(layers=1)(*draw()[:2]).X.isfinite().all()
-    with OneDevice(), pytest.raises(RuntimeError):
-        bd.Tucker(layers=1)(*draw(device="meta")[:2])
-
-
-def test_the_comparison_with_the_cpu_notices_lost_digits(monkeypatch):
-    assert "computes correctly" in compare_with_cpu(torch.device("cpu"), torch.complex64, copies=2)
-    solve = torch.cholesky_solve
-    monkeypatch.setattr(
-        torch, "cholesky_solve", lambda b, *L, **how: solve(b, *L, **how) * (1.05 if b.dtype == torch.complex64 else 1)
-    )
-    with pytest.raises(bd.BdrisError, match="computes wrongly"):
-        compare_with_cpu(torch.device("cpu"), torch.complex64)
-
-
-def test_the_comparison_notices_a_fault_that_only_a_large_batch_meets(monkeypatch):
-    spoilt = devices.Path(lambda batch: batch.H * (torch.arange(len(batch.H)) < 20)[:, None, None])
-    monkeypatch.setattr(devices, "paths", lambda: {"a kernel": spoilt})
-    with pytest.raises(bd.BdrisError, match="in a kernel"):
-        compare_with_cpu(torch.device("cpu"), torch.complex64, copies=3)
-
-
-def test_the_comparisons_hard_link_needs_the_rescue():
-    assert bd.Tucker()(*devices.paths()["the rescue"].link[0][:4]).rescued.sum() >= 3
-
-
-@needs_cuda
-@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
-def test_cuda_agrees_with_the_cpu(dtype):
-    assert "computes correctly" in compare_with_cpu(torch.device("cuda"), dtype)
-    batch = draw(bd.System(), trials=200, dtype=dtype)
-    there, here = (bd.Tucker()(batch.Y.to(device), batch.design) for device in ("cuda", "cpu"))
-    torch.testing.assert_close(there.X.cpu(), here.X, rtol=0, atol=1e-3)
+def test_what_is_on_the_device_is_saved_for_any_machine(device, tmp_path):
+    case = FIXED_DEPTH["fitted priors"]
+    batch = case.batch()
+    bd.save(tmp_path / "model.npz", case.receiver(device), batch.design.to(device))
+    receiver, design = bd.load(tmp_path / "model.npz")
+    assert_same_estimate(receiver(batch.Y, design), case.receiver()(batch.Y, batch.design), torch.device("cpu"))

@@ -1,0 +1,94 @@
+"""The receivers that the tests run on a device. A new receiver or a new kind of link needs one line here."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import torch
+
+import bdris_torch as bd
+from tests.literal import SMALL, draw
+
+EVERYTHING = ("step", "momentum", "ridge", "decisions", "start")
+FRESH = replace(SMALL, fresh_symbols=True)
+TWO_PILOTS = replace(SMALL, pilot_rows=2)
+HARDWARE = bd.Impairments(amplitude_loss=0.1, coupling=0.1).hardware(SMALL.N)
+
+
+@dataclass
+class Case:
+    """A way to make a receiver, and the keywords of `draw` for a link that suits it."""
+
+    make: Callable
+    link: dict = field(default_factory=dict)
+
+    def receiver(self, device="cpu", checks=True):
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            receiver = self.make()
+        receiver.checks = checks
+        return receiver.to(device)
+
+    def batch(self, device="cpu", seed=0):
+        """Drawn on the CPU, so that every device gets the same trials."""
+        link = {"design": "random_fixed", "seed": seed} | self.link
+        return draw(**link).to(device)
+
+
+class Shrink(torch.nn.Module):
+    """A user's own network."""
+
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Linear(1, 1, dtype=torch.float64)
+
+    def forward(self, estimate, variance):
+        gain = self.layer(estimate.abs().unsqueeze(-1).to(self.layer.weight)).squeeze(-1)
+        return estimate * (1 + 0.01 * gain.to(estimate.real))
+
+
+def fitted_priors():
+    """A Gaussian for H and a mixture for G."""
+    known = draw(channel=bd.Geometric(), trials=24, split="train")
+    gaussian = bd.GaussianPrior().fit(known.H[:16], known.H[16:])
+    mixture = bd.MixturePrior(2, rank=2).fit(known.G[:, 0], known.G[:, 1])
+    return {"H": gaussian, "G": mixture}
+
+
+PRIORS = fitted_priors()
+SPARSE = {"channel": bd.Geometric()}
+
+FIXED_DEPTH = {
+    "tucker": Case(lambda: bd.Tucker(layers=2)),
+    "a design for each trial": Case(lambda: bd.Tucker(layers=2), {"design": "random"}),
+    "an orthogonal design": Case(lambda: bd.Tucker(layers=2), {"design": "dft"}),
+    "calibration": Case(lambda: bd.Tucker(layers=2), {"system": TWO_PILOTS, "cal_blocks": 2}),
+    "a reciprocal design": Case(lambda: bd.Tucker(layers=2), {"design": "reciprocal"}),
+    "any matrix": Case(lambda: bd.Tucker(layers=2), {"design": "tree", "hardware": HARDWARE}),
+    "fresh symbols": Case(lambda: bd.Tucker(layers=2), {"system": FRESH}),
+    "a random start": Case(lambda: bd.Tucker(layers=2, start="random")),
+    "decisions": Case(lambda: bd.Tucker(layers=1, decide=True)),
+    "learned tucker": Case(lambda: bd.Tucker(layers=2, ridge=1, learn=EVERYTHING)),
+    "learned pakron": Case(lambda: bd.Pakron(layers=2, ridge=1, learn=EVERYTHING)),
+    "hybrid": Case(lambda: bd.Hybrid(layers=2)),
+    "closed form": Case(bd.ClosedForm),
+    "gauss-newton": Case(lambda: bd.GaussNewton(layers=2)),
+    "gauss-newton, any matrix": Case(lambda: bd.GaussNewton(layers=1), {"system": FRESH, "design": "symmetric_random"}),
+    "covariances": Case(lambda: bd.CovarianceTucker(torch.eye(18), torch.eye(12), layers=2)),
+    "fitted priors": Case(lambda: bd.Tucker(layers=2, priors=copy.deepcopy(PRIORS)), SPARSE),
+    "a sparse prior": Case(lambda: bd.Tucker(layers=1, priors={"G": bd.SparsePrior(1)}), SPARSE),
+    "the neural prior": Case(lambda: bd.Tucker(layers=1, priors={"G": "neural"}), SPARSE),
+    "an own network": Case(lambda: bd.Tucker(layers=2, priors={"G": Shrink()})),
+}
+
+HARD = {"system": bd.System(N=8, Q=2, K=7), "stream_gains_db": [0, -20], "snr_db": 40, "trials": 4}
+TO_CONVERGENCE = {
+    "tucker to convergence": Case(bd.Tucker),
+    "the rescue": Case(bd.Tucker, HARD),
+    "pakron to convergence": Case(bd.Pakron, {"system": replace(SMALL, K=24)}),
+    "hybrid to convergence": Case(bd.Hybrid, {"design": "random", "cal_blocks": 2}),
+    "gauss-newton to convergence": Case(bd.GaussNewton),
+    "any matrix to convergence": Case(bd.Tucker, {"design": "tree"}),
+    "decisions to convergence": Case(lambda: bd.Tucker(decide=True)),
+    "priors to convergence": Case(lambda: bd.Tucker(priors=copy.deepcopy(PRIORS)), SPARSE),
+}
