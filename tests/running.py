@@ -26,7 +26,7 @@ def settings_of(command, words=""):
 
 def results(folder, timed=True):
     """The rows of a results.csv, with numbers as floats."""
-    with (Path(folder) / "results.csv").open(encoding="utf-8", newline="") as file:
+    with (Path(folder) / "results.csv").open(encoding="utf-8-sig", newline="") as file:
         header = next(csv.reader(file))
         rows = [dict(zip(header, row, strict=True)) for row in csv.reader(file, quoting=csv.QUOTE_NONNUMERIC)]
     return [{k: v for k, v in row.items() if timed or k not in ("seconds", "ms_per_trial")} for row in rows]

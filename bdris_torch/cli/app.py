@@ -22,8 +22,13 @@ INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit code."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    with console():
+        return _exit_code(arguments)
+
+
+def _exit_code(arguments: list[str]) -> int:
     try:
-        with console(), terminable():
+        with terminable():
             _run(arguments)
     except KeyboardInterrupt as stop:
         word, code = ("Terminated.", 143) if isinstance(stop, Terminated) else ("Interrupted.", 130)

@@ -14,11 +14,13 @@ from bdris_torch.cli.commands import Job
 from bdris_torch.cli.config.compose import Composed, hydra_for, settings_in
 from bdris_torch.cli.config.places import Place, new_folder, resumable_at
 from bdris_torch.cli.config.request import Request, quoted
+from bdris_torch.cli.console import shown_path
 from bdris_torch.errors import BdrisError, BdrisWarning
 from bdris_torch.experiments.settings import Listing, cell
 from bdris_torch.files.atomic import check_writable
 
 QUIET = {"hydra/job_logging": "none", "hydra/hydra_logging": "none", "hydra.output_subdir": "null"}
+SEPARATORS = ("/", os.sep)
 JOB_NAMES = r"hydra:job\.(num|id|override_dirname)"
 
 
@@ -42,10 +44,10 @@ def sweep(request: Request, composed: Composed, job: Job) -> None:
     ours = [f"{key}={value}" for key, value in QUIET.items() if key not in request.given]
     literal = str(root.resolve()).replace("${", "\\${")
     places = [f"hydra.sweep.dir={quoted(literal)}", f"hydra.sweep.subdir={quoted(subfolder)}"]
-    before, shown = _written(root), os.path.relpath(root)
+    before, shown = _written(root), shown_path(root)
     with hydra_for(request) as hydra, resumable_at(request.given.get("output_dir") or shown):
         hydra.multirun(request.command, run, [*ours, *request.overrides, *places], with_log_configuration=False)
-    if stale := [os.path.relpath(path.parent) for path, time in _written(root).items() if before.get(path) == time]:
+    if stale := [shown_path(path.parent) for path, time in _written(root).items() if before.get(path) == time]:
         message = (
             f"'{shown}' also holds {len(stale)} run(s) that are not of this sweep: {', '.join(sorted(stale)[:5])}. "
             "A report merges them too, so move them away if they do not belong."
@@ -73,7 +75,8 @@ def _folders(request: Request, composed: Composed, swept: list[str]) -> tuple[Pa
     if not mention(JOB_NAMES) and not (keys and all(map(mention, keys))):
         path += "/${hydra:job.num}"
     first = mention("|".join([JOB_NAMES, *keys]))
-    cut = path.rfind("/", 0, first.start() if first else None)
+    common = path[: first.start()] if first else path
+    cut = max(common.rfind(separator) for separator in SEPARATORS)
     HydraConfig.instance().set_config(composed.source)
     scope = OmegaConf.create({**written, "root": path[: cut + 1] or "."})
     return Path(scope.root), path[cut + 1 :]

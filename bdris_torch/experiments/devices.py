@@ -1,10 +1,10 @@
 """Whether a device computes what the CPU does, on every path through the library."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.metrics import cascade_nmse
 from bdris_torch.analysis.soft import llr
 from bdris_torch.errors import BdrisError, BdrisWarning
+from bdris_torch.experiments.reporting.tables import aligned
 from bdris_torch.experiments.training.design import LearnedDesign
 from bdris_torch.priors.gaussian import GaussianPrior
 from bdris_torch.priors.mixture import MixturePrior
@@ -33,127 +34,226 @@ from bdris_torch.system.pilots import pilot_training
 from bdris_torch.system.signal import cascade, received
 from bdris_torch.system.simulator import Batch, Simulator
 
-TRIALS, COPIES = 8, 5000
+TRIALS = 8
+COPIES = 5000
 """An accelerator gets so many copies of each trial, because some kernels fail only past 32,768 matrices."""
+FEW_COPIES = 8
 AGREEMENT_DB = {torch.complex64: -70, torch.complex128: -200}
 BRANCHING_DB = -35
 SYSTEM = System(N=8, Q=2, K=24, modulation="16qam")
 LINK = Simulator(SYSTEM, "random_fixed", snr_db=20, batch_size=TRIALS, dtype=torch.complex128)
 
 
-class Path(NamedTuple):
-    """A computation that gives one tensor for each trial.
+@dataclass(frozen=True)
+class Path:
+    """One computation of the library.
 
-    One that `branches` stops or chooses by thresholds, so rounding may send a single trial another way. Three
-    quarters of its trials must agree, and only to `BRANCHING_DB`. A `light` one gets few copies.
+    Attributes:
+        run: gives a tensor for each trial of a batch, (trials, ...), on the batch's device.
+        link: where its trials come from.
+        branches: whether it stops or chooses by thresholds, so that rounding may send a single trial another way.
+            Three quarters of its trials must then agree, and only to `BRANCHING_DB`.
+        costly: whether it gets only `FEW_COPIES` of each trial.
     """
 
     run: Callable[[Batch], Tensor]
     link: Simulator = LINK
     branches: bool = False
-    light: bool = False
+    costly: bool = False
 
 
-def compare_with_cpu(device: torch.device, dtype: torch.dtype, copies: int | None = None) -> str:
-    """Run every path on `device`, hold it against double precision on the CPU, and refuse a device that differs."""
-    copies = copies or (1 if device.type == "cpu" else COPIES)
+@dataclass(frozen=True)
+class Finding:
+    """How one path fared on the device.
+
+    Attributes:
+        path: its name.
+        trials: how many it was given in one call.
+        allowed_db: the largest difference that rounding explains.
+        difference_db: 10·log₁₀(‖device − CPU‖² / ‖CPU‖²) of the worst trial that counts. NaN if it did not run.
+        error: the first line of what it raised, if it did.
+    """
+
+    path: str
+    trials: int
+    allowed_db: float
+    difference_db: float = math.nan
+    error: str = ""
+
+    @property
+    def agrees(self) -> bool:
+        return self.difference_db <= self.allowed_db
+
+
+def compare_with_cpu(device: torch.device, dtype: torch.dtype) -> list[Finding]:
+    """Run every path on `device`, and hold it against double precision on the CPU. No failure stops the others."""
     with warnings.catch_warnings(action="ignore", category=BdrisWarning), torch.no_grad():
-        found = {name: (path, _difference(name, path, device, dtype, copies)) for name, path in paths().items()}
-    subject = f"{device} in {str(dtype).removeprefix('torch.')} differs from the CPU in complex128"
-    wrong = {
-        name: db for name, (path, db) in found.items() if db > (BRANCHING_DB if path.branches else AGREEMENT_DB[dtype])
-    }
+        return [_try_path(name, path, device, dtype) for name, path in paths().items()]
+
+
+def findings_table(findings: list[Finding]) -> str:
+    """A line for each path."""
+    lines = [["path", "result", "trials", "difference dB", "allowed dB"]]
+    errors = []
+    for finding in findings:
+        result = "agrees" if finding.agrees else "WRONG"
+        difference = f"{finding.difference_db:.0f}"
+        if finding.error:
+            result, difference = "FAILS", ""
+            errors.append(f"{finding.path}: {finding.error}")
+        lines.append([finding.path, result, f"{finding.trials:,}", difference, f"{finding.allowed_db:.0f}"])
+    return "\n".join([aligned(lines, left=2), *errors])
+
+
+def conclusion(findings: list[Finding], device: torch.device, dtype: torch.dtype) -> str:
+    """A sentence that all is well, or else an error that names each path that is not."""
+    subject = f"{device} in {str(dtype).removeprefix('torch.')}"
+    wrong = [finding.path for finding in findings if not finding.agrees and not finding.error]
+    failing = [finding.path for finding in findings if finding.error]
+    if not wrong and not failing:
+        trials = max(finding.trials for finding in findings)
+        return (
+            f"The device computes correctly on {len(findings)} paths, with up to {trials:,} trials in a call: "
+            f"{subject} agrees with the CPU in complex128."
+        )
+
+    sentences = []
     if wrong:
-        places = ", ".join(f"{name} ({db:.0f} dB)" for name, db in wrong.items())
-        raise BdrisError(f"The device computes wrongly: {subject} in {places}. Use device=cpu, or switch TF32 off.")
-    plain, branching = (max(db for path, db in found.values() if path.branches == kind) for kind in (False, True))
-    return (
-        f"The device computes correctly on {len(found)} paths, with up to {TRIALS * copies:,} trials in a call: "
-        f"{subject} by at most {plain:.0f} dB, and by {branching:.0f} dB where a run stops or chooses."
-    )
+        sentences.append(f"{subject} computes wrongly in: {', '.join(wrong)}. Switch TF32 off if it is on.")
+    if failing:
+        sentences.append(f"{subject} cannot run: {', '.join(failing)}. Another build of PyTorch may.")
+    sound = len(findings) - len(wrong) - len(failing)
+    sentences.append(f"It agrees with the CPU on {sound} of the {len(findings)} paths.")
+    if device.type != "cpu":
+        sentences.append("Only work that needs one of those named calls for device=cpu.")
+    raise BdrisError(" ".join(sentences))
 
 
 def paths() -> dict[str, Path]:
+    """Every kind of computation that the library does, by the name that the report gives it."""
     sparse = replace(LINK, channel=Geometric())
-    known = replace(sparse, batch_size=64, split="train")[0]
-    gaussian, mixture = GaussianPrior(), MixturePrior(2, rank=4)
-    gaussian.fit(known.H[:48], known.H[48:])
-    mixture.fit(known.G[:, 0], known.G[:, 1])
     hard = replace(LINK, system=replace(SYSTEM, K=7), stream_gains_db=[0, -20], snr_db=40)
-    circuit = replace(LINK, design="tree", hardware=Impairments(coupling=0.2, amplitude_loss=0.1).hardware(SYSTEM.N))
+    fresh = replace(LINK, system=replace(SYSTEM, fresh_symbols=True))
+    hardware = Impairments(coupling=0.2, amplitude_loss=0.1).hardware(SYSTEM.N)
+    circuit = replace(LINK, design="tree", hardware=hardware)
+
+    known = replace(sparse, batch_size=64, split="train")[0]
+    gaussian = GaussianPrior().fit(known.H[:48], known.H[48:])
+    mixture = MixturePrior(2, rank=4).fit(known.G[:, 0], known.G[:, 1])
+    with_fitted_priors = Tucker(layers=3, priors={"H": gaussian, "G": mixture})
+    with_sparse_prior = Tucker(layers=3, priors={"G": SparsePrior()})
+
     return {
         "Tucker": Path(_receiving(Tucker(layers=5, ridge=1)), replace(LINK, design="random")),
-        "Tucker's shortcut": Path(_receiving(Tucker(tol=0, max_sweeps=5))),
+        "Tucker's inexact solves": Path(_receiving(Tucker(tol=0, max_sweeps=5))),
         "Tucker to convergence": Path(_receiving(Tucker()), branches=True),
-        "the rescue": Path(_receiving(Tucker()), hard, branches=True, light=True),
+        "the rescue": Path(_receiving(Tucker()), hard, branches=True, costly=True),
         "Pakron": Path(_receiving(Pakron(layers=5))),
         "Hybrid": Path(_receiving(Hybrid()), branches=True),
         "GaussNewton": Path(_receiving(GaussNewton(layers=3))),
         "ClosedForm": Path(_receiving(ClosedForm())),
         "calibration": Path(_receiving(Tucker(layers=3)), replace(LINK, cal_blocks=4)),
         "a reciprocal design": Path(_receiving(Tucker(layers=3)), replace(LINK, design="reciprocal")),
-        "fresh symbols": Path(_receiving(Tucker(layers=3)), replace(LINK, system=replace(SYSTEM, fresh_symbols=True))),
+        "fresh symbols": Path(_receiving(Tucker(layers=3)), fresh),
         "a circuit with known hardware": Path(_receiving(Tucker(layers=3)), circuit),
         "decisions": Path(_receiving(Tucker(decide=True, modulation="16qam")), branches=True),
-        "fitted priors": Path(_receiving(Tucker(layers=3, priors={"H": gaussian, "G": mixture})), sparse, True),
-        "a sparse prior": Path(_receiving(Tucker(layers=3, priors={"G": SparsePrior()})), sparse, True),
-        "the bound": Path(lambda b: crb(b.H, b.G, b.X, b.design, b.noise_var)),
-        "likelihood ratios": Path(lambda b: llr(Tucker(layers=8)(*b[:4]), b.design, "16qam")),
-        "steering": Path(lambda b: rate(b.H, b.G[:, 0], steer(b.H, b.G[:, 0], 2, 1.0), 1.0), branches=True),
-        "water filling": Path(lambda b: rate(b.H, b.G[:, 0], b.design.S, 1.0, water_filling=True)),
+        "fitted priors": Path(_receiving(with_fitted_priors), sparse, branches=True),
+        "a sparse prior": Path(_receiving(with_sparse_prior), sparse, branches=True),
+        "the bound": Path(_bound),
+        "likelihood ratios": Path(_likelihood_ratios),
+        "steering": Path(_steered_rate, branches=True),
+        "water filling": Path(_capacity),
         "the pilot-assisted baselines": Path(_with_pilots),
         "the simulator": Path(_simulated),
-        "a training step": Path(_gradient, light=True),
+        "a training step": Path(_gradient, costly=True),
     }
 
 
-def _difference(name: str, path: Path, device: torch.device, dtype: torch.dtype, copies: int) -> float:
-    """In dB of the reference, for the copy that differs most."""
-    batch, copies = path.link[0], min(copies, 8) if path.light else copies
-    repeated: Any = torch.arange(TRIALS).repeat(copies)
+def _try_path(name: str, path: Path, device: torch.device, dtype: torch.dtype) -> Finding:
+    copies = 1 if device.type == "cpu" else COPIES
+    if path.costly:
+        copies = min(copies, FEW_COPIES)
+    allowed_db = BRANCHING_DB if path.branches else AGREEMENT_DB[dtype]
+    finding = Finding(name, TRIALS * copies, allowed_db)
+
+    batch = path.link[0]
     reference = path.run(batch).reshape(TRIALS, -1)
+    repeated = batch.select(torch.arange(TRIALS).repeat(copies))  # type: ignore[arg-type]
     try:
-        there = path.run(batch.select(repeated).to(device, dtype))
-    except RuntimeError as error:
-        cause = str(error).splitlines()[0][:200]
-        raise BdrisError(
-            f"The device cannot run {name} ({cause}). Use device=cpu, or another build of PyTorch."
-        ) from error
-    errors = (there.to("cpu", reference.dtype).reshape(copies, TRIALS, -1) - reference).abs().square().sum(-1)
-    errors = (errors / reference.abs().square().sum(-1)).nan_to_num(1)
-    return float(
-        10 * errors.quantile(0.75 if path.branches else 1, dim=1, interpolation="lower").max().clamp_min(1e-32).log10()
-    )
+        # A GPU may report an error only when a result is read, so the copy back belongs in here.
+        result = path.run(repeated.to(device, dtype)).to("cpu", reference.dtype)
+    except (RuntimeError, TypeError, ValueError) as error:
+        first_line = str(error).strip().partition("\n")[0]
+        return replace(finding, error=f"{type(error).__name__}: {first_line[:200]}")
+    difference_db = _difference_db(result.reshape(copies, TRIALS, -1), reference, path.branches)
+    return replace(finding, difference_db=difference_db)
+
+
+def _difference_db(result: Tensor, reference: Tensor, branches: bool) -> float:
+    """The relative error of the worst copy. `result` is (copies, trials, n) and `reference` is (trials, n)."""
+    squared_errors = (result - reference).abs().square().sum(-1)
+    ratios = (squared_errors / reference.abs().square().sum(-1)).nan_to_num(1)
+    share_that_must_agree = 0.75 if branches else 1
+    of_each_copy = ratios.quantile(share_that_must_agree, dim=1, interpolation="lower")
+    return 10 * math.log10(max(float(of_each_copy.max()), 1e-32))
 
 
 def _receiving(receiver: nn.Module) -> Callable[[Batch], Tensor]:
+    """The cascaded channels that a receiver estimates. Unlike H and G, they hold no arbitrary scale."""
+
     def run(batch: Batch) -> Tensor:
-        estimate = copy.deepcopy(receiver).to(batch.Y.device)(*batch[:4])
+        on_device = copy.deepcopy(receiver).to(batch.Y.device)
+        estimate = on_device(batch.Y, batch.design, batch.pilots, batch.noise_var)
         return cascade(estimate.H, estimate.G, batch.design)
 
     return run
 
 
+def _bound(batch: Batch) -> Tensor:
+    return crb(batch.H, batch.G, batch.X, batch.design, batch.noise_var)
+
+
+def _likelihood_ratios(batch: Batch) -> Tensor:
+    estimate = Tucker(layers=8)(batch.Y, batch.design, batch.pilots, batch.noise_var)
+    return llr(estimate, batch.design, SYSTEM.modulation)
+
+
+def _steered_rate(batch: Batch) -> Tensor:
+    H, G = batch.H, batch.G[:, 0]
+    scattering = steer(H, G, SYSTEM.Q, noise_var=1.0)
+    return rate(H, G, scattering, noise_var=1.0)
+
+
+def _capacity(batch: Batch) -> Tensor:
+    return rate(batch.H, batch.G[:, 0], batch.design.S, noise_var=1.0, water_filling=True)
+
+
 def _with_pilots(batch: Batch) -> Tensor:
     training = pilot_training(SYSTEM).to(batch.Y)
     Y = pilot_signal(batch.H, batch.G[:, 0], training)
-    return torch.cat([receiver(Y, training).composite for receiver in (RankOneFit(), Btals(layers=2))], dim=1)
+    estimates = [receiver(Y, training).composite for receiver in (RankOneFit(), Btals(layers=2))]
+    return torch.cat(estimates, dim=1)
 
 
 def _simulated(like: Batch) -> Tensor:
     """One, plus how far a noiseless signal drawn on the device is from the model's equation on the CPU."""
-    there = replace(LINK, batch_size=len(like.Y), snr_db=float("inf"), device=like.Y.device, dtype=like.Y.dtype)
-    drawn = there[0].to("cpu", torch.complex128)
-    return 1 + (energy(drawn.Y - received(drawn.H, drawn.G, drawn.X, drawn.design), 4) / energy(drawn.Y, 4)).sqrt()
+    link = replace(LINK, batch_size=len(like.Y), snr_db=math.inf, device=like.Y.device, dtype=like.Y.dtype)
+    drawn = link[0].to("cpu", torch.complex128)
+    expected = received(drawn.H, drawn.G, drawn.X, drawn.design)
+    return 1 + (energy(drawn.Y - expected, 4) / energy(drawn.Y, 4)).sqrt()
 
 
 def _gradient(batch: Batch) -> Tensor:
-    """Of the mean NMSE, to all that a receiver and a design can learn; the same for every trial."""
-    receiver = Tucker(layers=3, ridge=1, learn=LEARNABLE, modulation="16qam")
-    parts = nn.ModuleList([receiver, LearnedDesign(LINK.fixed_design)]).to(batch.Y.device, batch.noise_var.dtype)
+    """The gradient of the mean NMSE to all that a receiver and a design can learn, repeated for every trial."""
+    receiver = Tucker(layers=3, ridge=1, learn=LEARNABLE, modulation=SYSTEM.modulation)
+    learned_design = LearnedDesign(LINK.fixed_design)
+    both = nn.ModuleList([receiver, learned_design]).to(batch.Y.device, batch.noise_var.dtype)
     noise = batch.Y - received(batch.H, batch.G, batch.X, batch.design)
     with torch.enable_grad():
-        design = parts[1](batch.Y)
-        estimate = receiver(received(batch.H, batch.G, batch.X, design) + noise, design, None, batch.noise_var)
-        gradients = torch.autograd.grad(cascade_nmse(estimate, batch, design).mean(), list(parts.parameters()))
-    return torch.cat([gradient.flatten() for gradient in gradients]).expand(len(batch.Y), -1)
+        design = learned_design(batch.Y)
+        Y = received(batch.H, batch.G, batch.X, design) + noise
+        estimate = receiver(Y, design, None, batch.noise_var)
+        loss = cascade_nmse(estimate, batch, design).mean()
+        gradients = torch.autograd.grad(loss, list(both.parameters()))
+    joined = torch.cat([gradient.flatten() for gradient in gradients])
+    return joined.expand(len(batch.Y), -1)

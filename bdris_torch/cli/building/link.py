@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import torch
 
-from bdris_torch.algebra import require_capable
+from bdris_torch.cli.building.device import device_of
 from bdris_torch.cli.config.settings import LinkSettings
 from bdris_torch.cli.console import warn_if
 from bdris_torch.errors import BdrisError, BdrisWarning, choose, unknown
@@ -119,19 +119,6 @@ def hardware_of(name: str | None, carrier_hz: float | None, model: str | None) -
         return read_hardware(str(name), carrier_hz)
     warn_if({"carrier_hz changes nothing without a Touchstone file as hardware": carrier_hz is not None})
     return stored_hardware(model_path(model)) if model and name is None else None
-
-
-def device_of(name: str) -> torch.device:
-    """The named device, tried once. "auto" is CUDA where there is one."""
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        require_capable(device := torch.device(name))
-        torch.ones(1, dtype=torch.complex64, device=device).cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        cause = str(error).splitlines()[0].split(". ")[0][:160]
-        raise BdrisError(f"The device '{name}' is not available ({cause}). Use device=auto or device=cpu.") from error
-    return device
 
 
 def _note_idle_settings(s: LinkSettings, design: Design | str) -> None:

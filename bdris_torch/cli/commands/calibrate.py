@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from bdris_torch.cli.building.link import device_of
+from bdris_torch.cli.building.device import device_of
 from bdris_torch.cli.config.places import Place, input_files
 from bdris_torch.cli.config.settings import Calibrate
 from bdris_torch.errors import BdrisError, BdrisWarning

@@ -1,6 +1,7 @@
 """`bdris check`: whether a setup can be identified, and whether the device computes correctly."""
 
 from functools import partial
+from pathlib import Path
 
 import torch
 
@@ -18,12 +19,11 @@ from bdris_torch.cli.building.link import build_link
 from bdris_torch.cli.config.places import Place, input_files
 from bdris_torch.cli.config.settings import Check
 from bdris_torch.cli.config.vary import variants
-from bdris_torch.experiments.devices import compare_with_cpu
+from bdris_torch.experiments.devices import compare_with_cpu, conclusion, findings_table
 from bdris_torch.experiments.evaluation.identifiable import smallest_K
 from bdris_torch.experiments.reporting.labels import Row, varied_columns
-from bdris_torch.experiments.reporting.tables import aligned, as_csv
+from bdris_torch.experiments.reporting.tables import aligned, write_csv
 from bdris_torch.experiments.runs.folders import claim
-from bdris_torch.experiments.runs.record import write_text
 from bdris_torch.system.design import Scattering
 from bdris_torch.system.designs import calibrated
 from bdris_torch.system.simulator import Simulator
@@ -41,14 +41,28 @@ def check(s: Check, place: Place) -> None:
         found = _survey(link.simulator)
         print(_describe(link.simulator, link.design_name, found), end="\n\n")
         rows += [{f"vary.{key}": value for key, value in setting.items()} | row for row in found]
-    print(compare_with_cpu(torch.device(link.simulator.device), link.simulator.dtype))
     if folder:
-        write_text(folder / "results.csv", as_csv(rows, first=("receiver",)))
-        if s.vary:
-            from bdris_torch.experiments.reporting.plots import save_plots
-
-            save_plots(_curves(rows), folder / "plots", ["fewest_blocks"], varied_columns(rows)[0])
+        _save(rows, folder)
         print(f"Results are in {folder}")
+    simulators = [link.simulator for _, link in links]
+    for device, dtype in dict.fromkeys((torch.device(link.device), link.dtype) for link in simulators):
+        _check_device(device, dtype)
+
+
+def _check_device(device: torch.device, dtype: torch.dtype) -> None:
+    """A CPU on which all is well gets one line. Anything else gets a line for each path."""
+    findings = compare_with_cpu(device, dtype)
+    if device.type != "cpu" or not all(finding.agrees for finding in findings):
+        print(findings_table(findings), end="\n\n")
+    print(conclusion(findings, device, dtype))
+
+
+def _save(rows: list[Row], folder: Path) -> None:
+    write_csv(folder / "results.csv", rows, first=("receiver",))
+    if varied := varied_columns(rows):
+        from bdris_torch.experiments.reporting.plots import save_plots
+
+        save_plots(_curves(rows), folder / "plots", ["fewest_blocks"], varied[0])
 
 
 def _survey(link: Simulator) -> list[Row]:
@@ -87,19 +101,26 @@ def _describe(link: Simulator, design_name: str, rows: list[Row]) -> str:
         "recovery fails, so go by the table.",
         "Identifiable means determined without noise, near the truth. `bdris evaluate` tells how well with noise.",
     ]
-    if link.fixed_design.cal_blocks:
-        lines.append(f"Calibration: {identify_scales(s, link.fixed_design, link.channel).reason}.")
-    elif determines_composite(link.fixed_design, s.Q) and s.Q < s.N:
-        lines.append("H and G keep at most one unknown scale for each group, so an estimate can steer as it is.")
-    elif link.fixed_design.symmetric or isinstance(link.fixed_design, Scattering):
-        lines.append("H and G keep an unknown scale for each element. Calibration blocks leave one for each group.")
-    elif s.Q < s.N:
-        blocks = smallest_blocks(
-            lambda count: identify_scales(s, calibrated(link.fixed_design, s.Q, count), link.channel).identifiable,
-            2 * s.N,
-        )
-        lines.append(f"H and G keep an unknown scale for each element. One for each group takes cal_blocks ≥ {blocks}.")
-    return "\n".join(lines)
+    return "\n".join(lines + _open_scales(link))
+
+
+def _open_scales(link: Simulator) -> list[str]:
+    """A sentence on the scales of H and G that the design leaves unknown, unless the surface is diagonal anyway."""
+    s, design = link.system, link.fixed_design
+    if design.cal_blocks:
+        return [f"Calibration: {identify_scales(s, design, link.channel).reason}."]
+    if s.Q < s.N and determines_composite(design, s.Q):
+        return ["H and G keep at most one unknown scale for each group, so an estimate can steer as it is."]
+    if design.symmetric or isinstance(design, Scattering):
+        return ["H and G keep an unknown scale for each element. Calibration blocks leave one for each group."]
+    if s.Q == s.N:
+        return []
+
+    def suffice(blocks: int) -> bool:
+        return identify_scales(s, calibrated(design, s.Q, blocks), link.channel).identifiable
+
+    fewest = smallest_blocks(suffice, 2 * s.N)
+    return [f"H and G keep an unknown scale for each element. One for each group takes cal_blocks ≥ {fewest}."]
 
 
 def _curves(rows: list[Row]) -> list[Row]:

@@ -11,7 +11,8 @@ from bdris_torch.analysis.diagnostics import doubts, symbol_doubts
 from bdris_torch.analysis.identifiability import identify
 from bdris_torch.analysis.misfit import fits_badly, has_swapped_axes, ill_posed, loose_scales
 from bdris_torch.analysis.soft import llr
-from bdris_torch.cli.building.link import PRECISIONS, device_of, hardware_of
+from bdris_torch.cli.building.device import device_of
+from bdris_torch.cli.building.link import PRECISIONS, hardware_of
 from bdris_torch.cli.config import settings
 from bdris_torch.cli.config.places import Place, input_files
 from bdris_torch.errors import BdrisError, BdrisWarning, MisfitWarning, NoiseVarianceWarning, choose

@@ -8,7 +8,7 @@ from bdris_torch.cli.config.settings import Report
 from bdris_torch.errors import BdrisError, choose
 from bdris_torch.experiments.evaluation.rivals import RIVALS
 from bdris_torch.experiments.reporting.labels import Row, varied_columns
-from bdris_torch.experiments.reporting.tables import as_csv, latex_table, results_table
+from bdris_torch.experiments.reporting.tables import latex_table, results_table, write_csv
 from bdris_torch.experiments.runs.folders import claim
 from bdris_torch.experiments.runs.merging import merge, records_under
 from bdris_torch.experiments.runs.record import RECORD, write_text
@@ -27,7 +27,7 @@ def report(s: Report, _: Place) -> None:
     if (folder / RECORD).exists():
         raise BdrisError(f"'{folder}' holds a run, which a report never replaces. Choose another output_dir.")
     claim(folder, overwrite=s.overwrite)
-    write_text(folder / "results.csv", as_csv(rows))
+    write_csv(folder / "results.csv", rows)
     plots.save(rows, folder)
     for metric in (metric for metric in plots.metrics if any(metric in row for row in rows)):
         write_text(folder / "plots" / f"{metric}.tex", latex_table(rows, metric, plots.x))

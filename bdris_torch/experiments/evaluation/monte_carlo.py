@@ -87,6 +87,7 @@ def _run_point(methods: dict[Method, Point], snr_db: float, budget: Budget, reco
                 if method.simulator not in drawn:
                     drawn[method.simulator] = method.simulator.draw(index, snr_db=snr_db)
                 measures = method.measure(drawn[method.simulator].select(slice(first, count)), index, first)
+                record.note_device(method.simulator.device)
                 point.tally += replace(Tally.of(measures), batches=int(not first)) if measures else Tally()
         bar.update(0.999 * count / budget.trials)
         if time.monotonic() - saved > SECONDS_BETWEEN_SAVES:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from pathlib import Path
 from statistics import fmean
 
@@ -9,8 +10,10 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from torch.utils.tensorboard import SummaryWriter
 
+from bdris_torch.errors import BdrisWarning
 from bdris_torch.experiments.reporting.labels import Row, varied_columns
 from bdris_torch.experiments.settings import Config, Listing, cell
+from bdris_torch.files.atomic import LockedError, remove
 
 CURVES = ("nmse_cascade_db", "nmse_h_db", "nmse_g_db", "nmse_composite_db", "ser", "iterations", "rate")
 HEADLINES = ("nmse_cascade_db", "ser")
@@ -27,8 +30,13 @@ def log_results(rows: list[Row], settings: Config, folder: Path, listing: Listin
     of HParams, with the first method's means over the points. `settings` are the run's, under dotted keys."""
     listing = listing or Listing()
     folder = folder / folder_name(listing.name)
-    for earlier in folder.rglob(f"events.out.tfevents.*{SUFFIX}"):
-        earlier.unlink()
+    try:
+        for earlier in folder.rglob(f"events.out.tfevents.*{SUFFIX}"):
+            remove(earlier)
+    except LockedError:
+        message = f"'{folder}' is in use, so it keeps its earlier results. Close TensorBoard, and run this again."
+        warnings.warn(message, BdrisWarning, stacklevel=2)
+        return
     rows = [row for row in rows if math.isfinite(row["snr_db"])]
     whole = all(float(row["snr_db"]).is_integer() for row in rows)
     group, steps_per_db = ("test_by_snr_db", 1) if whole else ("test_by_snr_hundredths_of_db", 100)

@@ -35,7 +35,7 @@ from bdris_torch.experiments.reporting.style import (
     line_styles,
     separate,
 )
-from bdris_torch.files.atomic import atomic_path
+from bdris_torch.files.atomic import refreshed_path
 
 WIDE_RANGING = ("ms_per_trial", "seconds", "iterations")
 """Metrics that get a logarithmic axis once they span a factor of ten."""
@@ -90,7 +90,7 @@ def save_plots(rows: list[Row], folder: Path, metrics: list[str], x: str | None 
         for name, column in along.items():
             figure = plot(rows, metric, column, bands=bands)
             for suffix in ("png", "pdf"):
-                with atomic_path(folder / f"{name}.{suffix}", overwrite=True) as path:
+                with refreshed_path(folder / f"{name}.{suffix}") as path:
                     figure.savefig(path)
 
 

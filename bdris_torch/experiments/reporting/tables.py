@@ -5,6 +5,7 @@ import html
 import io
 import math
 import re
+from pathlib import Path
 from typing import Any
 
 from bdris_torch.errors import BdrisError
@@ -18,6 +19,7 @@ from bdris_torch.experiments.reporting.labels import (
     varied_columns,
     x_column,
 )
+from bdris_torch.files.atomic import refreshed_path
 from bdris_torch.system.designs import CIRCUITS
 
 ALWAYS = (
@@ -50,6 +52,7 @@ SHOWN = {
     "energy": ("energy", "g"),
     "data_symbols": ("data", "d"),
 }
+BYTE_ORDER_MARK = "\ufeff"
 COSTS = ("slots", "energy", "data_symbols")
 COLUMN_CHARACTERS, PAGE_CHARACTERS = 68, 140
 """About how many fit across one column of a two-column page, and across both."""
@@ -61,7 +64,10 @@ LATEX = {
 
 
 def as_csv(rows: list[Row], first: tuple[str, ...] = ALWAYS) -> str:
-    """Text is quoted, and gets a leading apostrophe where a spreadsheet would take it for a formula."""
+    """Text is quoted, and gets a leading apostrophe where a spreadsheet would take it for a formula.
+
+    Without a byte-order mark Excel reads UTF-8 in the code page of Windows. A table in plain ASCII needs none.
+    """
 
     def safe(value: Any) -> Any:
         if isinstance(value, bool):
@@ -73,7 +79,14 @@ def as_csv(rows: list[Row], first: tuple[str, ...] = ALWAYS) -> str:
     csv.writer(text, lineterminator="\n").writerow(columns)
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     writer.writerows([safe(row.get(name)) for name in columns] for row in rows)
-    return text.getvalue()
+    content = text.getvalue()
+    return content if content.isascii() else BYTE_ORDER_MARK + content
+
+
+def write_csv(path: Path, rows: list[Row], first: tuple[str, ...] = ALWAYS) -> None:
+    """Bring a run's table up to date. It does no harm if a spreadsheet has the file open."""
+    with refreshed_path(path) as temporary:
+        temporary.write_text(as_csv(rows, first), encoding="utf-8", newline="")
 
 
 def results_table(rows: list[Row]) -> str:

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,10 +11,10 @@ import yaml
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.runs.record import RECORD, Record, read_record, write_text
 from bdris_torch.experiments.settings import Config, listed
-from bdris_torch.files.atomic import check_writable
+from bdris_torch.files.atomic import check_unlocked, check_writable, remove
 
 OUTPUTS = (
-    *(RECORD, "results.csv", "config.yaml", "model.npz", "design.mat", "last.ckpt"),
+    *(RECORD, "results.csv", "results.new.csv", "config.yaml", "model.npz", "design.mat", "last.ckpt"),
     *("tensorboard", "plots", "csv_log", "profiler_log"),
 )
 
@@ -59,14 +58,14 @@ def claim(folder: Path, *, overwrite: bool, inputs: Sequence[Path] = (), trainin
             check_writable(path, overwrite=overwrite, inputs=inputs)
         elif not overwrite:
             raise BdrisError(f"'{path}' exists. Choose another output_dir, or pass overwrite=true.")
-    for path in paths:
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
         else:
-            path.unlink(missing_ok=True)
+            check_unlocked(path)
+    for path in paths:
+        remove(path)
 
 
 def _take_over(earlier: Record, record: Record, usual_rivals: Sequence[str]) -> None:
+    record.devices = earlier.devices
     old, new = earlier.identity(), record.identity()
     differing = [key for key in old | new if old.get(key) != new.get(key)]
     if other := [key for key in differing if not _extends(key, old, new, usual_rivals)]:

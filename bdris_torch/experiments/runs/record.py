@@ -5,8 +5,10 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from bdris_torch.errors import BdrisError
-from bdris_torch.experiments.reporting.tables import Row, as_csv
+from bdris_torch.experiments.reporting.tables import Row, write_csv
 from bdris_torch.experiments.runs.tally import Tally
 from bdris_torch.experiments.settings import Config, flat, given, within
 from bdris_torch.files.atomic import atomic_path
@@ -53,6 +55,7 @@ class Record:
     inputs: list[str] = field(default_factory=list)
     points: list[Point] = field(default_factory=list)
     complete: bool = False
+    devices: tuple[str, ...] = ()
 
     def rows(self) -> list[Row]:
         return [point.row() for point in self.points if point.finished and point.tally.trials]
@@ -65,6 +68,12 @@ class Record:
             point.labels["design"] = own["design"]  # release 0.1 called any model's design "learned"
         return self.points
 
+    def note_device(self, device: torch.device | str) -> None:
+        """Remember that this device computed a part of the run."""
+        name = device_name(torch.device(device))
+        if name not in self.devices:
+            self.devices = (*self.devices, name)
+
     def save(self) -> None:
         """Write results.json, and results.csv once the points are known."""
         if self.folder is not None:
@@ -72,7 +81,7 @@ class Record:
             del content["folder"]
             write_text(self.folder / RECORD, json.dumps(content))
             if any(point.finished for point in self.points):
-                write_text(self.folder / "results.csv", as_csv(self.rows()))
+                write_csv(self.folder / "results.csv", self.rows())
 
     def identity(self) -> Config:
         """What decides the results, under dotted keys; the same for a record that is older than a key."""
@@ -91,6 +100,7 @@ def read_record(path: Path) -> Record:
             raise BdrisError(f"'{path}' was written by a later release. Upgrade bdris-torch.")
         points = [Point(_with_all_sizes(p["labels"]), Tally(**p["tally"]), p["finished"]) for p in content["points"]]
         record = Record(path.parent, dict(content["config"]), content["inputs"], points, content["complete"])
+        record.devices = tuple(content.get("devices", ()))
         record.rows()
     except BdrisError:
         raise
@@ -102,6 +112,13 @@ def read_record(path: Path) -> Record:
 def write_text(path: Path, text: str, *, overwrite: bool = True) -> None:
     with atomic_path(path, overwrite=overwrite) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def device_name(device: torch.device) -> str:
+    """Such as "cpu", or "cuda:1 (NVIDIA L4)"."""
+    if device.type == "cuda":
+        return f"{device} ({torch.cuda.get_device_name(device)})"
+    return str(device)
 
 
 def _with_all_sizes(labels: Config) -> Config:

@@ -25,6 +25,7 @@ from bdris_torch.experiments.training.design import LearnedDesign
 from bdris_torch.experiments.training.engine import fit
 from bdris_torch.experiments.training.module import Learner
 from bdris_torch.experiments.training.ranks import is_first_rank
+from bdris_torch.files.atomic import remove
 from bdris_torch.files.designs import write_design
 from bdris_torch.files.models import holds, require_alphabet, save
 from bdris_torch.files.origin import DESIGN_PARTS, remember_training
@@ -84,6 +85,8 @@ def run(
     if is_first_rank():
         usual = ["untrained", *usual_rivals(with_priors=any(priors_in(learner.receiver)))]
         open_record(record, overwrite=overwrite, inputs=inputs, usual_rivals=usual)
+    if not record.complete:
+        record.note_device(data.simulator.device)
     checkpoint = record.folder / CHECKPOINT if record.folder and resumes else None
     fit(trainer, learner, data, checkpoint if checkpoint and checkpoint.exists() else None)
     receiver, design = learner.result()
@@ -108,7 +111,7 @@ def _write(folder: Path, receiver: nn.Module, design: Design) -> None:
     """Files that hold this model already are left as they are, since other runs know them by their digests."""
     model, export = folder / "model.npz", folder / "design.mat"
     if not holds(model, receiver, design):
-        export.unlink(missing_ok=True)
+        remove(export)
         save(model, receiver, design, overwrite=True)
     if not export.exists():
         write_design(export, design)

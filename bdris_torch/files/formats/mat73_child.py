@@ -57,7 +57,7 @@ class Reader:
             import resource
 
             with suppress(OSError, ValueError):  # No /proc, or a tighter limit is already in force.
-                used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+                used = int(Path("/proc/self/statm").read_bytes().split()[0]) * resource.getpagesize()
                 ceiling = resource.getrlimit(resource.RLIMIT_AS)[1]
                 resource.setrlimit(resource.RLIMIT_AS, (used + 3 * size + (1 << 30), ceiling))
 
