@@ -8,7 +8,8 @@ from torch import Tensor
 from bdris_torch.algebra import as_complex, conj, energy, positive, power
 from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.modes import readable
-from bdris_torch.system.design import Design, Scattering, absorb, release
+from bdris_torch.system.design import Design, Scattering
+from bdris_torch.system.signal import require_static_of_trials
 from bdris_torch.system.structure import require_groups
 from bdris_torch.system.symbols import Constellation
 
@@ -29,59 +30,76 @@ class Channels(NamedTuple):
 
 def nmse(estimate: Tensor, truth: Tensor, axes: int) -> Tensor:
     """‖estimate − truth‖² / ‖truth‖² over the last `axes` axes."""
+    truth = truth.to(estimate.device)
     return energy(estimate - truth, axes) / energy(truth, axes)
 
 
 def cascade_nmse(estimate: HasChannels, truth: HasChannels, S: Tensor | Design) -> Tensor:
     """The headline metric: NMSE of (H·S)[r,n]·G[i,n,m]. The data determine it, so it needs no alignment.
 
-    S is the design's static matrix, or the design. A symmetric design has Sᵀ·G for G, so give it whole unless the
-    truth is a `Batch`.
+    S is the design's static matrix, (N, N) or one for each trial, or the design. A symmetric design has Sᵀ·G for G,
+    so give it whole unless the truth is a `Batch`.
     """
-    S = _with_symmetry(S, truth)
-    estimate, truth = _comparable(estimate, truth)
-    return composite_nmse(_absorbed(estimate, S, estimate.H), _absorbed(truth, S, estimate.H), truth.H.shape[-1])
+    ours, true = _comparable(estimate, truth)
+    static = _Static.of(S, truth, ours.H)
+    return composite_nmse(static.absorbed(ours), static.absorbed(true), groups=true.H.shape[-1])
 
 
 def composite_nmse(estimate: HasChannels, truth: HasChannels, groups: int) -> Tensor:
     """NMSE of G_qᵀ ⊗ H_q over all groups and frames, with no alignment. Under S·diag(p) it needs calibration."""
     require_groups(truth.H.shape[-1], groups)
-    (h, g), (true_h, true_g) = (_by_group(channels, groups) for channels in _comparable(estimate, truth))
+    ours, true = _comparable(estimate, truth)
+    h, g = _by_group(ours, groups)
+    true_h, true_g = _by_group(true, groups)
+
     # At the truth's scale, so that physical units cannot underflow.
-    h_size, g_size = (x.detach().abs().amax((-2, -1), keepdim=True) for x in (true_h, true_g))
-    h, g, true_h, true_g = h * (1 / h_size), g * (1 / g_size), true_h * (1 / h_size), true_g * (1 / g_size)
-    # The parts of h along and across the truth give two errors that add, with nothing to cancel.
+    h_scale = 1 / true_h.detach().abs().amax((-2, -1), keepdim=True)
+    g_scale = 1 / true_g.detach().abs().amax((-2, -1), keepdim=True)
+    h, true_h = h * h_scale, true_h * h_scale
+    g, true_g = g * g_scale, true_g * g_scale
+
+    # Split h = along·true_h + across. The two parts give orthogonal errors, so their energies add and nothing
+    # cancels: ‖g⊗h − true_g⊗true_h‖² = ‖true_h‖²·‖along·g − true_g‖² + ‖across‖²·‖g‖².
     along = (conj(true_h) * h).sum(-1, keepdim=True) / positive(energy(true_h)).unsqueeze(-1)
-    error = energy(true_h) * energy(along * g - true_g) + energy(h - along * true_h) * energy(g)
+    across = h - along * true_h
+    error = energy(true_h) * energy(along * g - true_g) + energy(across) * energy(g)
     return error.sum(-1) / (energy(true_h) * energy(true_g)).sum(-1)
 
 
 def align(estimate: HasChannels, truth: HasChannels, S: Tensor | Design) -> Channels:
     """USES THE TRUTH to fix the scale of each element: the least-squares scale of each column of H·S.
 
-    Given a design with a matrix of its own in each block, it fixes only the scale of each of its groups.
+    S is as in `cascade_nmse`. Given a design with a matrix of its own in each block, it fixes only the scale of each
+    of its groups.
     """
-    S = _with_symmetry(S, truth)
-    estimate, truth = _comparable(estimate, truth)
-    (A, G), true_A = _absorbed(estimate, S, estimate.H), _absorbed(truth, S, estimate.H).H
+    ours, true = _comparable(estimate, truth)
+    static = _Static.of(S, truth, ours.H)
+    A, G = static.absorbed(ours)
+    true_A = static.absorbed(true).H
     size = positive(A.abs().amax((-2, -1), keepdim=True))
     A = A * (1 / size)
-    run = S.N // S.groups if isinstance(S, Scattering) else 1
-    along, own = (x.sum(-2, keepdim=True).unflatten(-1, (-1, run)).sum(-1) for x in (conj(A) * true_A, power(A)))
-    scale = (along / positive(own)).repeat_interleave(run, -1)
+
+    def sum_over_groups(x: Tensor) -> Tensor:
+        return x.sum(-2, keepdim=True).unflatten(-1, (-1, static.group_size)).sum(-1)
+
+    scale = sum_over_groups(conj(A) * true_A) / positive(sum_over_groups(power(A)))
+    scale = scale.repeat_interleave(static.group_size, -1)
     scale = torch.where(scale == 0, 1, scale)
-    return Channels(*release(_static(S, A), A * scale, G * (size / scale).unsqueeze(-1)))
+    return static.released(Channels(A * scale, G * (size / scale).unsqueeze(-1)))
 
 
 def symbol_errors(X: Tensor, truth: Tensor, modulation: str, pilot_rows: int = 1) -> tuple[Tensor, Tensor]:
     """Wrong symbols and wrong bits after nearest-symbol decisions, the known rows left out."""
-    alphabet, X, truth = Constellation(modulation), as_complex(X, "X"), as_complex(truth, "truth")
+    alphabet = Constellation(modulation)
+    X = as_complex(X, "X")
+    truth = as_complex(truth, "truth").to(X.device)
     if X.ndim < 2 or X.shape[-2:] != truth.shape[-2:]:
         raise BdrisError(f"X is {tuple(X.shape)}, but the truth is {tuple(truth.shape)}. Give both as (..., T, M_T).")
     require_count("pilot_rows", pilot_rows, low=0, high=X.shape[-2])
     _require_pairs(X, truth, 2)
     sent = truth[..., pilot_rows:, :]
-    sent = sent.sgn() if "psk" in modulation.lower() else sent  # whose amplitude says nothing
+    if "psk" in modulation.lower():  # whose amplitude says nothing
+        sent = sent.sgn()
     if readable(sent) and (power(sent - alphabet.points(sent)[alphabet.decide(sent)]) > 1e-4).any():
         raise BdrisError(
             f"The true symbols after the first {pilot_rows} row(s) are not {modulation}. Give the modulation and "
@@ -92,7 +110,10 @@ def symbol_errors(X: Tensor, truth: Tensor, modulation: str, pilot_rows: int = 1
 
 
 def _comparable(estimate: HasChannels, truth: HasChannels) -> tuple[Channels, Channels]:
-    ours, true = (Channels(as_complex(x.H, "H"), as_complex(x.G, "G")) for x in (estimate, truth))
+    """Both as complex tensors on the estimate's device, once it is known that their shapes agree."""
+    H = as_complex(estimate.H, "H")
+    ours = Channels(H, as_complex(estimate.G, "G").to(H.device))
+    true = Channels(as_complex(truth.H, "H").to(H.device), as_complex(truth.G, "G").to(H.device))
     if (ours.H.shape[-2:], ours.G.shape[-3:]) != (true.H.shape[-2:], true.G.shape[-3:]):
         raise BdrisError(
             f"The estimate has H {tuple(ours.H.shape)} and G {tuple(ours.G.shape)}, but the truth has "
@@ -115,24 +136,48 @@ def _require_pairs(ours: Tensor, true: Tensor, axes: int) -> None:
         )
 
 
-def _with_symmetry(S: Tensor | Design, truth: HasChannels) -> Tensor | Design:
-    """A bare S does not say that it stands on both sides, but the design of a batch does."""
-    design = getattr(truth, "design", None)
-    return design if isinstance(design, Design) and design.symmetric and not isinstance(S, Design) else S
+class _Static(NamedTuple):
+    """What the metrics need of a design.
 
+    Attributes:
+        S: the static matrix, (..., N, N), in the estimate's precision and on its device.
+        symmetric: S stands on both sides of the surface's setting.
+        group_size: how many elements share one unknown scale.
+    """
 
-def _static(S: Tensor | Design, like: Tensor) -> Design:
-    """A design that stands for its static matrix alone."""
-    ones = like.new_ones(1, like.shape[-1])
-    return Design(ones, ones, S.S, symmetric=S.symmetric) if isinstance(S, Design) else Design(ones, ones, S)
+    S: Tensor
+    symmetric: bool
+    group_size: int
 
+    @staticmethod
+    def of(S: Tensor | Design, truth: HasChannels, H: Tensor) -> "_Static":
+        """A bare S does not say that it stands on both sides, but the design of a batch does."""
+        own = getattr(truth, "design", None)
+        if not isinstance(S, Design) and isinstance(own, Design) and own.symmetric:
+            S = own
+        matrix = as_complex(S.S if isinstance(S, Design) else S, "S").to(H)
+        require_static_of_trials(matrix, H)
+        group_size = S.N // S.groups if isinstance(S, Scattering) else 1
+        return _Static(matrix, isinstance(S, Design) and S.symmetric, group_size)
 
-def _absorbed(channels: Channels, S: Tensor | Design, like: Tensor) -> Channels:
-    return Channels(*absorb(_static(S, like), channels.H.to(like), channels.G.to(like)))
+    def absorbed(self, channels: Channels) -> Channels:
+        """H·S, and Sᵀ·G if the design is symmetric."""
+        H, G = channels.H.to(self.S), channels.G.to(self.S)
+        if self.symmetric:
+            G = self.S.mT @ G
+        return Channels(H @ self.S, G)
+
+    def released(self, channels: Channels) -> Channels:
+        """The inverse of `absorbed`."""
+        A, G = channels
+        inverse = torch.linalg.inv_ex(self.S).inverse
+        if self.symmetric:
+            G = inverse.mT @ G
+        return Channels(A @ inverse, G)
 
 
 def _by_group(channels: HasChannels, groups: int) -> tuple[Tensor, Tensor]:
-    """All of H_q, and all of G_q over the frames, as one vector for each group."""
-    return channels.H.mT.unflatten(-2, (groups, -1)).flatten(-2), (
-        channels.G.transpose(-3, -2).unflatten(-3, (groups, -1)).flatten(-3)
-    )
+    """All of H_q, and all of G_q over the frames, as one vector for each group: (..., groups, entries)."""
+    h = channels.H.mT.unflatten(-2, (groups, -1)).flatten(-2)
+    g = channels.G.transpose(-3, -2).unflatten(-3, (groups, -1)).flatten(-3)
+    return h, g

@@ -32,19 +32,35 @@ def cascade(H: Tensor, G: Tensor, S: Tensor | Design) -> Tensor:
     Args:
         H: (..., M_R, N).
         G: (..., I, N, M_T).
-        S: the design's static matrix, (N, N), or the design. Give a symmetric design whole: it has Sᵀ·G for G.
+        S: the design's static matrix, (N, N) or one for each trial, or the design. Give a symmetric design whole:
+            it has Sᵀ·G for G.
 
     Returns:
         The channel through each element, (..., I, M_R, N, M_T).
     """
-    H, symmetric = as_complex(H, "H"), isinstance(S, Design) and S.symmetric
-    G, S = as_complex(G, "G").to(H), as_complex(S.S if isinstance(S, Design) else S, "S").to(H)
-    if H.ndim < 2 or G.ndim != H.ndim + 1 or S.shape != (H.shape[-1], G.shape[-2]):
+    H = as_complex(H, "H")
+    G = as_complex(G, "G").to(H)
+    static = as_complex(S.S if isinstance(S, Design) else S, "S").to(H)
+    if H.ndim < 2 or G.ndim != H.ndim + 1 or static.shape[-2:] != (H.shape[-1], G.shape[-2]):
         raise BdrisError(
-            f"H, G and S are {tuple(H.shape)}, {tuple(G.shape)} and {tuple(S.shape)}; "
+            f"H, G and S are {tuple(H.shape)}, {tuple(G.shape)} and {tuple(static.shape)}; "
             "give (..., M_R, N), (..., I, N, M_T) and (N, N)."
         )
-    return (H @ S)[..., None, :, :, None] * (S.mT @ G if symmetric else G)[..., :, None, :, :]
+    require_static_of_trials(static, H)
+    if isinstance(S, Design) and S.symmetric:
+        G = static.mT @ G
+    return (H @ static)[..., None, :, :, None] * G[..., :, None, :, :]
+
+
+def require_static_of_trials(S: Tensor, H: Tensor) -> None:
+    """Refuse static matrices, (..., N, N), that are neither one for all of H, (..., M_R, N), nor one for each."""
+    N = H.shape[-1]
+    leading = zip(S.shape[-3::-1], H.shape[-3::-1], strict=False)
+    if S.shape[-2:] != (N, N) or any(own != other and 1 not in (own, other) for own, other in leading):
+        raise BdrisError(
+            f"S is {tuple(S.shape)} and H is {tuple(H.shape)}, so S must be ({N}, {N}), or one such matrix for each "
+            "trial. For one group's matrix S0, pass torch.block_diag(S0, ..., S0)."
+        )
 
 
 def transmit(channels: Tensor, X: Tensor, W: Tensor, *, fresh: bool = False) -> Tensor:
