@@ -14,7 +14,7 @@ from bdris_torch.files.layout import AS_STORED, Reading, rotate
 from bdris_torch.files.source import Source, open_source, precision, to_tensor
 from bdris_torch.system.circuits import cayley, is_lossless_reciprocal, susceptance_of
 from bdris_torch.system.design import Design, Scattering, amended
-from bdris_torch.system.structure import block_diagonal, diagonal_blocks, has_groups
+from bdris_torch.system.structure import block_diagonal, diagonal_blocks, has_groups, is_invertible
 
 VERSION = 2
 """Version 2 added `Theta`, `groups`, `parts`, `susceptance`, `symmetric_form` and `fresh_symbols`. A design that
@@ -197,7 +197,7 @@ def _static(source: Source, N: int) -> np.ndarray | None:
     """S, from itself or from one group's S0."""
     S, S0 = _square(source, "S", N), _square(source, "S0", N)
     name, matrix = ("S", S) if S0 is None else ("S0", S0)
-    if matrix is not None and np.linalg.matrix_rank(matrix.astype(precision(matrix))) < len(matrix):
+    if matrix is not None and not is_invertible(to_tensor(matrix, precision(matrix))):
         raise source.error(
             f"{source.label(name)} is singular, so H cannot be recovered from H·S. Give the surface's static "
             f"scattering matrix. {source.ignoring(name)}"

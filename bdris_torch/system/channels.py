@@ -13,8 +13,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, phasor
+from bdris_torch.algebra import as_complex, phasor, power
 from bdris_torch.errors import BdrisError, BdrisWarning, require_count, require_number
+from bdris_torch.modes import readable
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.randomness import Random
 
@@ -140,6 +141,25 @@ def channel_from_paths(
             )
         waves.append(steering(_grid(across, up), azimuth, elevation))
     return waves[0].mT @ (gains.unsqueeze(-1) * waves[1])
+
+
+def warn_of_wrong_power(H: Tensor, G: Tensor) -> None:
+    """Warn if a model's draws, H (trials, M_R, N) and G (trials, I, N, M_T), are far from unit mean power.
+
+    The signal's power follows the product of the two powers. Few trials of a fading channel can be far from their
+    mean by chance, so the tolerance is 4 + 15/√trials dB.
+    """
+    if not readable(H):
+        return
+    H_db, G_db = (float(10 * power(x.detach().to(torch.complex128)).mean().log10()) for x in (H, G))
+    if abs(H_db + G_db) <= 4 + 15 / math.sqrt(len(H)):
+        return
+    warnings.warn(
+        f"The channel model gives entries with a mean power of {H_db:+z.0f} dB in H and {G_db:+z.0f} dB in G, so the "
+        f"true SNR is snr_db {H_db + G_db:+.0f} dB. Scale both to unit mean power, or set noise to per_trial.",
+        BdrisWarning,
+        stacklevel=2,
+    )
 
 
 def gauss_markov(innovations: Tensor, correlation: float, axis: int) -> Tensor:

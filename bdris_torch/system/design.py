@@ -11,6 +11,8 @@ from bdris_torch.algebra import as_complex
 from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.system import structure
 from bdris_torch.system.circuits import as_susceptance, cayley
+from bdris_torch.system.conversion import converted
+from bdris_torch.system.dimensions import require_matrices_within_limits
 
 AnyDesign = TypeVar("AnyDesign", bound="Design")
 
@@ -48,6 +50,8 @@ class Design:
 
     STACKS: ClassVar[dict[str, int]] = {"P": 2, "W": 2}
     """The fields that may hold one value for each trial, and how many axes one value has."""
+    noise_gain: ClassVar[float] = 1.0
+    """The factor by which removing a direct path has raised the noise power in Y. `bad_fit` allows for it."""
 
     def __init__(
         self,
@@ -59,10 +63,11 @@ class Design:
         cal_blocks: int = 0,
         symmetric: bool = False,
         fresh_symbols: bool = False,
-        **derived: int,  # so that Design(**vars(design)) works
+        **derived: float,  # so that Design(**vars(design)) works
     ) -> None:
-        if derived and derived.keys() != {"groups", "scales"}:
+        if derived and derived.keys() - {"noise_gain"} != {"groups", "scales"}:
             raise TypeError(f"Design does not take {', '.join(derived)}. Its groups follow from S_cal.")
+        require_matrices_within_limits("P", P, axes=2)
         P, W = _with_code(P, W, "P", "(..., K, N)", axes=2)
         require_count("cal_blocks", cal_blocks, low=0, high=P.shape[-2] - 1)
         if (S_cal is None) != (cal_blocks == 0):
@@ -73,6 +78,8 @@ class Design:
         groups = _shifted(S, S_cal)
         vars(self).update(P=P, W=W, S=S, S_cal=S_cal, cal_blocks=cal_blocks, groups=groups, scales=groups)
         vars(self).update(symmetric=bool(symmetric), fresh_symbols=bool(fresh_symbols))
+        if "noise_gain" in derived:
+            vars(self).update(noise_gain=derived["noise_gain"])
 
     @staticmethod
     def from_scattering(
@@ -88,7 +95,7 @@ class Design:
 
         Matrices that vary freely within their groups determine H and G up to one scale for each group, so the
         estimate can steer without calibration. Matrices of the form S·diag(p) determine less. They are
-        recognised, and give the paper's design, unless gradients flow to them.
+        recognised, also after rounding, and give the paper's design, unless gradients flow to them.
 
         Args:
             Theta: the scattering matrices, (..., K, N, N).
@@ -99,14 +106,24 @@ class Design:
             symmetric: the static factor stands on both sides, so the groups show in S⁻¹·Theta[k]·S⁻ᵀ.
             fresh_symbols: each frame carries its own X.
         """
+        require_matrices_within_limits("Theta", Theta, axes=3)
         core, W = _with_code(Theta, W, "Theta", "(..., K, N, N)", axes=3)
         static = _static(S, "S", core)
+        rounding = structure.rounding_share(core)
+        nearest = None
         if S is not None:
             inverse = torch.linalg.inv_ex(static).inverse
-            core = inverse @ core @ inverse.mT if symmetric else inverse @ core
-        elif not core.requires_grad and (factors := structure.papers_form(core)):
-            return Design(factors[0], W, factors[1], fresh_symbols=fresh_symbols)
-        general = Scattering(core, W, static, *structure.grouping(core, groups))
+            core = inverse @ core
+            if symmetric:
+                core = core @ inverse.mT
+        elif not core.requires_grad:
+            nearest = structure.nearest_papers_form(core)
+        if nearest is not None and nearest.is_exact(rounding):
+            return Design(nearest.P, W, nearest.S, fresh_symbols=fresh_symbols)
+
+        general = Scattering(core, W, static, *structure.grouping(core, groups, rounding))
+        if nearest is not None and general.groups < general.N:
+            nearest.warn_of_weak_scales()
         return amended(general, symmetric=bool(symmetric) and S is not None, fresh_symbols=bool(fresh_symbols))
 
     @staticmethod
@@ -120,6 +137,7 @@ class Design:
             groups: as in `from_scattering`.
             fresh_symbols: each frame carries its own X.
         """
+        require_matrices_within_limits("B", B, axes=3)
         B = as_susceptance(B)
         design = Design.from_scattering(cayley(B), W, groups, fresh_symbols=fresh_symbols)
         return amended(design, susceptance=B.to(design.W.real)) if isinstance(design, Scattering) else design
@@ -159,10 +177,18 @@ class Design:
         return any(isinstance(part, Tensor) and part.requires_grad for part in vars(self).values())
 
     def to(self: AnyDesign, *args: Any, **kwargs: Any) -> AnyDesign:
-        """The same design in another precision or on another device; takes what `Tensor.to` takes."""
-        W = self.W.to(*args, **kwargs)
-        parts = {name: part for name, part in vars(self).items() if isinstance(part, Tensor) and name != "W"}
-        return amended(self, W=W, **{name: x.to(W if x.is_complex() else W.real) for name, x in parts.items()})
+        """The same design in another precision or on another device; takes what `Tensor.to` takes.
+
+        A design stays complex, so `torch.float64` means `torch.complex128`, and `torch.float32` `torch.complex64`.
+        """
+        W = converted(self.W, args, kwargs)
+        parts = {"W": W}
+        for name, part in vars(self).items():
+            if isinstance(part, Tensor) and name != "W":
+                is_real = not part.is_complex()
+                moved = converted(part, args, kwargs, real=is_real)
+                parts[name] = moved.to(W.real if is_real else W)
+        return amended(self, **parts)
 
 
 def _needs_papers_form(_: Design) -> NoReturn:
@@ -213,7 +239,9 @@ def as_scattering(design: Design) -> Scattering:
         moved = shift(torch.eye(design.N, device=core.device), design.cal_groups) * design.P[..., first:, None, :]
         core = torch.cat([core[..., :first, :, :], moved], dim=-3)
     general = Scattering(core, design.W, design.S, design.groups, design.groups, parts=design.N)
-    return amended(general, symmetric=design.symmetric, fresh_symbols=design.fresh_symbols)
+    return amended(
+        general, symmetric=design.symmetric, fresh_symbols=design.fresh_symbols, noise_gain=design.noise_gain
+    )
 
 
 def amended(design: AnyDesign, **changes: object) -> AnyDesign:

@@ -1,5 +1,6 @@
 """The sizes of a link, and the limits on them."""
 
+import math
 from dataclasses import dataclass
 
 from bdris_torch.errors import BdrisError, require_count
@@ -99,6 +100,23 @@ def samples(s: System) -> int:
 def surplus(s: System) -> int:
     """Equations beyond the unknowns. A least-squares fit leaves one noise variance of residual for each."""
     return max(1, samples(s) - s.unknowns)
+
+
+def require_matrices_within_limits(name: str, value: object, *, axes: int) -> None:
+    """Refuse an array that describes too large a surface, from its shape alone and so before it is copied.
+
+    Its last axis counts the elements, and its last `axes` axes belong to one trial.
+    """
+    shape = tuple(getattr(value, "shape", ()))
+    if len(shape) < axes:
+        return
+    if shape[-1] > LIMITS["N"]:
+        raise BdrisError(
+            f"{name} is {shape}, so the surface has N={shape[-1]} elements, and the limit is {LIMITS['N']}. "
+            "Check the order of the axes, or use a smaller surface."
+        )
+    if math.prod(shape[-axes:]) > MAX_ENTRIES:
+        raise BdrisError(f"{name} is {shape}, past the limit of {MAX_ENTRIES:.2g} entries a trial. Reduce N or K.")
 
 
 def require_sizes(s: System, complaint: str, **sizes: int) -> None:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, conj, gram
+from bdris_torch.algebra import as_complex, conj, energy, gram
 from bdris_torch.errors import BdrisError, require_count, require_number
+from bdris_torch.modes import readable
 from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.designs import dft_matrix
 from bdris_torch.system.randomness import Random
@@ -18,7 +19,8 @@ class DirectLink:
 
     Each frame opens with `off_blocks` blocks with the surface off, which carry the same X under a DFT code.
     What they show of the direct signal is subtracted from the other blocks, and their noise with it. That
-    raises the noise power by the share M_T / off_blocks, so `bad_fit` marks some trials if it is judged by `noise_var`.
+    raises the noise power by the share M_T / off_blocks, which a batch's `noise_var` does not
+    include. The batch's design tells it to the receiver, so that `bad_fit` allows for it.
 
     Attributes:
         gain_db: power of the direct signal relative to the reflected one.
@@ -31,6 +33,19 @@ class DirectLink:
     def __post_init__(self) -> None:
         require_number("gain_db", self.gain_db, -100, 100)
         require_count("off_blocks", self.off_blocks, low=0, high=4096)
+
+    def noise_gain(self, W: Tensor) -> float:
+        """The factor by which the subtraction raises the mean noise power under the code W, (..., K, M_T).
+
+        Each stream's direct signal is averaged over `off_blocks` blocks. Block k subtracts those averages with the
+        weights W[k], which adds ‖W[k]‖² / off_blocks noise variances.
+        """
+        if not self.off_blocks:
+            return 1.0
+        row_energy = float(W.shape[-1])
+        if readable(W):
+            row_energy = round(float(energy(W.detach()).mean()), 3)
+        return 1 + row_energy / self.off_blocks
 
     def apply(self, Y: Tensor, X: Tensor, W: Tensor, N: int, deviation: Tensor, random: Random) -> Tensor:
         """Y with the direct signal added and its estimate subtracted; `deviation` is that of the noise."""
@@ -51,6 +66,8 @@ def subtract_direct(Y: Tensor, W: Tensor, Y_off: Tensor, W_off: Tensor) -> Tenso
     """Remove the direct signal from Y, given blocks of the same frames received with the surface off.
 
     Y_off is (..., I, blocks, M_R, T) and W_off is its code, (blocks, M_T). Neither X nor the channel is needed.
+    Their noise is subtracted too. With orthogonal columns in W_off and codes of unit modulus, that multiplies the
+    noise variance of Y by 1 + M_T / blocks, so give a receiver that product as `noise_var`.
     """
     Y = as_complex(Y, "Y")
     W, Y_off, W_off = (as_complex(x, name).to(Y) for x, name in ((W, "W"), (Y_off, "Y_off"), (W_off, "W_off")))

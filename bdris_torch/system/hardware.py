@@ -13,6 +13,7 @@ from bdris_torch.modes import readable
 from bdris_torch.system.channels import plane
 from bdris_torch.system.circuits import solve_square
 from bdris_torch.system.design import Design, Scattering, amended, as_scattering
+from bdris_torch.system.dimensions import MAX_ENTRIES, require_matrices_within_limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class Hardware:
         if not isinstance(self.amplitude_loss, Tensor):
             require_number("amplitude_loss", self.amplitude_loss, 0, 1)
         if self.coupling is not None:
+            require_matrices_within_limits("coupling", self.coupling, axes=2)
             C = as_complex(self.coupling, "coupling")
             if C.ndim != 2 or C.shape[0] != C.shape[1]:
                 raise BdrisError(
@@ -51,6 +53,11 @@ class Hardware:
                 design = amended(design, P=design.P * (1 - self.amplitude_loss * (1 + design.P.sgn().real) / 2))
         if self.coupling is None:
             return design
+        if design.K * design.N**2 > MAX_ENTRIES:
+            raise BdrisError(
+                f"Under coupling the design is {design.K} matrices of N={design.N}, past the limit of "
+                f"{MAX_ENTRIES:.2g} entries. Reduce N or K."
+            )
         _warn_of_still_elements(design)
         general, S = as_scattering(design), design.S
         C = self.coupling_for(S) @ S

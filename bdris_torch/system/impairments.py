@@ -11,6 +11,7 @@ from bdris_torch.errors import BdrisError, require_count, require_number
 from bdris_torch.system.channels import gauss_markov
 from bdris_torch.system.design import Design, Scattering, amended, segments
 from bdris_torch.system.designs import quantise
+from bdris_torch.system.dimensions import LIMITS
 from bdris_torch.system.hardware import Hardware, coupled, planar_coupling
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.structure import between_groups
@@ -55,7 +56,10 @@ class Impairments:
 
     def hardware(self, N: int) -> Hardware:
         """The part that is fixed and can be told to a receiver: the amplitude law and the coupling of N elements."""
-        return Hardware(self.coupling * planar_coupling(N) if self.coupling and N > 1 else None, self.amplitude_loss)
+        require_count("N", N, high=LIMITS["N"])
+        if not self.coupling or N == 1:
+            return Hardware(None, self.amplitude_loss)
+        return Hardware(self.coupling * planar_coupling(N), self.amplitude_loss)
 
     def links(
         self, H: Tensor, G: Tensor, design: Design, groups: int, random: Random, hardware: Hardware | None = None

@@ -13,7 +13,9 @@ from torch.utils.data import Dataset
 
 from bdris_torch.algebra import as_complex, energy
 from bdris_torch.errors import BdrisError, require_count, require_number, unknown
-from bdris_torch.system.channels import Channel, Rayleigh
+from bdris_torch.system.bank import Bank
+from bdris_torch.system.channels import Channel, Geometric, Rayleigh, Rician, warn_of_wrong_power
+from bdris_torch.system.conversion import converted
 from bdris_torch.system.design import Design, Scattering, amended, map_stacks
 from bdris_torch.system.designs import CIRCUITS, calibrated, is_registered, known_symbols, make_design
 from bdris_torch.system.dimensions import MAX_ENTRIES, System, require_sizes
@@ -53,10 +55,14 @@ class Batch(NamedTuple):
         return Batch(Y, design, self.pilots, noise_var, H, G, X)
 
     def to(self, *args: Any, **kwargs: Any) -> "Batch":
-        """The same trials in another precision or on another device; takes what `Tensor.to` takes."""
+        """The same trials in another precision or on another device; takes what `Tensor.to` takes.
+
+        Complex parts stay complex, so `torch.float64` means `torch.complex128`.
+        """
         design = self.design.to(*args, **kwargs)
-        Y, pilots, H, G, X = (part.to(*args, **kwargs) for part in (self.Y, self.pilots, self.H, self.G, self.X))
-        return Batch(Y, design, pilots, self.noise_var.to(Y.real), H, G, X)
+        Y, pilots, H, G, X = (converted(part, args, kwargs) for part in (self.Y, self.pilots, self.H, self.G, self.X))
+        noise_var = converted(self.noise_var, args, kwargs, real=True).to(Y.real)
+        return Batch(Y, design, pilots, noise_var, H, G, X)
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,9 +239,11 @@ class Simulator(Dataset[Batch]):
         noise_var = (system.N * system.M_T if self.noise == "fixed" else energy(Y, 4) / Y[0].numel()) / snr
         deviation = noise_var.sqrt().view(-1, 1, 1, 1, 1)
         Y = Y + deviation * random.stream("noise").normal(*Y.shape)
+        told = self.told(design)
         if self.direct_link:
             Y = self.direct_link.apply(Y, X, design.W, system.N, deviation, random.stream("direct"))
-        return Batch(Y, self.told(design), pilots, noise_var, H, G, X)
+            told = amended(told, noise_gain=self.direct_link.noise_gain(design.W))
+        return Batch(Y, told, pilots, noise_var, H, G, X)
 
     def told(self, design: Design | None = None) -> Design:
         """What a receiver is given for `design`, by default the fixed one: that design with `hardware` applied."""
@@ -274,9 +282,18 @@ class Simulator(Dataset[Batch]):
                 f"it must return {expected[0]} and {expected[1]}."
             )
         H, G = H.to(self.device, self.dtype), G.to(self.device, self.dtype)
+        self._check_power_once(H, G)
         if self.stream_gains_db is not None:
             G = G * G.new_tensor([10 ** (gain / 20) for gain in self.stream_gains_db])
         return H, G
+
+    def _check_power_once(self, H: Tensor, G: Tensor) -> None:
+        """A fixed noise variance presumes channels of unit power. Only a user's own model can miss that."""
+        if self.noise != "fixed" or type(self.channel) in (Rayleigh, Rician, Geometric, Bank):
+            return
+        if "_power_checked" not in vars(self):
+            vars(self).update(_power_checked=True)
+            warn_of_wrong_power(H, G)
 
 
 def _shaped(values: Tensor, name: str, shape: tuple[int, ...]) -> Tensor:
