@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.experiments.reporting.tables import Row, as_csv, html_table, latex_table, results_table
+from bdris_torch.experiments.reporting.latex import latex_table
+from bdris_torch.experiments.reporting.tables import Row, as_csv, html_table, results_table
 from bdris_torch.experiments.runs.folders import claim
 from bdris_torch.experiments.runs.record import Record, write_text
 

@@ -153,7 +153,7 @@ def test_a_sweep_names_the_runs_that_an_earlier_one_left_behind(bdris):
 def test_hparams_has_the_swept_keys_in_every_run_with_one_type_each(bdris):
     bdris(f"{QUICK} -m channel=rayleigh,rician receiver.layers=null,3 output_dir=x")
     seen = []
-    for run in sorted(Path("x").glob("*/tensorboard/*")):
+    for run in sorted(Path("x").glob("*/tensorboard/channel=*")):
         content = EventAccumulator(str(run)).Reload().PluginTagToContent("hparams")
         columns = metadata.parse_experiment_plugin_data(content[metadata.EXPERIMENT_TAG]).hparam_infos
         assert {c.name: c.type for c in columns} == {

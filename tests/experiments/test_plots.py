@@ -151,3 +151,21 @@ def test_kinds_of_the_papers_receivers_keep_its_colours_and_still_differ_in_grey
     kinds = plot(curve("pakron, needed", 6) + curve("pakron, printed", 3) + curve("tucker, needed")).axes[0].lines
     assert [line.get_color() for line in kinds] == [pakron.get_color(), pakron.get_color(), tucker.get_color()]
     assert len({line.get_marker() for line in kinds}) == 3
+
+
+@pytest.mark.parametrize("x", ["snr_db", "vary.system.K"])
+def test_the_outermost_error_bars_stand_clear_of_the_frame(x):
+    rows = error_rates("tucker", [0.09, 0.01, 0.002])
+    for point, place in zip(rows, (8.0, 32.0, 128.0), strict=True):
+        point.update({"snr_db": 10.0, x: place, "ser_std": point["ser"] / 2})
+    axes = plot(rows, "ser", bands=True).axes[0]
+    (bars,) = axes.collections
+    ends = (axes.transScale + axes.transLimits).transform(np.concatenate(bars.get_segments()))
+    assert 0.03 < ends[:, 0].min() < ends[:, 0].max() < 0.97
+    assert ends[:, 1].max() < 1
+    assert plot(rows, "ser").axes[0].get_xlim() == (8, 128)
+
+
+def test_a_legend_keeps_the_mathematics_of_a_label():
+    figure = plot(curve("Groups, $N_g=4$") + curve("λ/2", 3))
+    assert [text.get_text() for text in figure.axes[0].get_legend().texts] == ["Groups, $N_g=4$", "λ/2"]

@@ -4,7 +4,8 @@ from xml.etree import ElementTree
 import pytest
 
 import bdris_torch as bd
-from bdris_torch.experiments.reporting.tables import html_table, latex_table, results_table
+from bdris_torch.experiments.reporting.latex import latex_table
+from bdris_torch.experiments.reporting.tables import html_table, results_table
 from tests.experiments.rows import ablation, curve, error_rates, row
 
 
@@ -64,3 +65,34 @@ def test_latex_refuses_two_values_for_one_cell():
 def test_the_composite_channel_of_a_learned_design_shows_only_if_it_was_determined():
     assert "composite" in results_table(curve("model", design="learned", nmse_composite_db=-20.0))
     assert "composite" not in results_table(curve("model", design="learned", nmse_composite_db=2.0))
+
+
+@pytest.mark.parametrize(
+    ("label", "expected"),
+    [
+        ("λ/2 spacing", r"$\lambda$/2 spacing"),
+        ("K ≤ N", r"K $\leq$ N"),
+        ("n = 4", "n = 4"),
+        ("Groups, $N_g=4$", "Groups, $N_g=4$"),
+        (r"tucker, $\mathrm{snr}_1≥λx²$", r"TUCKER, $\mathrm{snr}_1\geq \lambda x^{2}$"),
+        ("σ² = 10⁻³", r"$\sigma^{2}$ = 10${}^{- 3}$"),
+        ("x̂ from Ψ", r"$\hat{x}$ from $\Psi$"),
+        ("Müller–Erdős", r"M\"{u}ller--Erd\H{o}s"),
+        ("$5 or $6", r"\$5 or \$6"),
+        ("$a^b^c$", r"\$a\textasciicircum{}b\textasciicircum{}c\$"),
+    ],
+)
+def test_latex_sets_a_label_as_it_was_typed(label, expected):
+    table = latex_table(curve(label))
+    assert body(table)[0][0] == expected
+    assert table.isascii()
+    assert table.startswith("% Needs \\usepackage{booktabs}.\n")
+
+
+def test_latex_names_the_packages_that_a_formula_needs():
+    assert "{booktabs,amsmath,amssymb}" in latex_table(curve(r"$\mathbb{C}^N$"))
+
+
+def test_latex_keeps_another_script_and_says_what_compiles_it():
+    with pytest.warns(bd.BdrisWarning, match="XeLaTeX"):
+        assert "本文" in latex_table(curve("本文"))

@@ -8,7 +8,8 @@ from bdris_torch.cli.config.settings import Report
 from bdris_torch.errors import BdrisError, choose
 from bdris_torch.experiments.evaluation.rivals import RIVALS
 from bdris_torch.experiments.reporting.labels import Row, varied_columns
-from bdris_torch.experiments.reporting.tables import latex_table, results_table, write_csv
+from bdris_torch.experiments.reporting.latex import latex_table
+from bdris_torch.experiments.reporting.tables import results_table, write_csv
 from bdris_torch.experiments.runs.folders import claim
 from bdris_torch.experiments.runs.merging import merge, records_under
 from bdris_torch.experiments.runs.record import RECORD, write_text

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections import defaultdict
 from pathlib import Path
 from statistics import fmean
 
@@ -12,24 +13,39 @@ from torch.utils.tensorboard import SummaryWriter
 
 from bdris_torch.errors import BdrisWarning
 from bdris_torch.experiments.reporting.labels import Row, varied_columns
+from bdris_torch.experiments.reporting.tables import determines_composite
 from bdris_torch.experiments.settings import Config, Listing, cell
 from bdris_torch.files.atomic import LockedError, remove
 
 CURVES = ("nmse_cascade_db", "nmse_h_db", "nmse_g_db", "nmse_composite_db", "ser", "iterations", "rate")
 HEADLINES = ("nmse_cascade_db", "ser")
 SUFFIX = ".results"
+LONGEST_NAME = 120
+RESERVED_BY_WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)($|\.)", re.IGNORECASE)
 
 
 def folder_name(text: str) -> str:
     """A run's name is its path, so it holds only what every file system takes."""
-    return re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", text).strip(" .")[:120]
+    name = re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", text).strip(" .")
+    name = name[:LONGEST_NAME].rstrip(" .")
+    if RESERVED_BY_WINDOWS.match(name):
+        return f"_{name}"
+    return name
 
 
 def log_results(rows: list[Row], settings: Config, folder: Path, listing: Listing | None = None) -> None:
-    """A run for each method, so that they share one chart for each metric, with the SNR as its step; and one row
-    of HParams, with the first method's means over the points. `settings` are the run's, under dotted keys."""
+    """Write a run's results for TensorBoard, in the place of any earlier ones.
+
+    Each method becomes a run of TensorBoard's, so that all share one chart for each metric, with the SNR as its step.
+    HParams gets one row, with the first method's means over the points.
+
+    Args:
+        rows: the results.
+        settings: the run's, under dotted keys.
+        folder: the run's folder for TensorBoard.
+        listing: what tells the run from the others of its sweep.
+    """
     listing = listing or Listing()
-    folder = folder / folder_name(listing.name)
     try:
         for earlier in folder.rglob(f"events.out.tfevents.*{SUFFIX}"):
             remove(earlier)
@@ -37,20 +53,19 @@ def log_results(rows: list[Row], settings: Config, folder: Path, listing: Listin
         message = f"'{folder}' is in use, so it keeps its earlier results. Close TensorBoard, and run this again."
         warnings.warn(message, BdrisWarning, stacklevel=2)
         return
+
     rows = [row for row in rows if math.isfinite(row["snr_db"])]
-    whole = all(float(row["snr_db"]).is_integer() for row in rows)
-    group, steps_per_db = ("test_by_snr_db", 1) if whole else ("test_by_snr_hundredths_of_db", 100)
-    for curve in dict.fromkeys(map(_curve, rows)):
-        with SummaryWriter(str(folder / curve), filename_suffix=SUFFIX) as writer:
-            for row in sorted((row for row in rows if _curve(row) == curve), key=lambda row: row["snr_db"]):
-                for metric in CURVES:
-                    value = row.get(metric)
-                    if value is not None and math.isfinite(value) and (value or metric != "ser"):
-                        writer.add_scalar(f"{group}/{metric}", value, round(row["snr_db"] * steps_per_db))
+    in_whole_db = all(float(row["snr_db"]).is_integer() for row in rows)
+    for name, points in _curves(rows, listing).items():
+        with SummaryWriter(str(folder / name), filename_suffix=SUFFIX) as writer:
+            _log_curve(writer, points, in_whole_db)
 
     means = {f"test_mean/{metric}": value for metric, value in headlines(rows).items()}
-    with SummaryWriter(str(folder), filename_suffix=SUFFIX) as writer:
-        _log_hparams(writer, settings, listing, [*["loss/validation"] * ("train.steps" in settings), *means])
+    scores = list(means)
+    if "train.steps" in settings:
+        scores.insert(0, "loss/validation")
+    with SummaryWriter(str(folder / folder_name(listing.name)), filename_suffix=SUFFIX) as writer:
+        _log_hparams(writer, settings, listing, scores)
         for name, value in means.items():
             writer.add_scalar(name, value)
 
@@ -58,32 +73,64 @@ def log_results(rows: list[Row], settings: Config, folder: Path, listing: Listin
 def headlines(rows: list[Row]) -> dict[str, float]:
     """The first method's means over its points."""
     first = [row for row in rows if row["receiver"] == rows[0]["receiver"]]
-    return {name: fmean([row[name] for row in first if name in row] or [math.nan]) for name in HEADLINES}
+    means = {}
+    for name in HEADLINES:
+        values = [row[name] for row in first if name in row]
+        means[name] = fmean(values) if values else math.nan
+    return means
 
 
-def _curve(row: Row) -> str:
-    words = [row["receiver"], *(f"{name[5:]}={row[name]}" for name in varied_columns([row]))]
-    return folder_name(" ".join(words)) or "_"
+def _curves(rows: list[Row], listing: Listing) -> dict[str, list[Row]]:
+    """The points of each curve, under the name of its folder.
+
+    The method comes first, since TensorBoard cuts a long name off at the end.
+    """
+    by_title = defaultdict(list)
+    for row in rows:
+        varied = [f"{column.removeprefix('vary.')}={row[column]}" for column in varied_columns([row])]
+        by_title[" ".join([row["receiver"], *varied, listing.name])].append(row)
+
+    curves: dict[str, list[Row]] = {}
+    for title, points in by_title.items():
+        name = folder_name(title) or "_"
+        if name.casefold() in map(str.casefold, curves):  # Windows and macOS do not tell capitals apart
+            name = f"{name} ({len(curves) + 1})"
+        curves[name] = points
+    return curves
+
+
+def _log_curve(writer: SummaryWriter, points: list[Row], in_whole_db: bool) -> None:
+    """A step is a whole number, so finer SNRs are counted in hundredths of a dB."""
+    group, steps_per_db = "test_by_snr_db", 1
+    if not in_whole_db:
+        group, steps_per_db = "test_by_snr_hundredths_of_db", 100
+    metrics = list(CURVES)
+    if not any(map(determines_composite, points)):
+        metrics.remove("nmse_composite_db")
+    for row in sorted(points, key=lambda row: row["snr_db"]):
+        for metric in metrics:
+            value = row.get(metric)
+            saw_no_error = metric == "ser" and value == 0
+            if value is not None and math.isfinite(value) and not saw_no_error:
+                writer.add_scalar(f"{group}/{metric}", value, round(row["snr_db"] * steps_per_db))
 
 
 def _log_hparams(writer: SummaryWriter, settings: Config, listing: Listing, metrics: list[str]) -> None:
     """The swept keys, or outside a sweep all settings. A null is left blank, which sorts in any column."""
     settings = {key: value for key, value in settings.items() if key != "input files"}
     numeric = listing.columns or {key: type(value) in (int, float) for key, value in settings.items()}
-    values = {key: settings.get(key, listing.values.get(key)) for key in numeric}
-    shown = {
-        key: value if numeric[key] else str(cell(value))
-        for key, value in values.items()
-        if value is not None or not numeric[key]
-    }
-    columns = [
-        api_pb2.HParamInfo(name=key, type=api_pb2.DATA_TYPE_FLOAT64 if is_number else api_pb2.DATA_TYPE_STRING)
-        for key, is_number in numeric.items()
-    ]
-    scores = [api_pb2.MetricInfo(name=api_pb2.MetricName(tag=tag)) for tag in metrics]
+    columns = []
     session = plugin_data_pb2.SessionStartInfo()
-    for key, value in shown.items():
-        setattr(session.hparams[key], "number_value" if numeric[key] else "string_value", value)
+    for key, is_number in numeric.items():
+        value = settings.get(key, listing.values.get(key))
+        if is_number:
+            columns.append(api_pb2.HParamInfo(name=key, type=api_pb2.DATA_TYPE_FLOAT64))
+            if value is not None:
+                session.hparams[key].number_value = value
+        else:
+            columns.append(api_pb2.HParamInfo(name=key, type=api_pb2.DATA_TYPE_STRING))
+            session.hparams[key].string_value = str(cell(value))
+    scores = [api_pb2.MetricInfo(name=api_pb2.MetricName(tag=tag)) for tag in metrics]
     parts = {
         metadata.EXPERIMENT_TAG: {"experiment": api_pb2.Experiment(hparam_infos=columns, metric_infos=scores)},
         metadata.SESSION_START_INFO_TAG: {"session_start_info": session},

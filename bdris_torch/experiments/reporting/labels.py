@@ -1,9 +1,10 @@
 """The names that figures and tables give to methods, metrics and settings.
 
-A name may hold mathematics between dollar signs. A dollar sign in a user's own text is escaped.
+A name may hold mathematics between dollar signs. Any other dollar sign in it is escaped with a backslash.
 """
 
 import re
+from functools import cache
 from typing import Any
 
 from bdris_torch.errors import unknown
@@ -68,6 +69,12 @@ WORDS = {
     "rician": "Rician",
 }
 UNITS = {"db": "dB", "deg": "degrees", "ms": "ms", "mb": "MB"}
+KNOWN_WORD = re.compile(rf"\b({'|'.join(sorted(WORDS, key=len, reverse=True))})\b(?!\.\w)")
+"""One of `WORDS`, unless it is the stem of a file's name."""
+LEADING_SYMBOL = re.compile(r"[a-z]( *[=<>≤≥]|[\u0300-\u036f\u2070-\u209f²³])")
+"""A letter before a relation, an accent, a power or an index."""
+FORMULA = re.compile(r"((?<!\\)\$[^\s$](?:[^$]*[^\s$])?(?<!\\)\$(?!\d))")
+"""Dollar signs that hug what is between them, as those of two prices do not."""
 
 
 def method_name(label: str) -> str:
@@ -90,26 +97,44 @@ def setting_name(column: str, value: Any) -> str:
     """One value of a varied setting, as in "$K$ = 16" or "SNR = 10 dB"."""
     key = _key(column)
     name, unit = _split_unit(key)
-    return f"{f'${key}$' if key in SIZES else words(name)} = {value_name(value)} {unit}".rstrip()
+    subject = f"${key}$" if key in SIZES else words(name)
+    return f"{subject} = {value_name(value)} {unit}".rstrip()
 
 
 def common_snr(rows: list[Row], x: str) -> str:
     """The SNR of all these rows, for a legend or a caption; empty if they have several, or the x axis shows it."""
     snrs = {row.get("snr_db") for row in rows}
-    return setting_name("snr_db", *snrs) if x != "snr_db" and len(snrs) == 1 and None not in snrs else ""
+    if x == "snr_db" or len(snrs) != 1 or None in snrs:
+        return ""
+    return setting_name("snr_db", snrs.pop())
 
 
 def value_name(value: Any) -> str:
+    """The value of a setting. A list loses its brackets and quotes."""
     if isinstance(value, float):
         return f"{value:g}".replace("inf", r"$\infty$")
-    listed = re.fullmatch(r"\[(.+)\]", str(value))
-    return words(re.sub(r",\s*", ", ", listed[1]).replace("'", "").replace('"', "") if listed else str(value))
+    text = str(value)
+    if listed := re.fullmatch(r"\[(.+)\]", text):
+        text = re.sub(r",\s*", ", ", listed[1])
+        text = text.replace("'", "").replace('"', "")
+    return words(text)
 
 
 def words(text: str) -> str:
-    """Text with its acronyms in capitals and spaces for its underscores."""
-    text = "".join(c if c.isprintable() and c != "_" else " " for c in text).strip().replace("$", r"\$")
-    return re.sub(rf"\b({'|'.join(sorted(WORDS, key=len, reverse=True))})\b(?!\.\w)", lambda m: WORDS[m[0]], text)
+    """Text with its acronyms in capitals and spaces for its underscores. Its mathematics stays as it was typed."""
+    parts = []
+    for part in FORMULA.split(printable(text)):
+        if FORMULA.fullmatch(part) and _can_be_set(part):
+            parts.append(part)
+        else:
+            prose = part.replace("_", " ").replace("$", r"\$")
+            parts.append(KNOWN_WORD.sub(lambda found: WORDS[found[0]], prose))
+    return "".join(parts).strip()
+
+
+def printable(text: str) -> str:
+    """With a space for each line break or other control character."""
+    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def is_error_rate(metric: str) -> bool:
@@ -146,6 +171,20 @@ def _split_unit(key: str) -> tuple[str, str]:
 
 
 def _sentence(text: str) -> str:
-    """With a capital first, unless its author chose capitals of their own."""
+    """With a capital first, unless its author chose capitals of their own or began with a symbol, as in "n = 4"."""
     name = words(text)
-    return name[:1].upper() + name[1:] if text.islower() and name[:1].isascii() else name
+    if text.islower() and name[:1].isascii() and not LEADING_SYMBOL.match(name):
+        return name[:1].upper() + name[1:]
+    return name
+
+
+@cache
+def _can_be_set(formula: str) -> bool:
+    """Whether Matplotlib can set a formula. It knows TeX's mathematics, and none of its commands that read files."""
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        MathTextParser("path").parse(formula)
+    except (ValueError, RecursionError):
+        return False
+    return True

@@ -40,6 +40,8 @@ from bdris_torch.files.atomic import refreshed_path
 WIDE_RANGING = ("ms_per_trial", "seconds", "iterations")
 """Metrics that get a logarithmic axis once they span a factor of ten."""
 MOST_CURVES = 9
+BAR_MARGIN = 0.04
+"""The room beside the outermost error bars, as a share of the x axis."""
 
 
 def plot(
@@ -135,7 +137,8 @@ def _draw(
     points = [point for curve in curves for point in curve.points]
     names = [] if is_numeric(points, x) else list(dict.fromkeys(value_name(point.get(x)) for point in points))
     one_method = len(curves) > 1 and len({curve.label for curve in curves}) == 1
-    lines = []
+    lines: list[Line2D] = []
+    heights, bar_tops = [], []
     for number, (curve, style) in enumerate(zip(curves, styles, strict=True)):
         if names:  # no line joins names, and each method stands a little aside from the last
             aside = 0.6 * ((number + 0.5) / len(curves) - 0.5)
@@ -144,16 +147,32 @@ def _draw(
         else:
             places = [point[x] for point in curve.points]
         values = _values(curve, metric)
-        label = (curve.setting if one_method else curve.name) + _why_empty(curve, metric, values)
-        lines += axes.plot(places, values, label=label, clip_on=False, **style)
-        if bands:
-            _spread(axes, curve, metric, places, style)
-    _x_axis(axes, x, names, [] if names else sorted({point[x] for point in points}))
-    _y_axis(axes, metric, np.concatenate([_values(curve, metric) for curve in curves]))
+        label = curve.setting if one_method else curve.name
+        lines += axes.plot(places, values, label=label + _why_empty(curve, metric, values), clip_on=False, **style)
+        heights.append(values)
+        if not bands:
+            continue
+        low, high = _spread(curve, metric)
+        if _has_seeds(curve, metric) or names or len(places) == 1:
+            lengths = np.abs([values - low, high - values])
+            axes.errorbar(places, values, lengths, fmt="none", color=style["color"], elinewidth=0.6, capsize=1.5)
+            bar_tops.append(np.minimum(high, 1) if is_error_rate(metric) else high)
+        else:
+            shown = np.isfinite(values).tolist()
+            axes.fill_between(places, low, high, where=shown, color=style["color"], alpha=0.18, linewidth=0)
+
+    if names:
+        _named_x_axis(axes, x, names)
+    else:
+        _numeric_x_axis(axes, x, sorted({point[x] for point in points}))
+        if bar_tops:
+            _keep_bars_off_the_frame(axes)
+    _y_axis(axes, metric, np.concatenate(heights + bar_tops))
     axes.grid(True, which="major", color="0.8", linewidth=0.4)
     axes.set_axisbelow(True)
     separate(axes, lines)
-    return lines, ", ".join(filter(None, [curves[0].method * one_method, common_snr(points, x)])) or None
+    shared = [curves[0].method if one_method else "", common_snr(points, x)]
+    return lines, ", ".join(filter(None, shared)) or None
 
 
 def _values(curve: Curve, metric: str) -> np.ndarray:
@@ -168,31 +187,50 @@ def _why_empty(curve: Curve, metric: str, values: np.ndarray) -> str:
     return ": no errors seen" if all(point[metric] == 0 for point in curve.points) else ": not finite"
 
 
-def _spread(axes: Axes, curve: Curve, metric: str, places: list[float], style: dict[str, Any]) -> None:
+def _column(curve: Curve, name: str) -> np.ndarray:
+    """NaN where a point lacks it."""
+    return np.array([point.get(name) for point in curve.points], float)
+
+
+def _has_seeds(curve: Curve, metric: str) -> bool:
+    return bool(np.isfinite(_column(curve, f"{metric}_std")).any())
+
+
+def _spread(curve: Curve, metric: str) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of each point's interval: one standard deviation across the seeds, or else the 95% interval."""
     values = _values(curve, metric)
-    std, low, high = (
-        np.array([point.get(f"{metric}_{end}") for point in curve.points], float) for end in ("std", "low", "high")
-    )
-    if seeds := np.isfinite(std).any():
-        low, high = values - std, values + std
-    # An interval that reaches zero has no end in dB: one trial dominates the mean. It must not vanish.
-    low, high = np.where(np.isneginf(low), values - 20, low), np.where(np.isposinf(high), values + 20, high)
-    if seeds or style["linestyle"] == "none" or len(places) == 1:
-        lengths = np.abs([values - low, high - values])
-        axes.errorbar(places, values, lengths, fmt="none", color=style["color"], elinewidth=0.6, capsize=1.5)
+    if _has_seeds(curve, metric):
+        deviation = _column(curve, f"{metric}_std")
+        low, high = values - deviation, values + deviation
     else:
-        shown = np.isfinite(values).tolist()
-        axes.fill_between(places, low, high, where=shown, color=style["color"], alpha=0.18, linewidth=0)
+        low, high = _column(curve, f"{metric}_low"), _column(curve, f"{metric}_high")
+    # An interval that reaches zero has no end in dB: one trial dominates the mean. It must not vanish.
+    low = np.where(np.isneginf(low), values - 20, low)
+    high = np.where(np.isposinf(high), values + 20, high)
+    return low, np.where(np.isnan(values), np.nan, high)
 
 
-def _x_axis(axes: Axes, x: str, names: list[str], places: list[float]) -> None:
+def _keep_bars_off_the_frame(axes: Axes) -> None:
+    """Widen the x axis, whose ends are the first and the last point."""
+    to_data = (axes.transScale + axes.transLimits).inverted()
+    (left, _), (right, _) = to_data.transform([[-BAR_MARGIN, 0], [1 + BAR_MARGIN, 0]])
+    axes.set_xlim(left, right)
+
+
+def _named_x_axis(axes: Axes, x: str, names: list[str]) -> None:
     axes.set_xlabel(metric_title(x))
-    if names:
-        slanted: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
-        wrapped = [textwrap.fill(name, 20, break_long_words=False) for name in names]
-        axes.set_xticks(range(len(names)), wrapped, **(slanted if len(names) * max(map(len, names)) > 30 else {}))
-        axes.set_xlim(-0.5, len(names) - 0.5)
-        return
+    options: dict[str, Any] = {}
+    if len(names) * max(map(len, names)) > 30:
+        options = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+    # A line break would cut a formula in two.
+    wrapped = [name if "$" in name else textwrap.fill(name, 20, break_long_words=False) for name in names]
+    axes.set_xticks(range(len(names)), wrapped, **options)
+    axes.set_xlim(-0.5, len(names) - 0.5)
+
+
+def _numeric_x_axis(axes: Axes, x: str, places: list[float]) -> None:
+    """From the first place to the last, and logarithmic if the places grow by factors."""
+    axes.set_xlabel(metric_title(x))
     low, high = places[0], places[-1]
     if low < high:
         axes.set_xlim(low, high)
