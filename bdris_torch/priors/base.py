@@ -1,15 +1,19 @@
 """Priors that use a step's whole normal equations."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
 from bdris_torch.algebra import as_complex, pairs, power
 from bdris_torch.errors import BdrisError
+from bdris_torch.priors.order import in_random_order
 from bdris_torch.shapes import Flags, Rows, Weights
+from bdris_torch.system.dimensions import LIMITS, MAX_ENTRIES
 
 
 class Likelihood(NamedTuple):
@@ -63,22 +67,48 @@ class Prior(nn.Module):
 
         Args:
             samples: a stack of H, (count, M_R, N), or of G, (count, N, M_T). Their overall scale does not matter.
-            held_out: other samples, which show how far to trust the first. By default the last tenth of those.
+            held_out: other samples, which show how far to trust the first. By default the last tenth of those,
+                after a shuffle if their order is not random, as when they are stored area by area.
         """
-        samples = _stack(samples, "samples")
-        if held_out is not None:
-            held_out = _stack(held_out, "held_out")
-        elif len(samples) >= 3:
-            samples, held_out = samples.tensor_split([-max(1, len(samples) // 10)])
+        samples = self._checked(samples, "samples")
+        if held_out is None:
+            samples, held_out = _split(samples)
         else:
-            held_out = samples
+            held_out = self._checked(held_out, "held_out")
         if held_out.shape[1:] != samples.shape[1:]:
             raise BdrisError(f"samples is {tuple(samples.shape)} and held_out {tuple(held_out.shape)}; give alike.")
+
         with torch.inference_mode(False), torch.no_grad():
-            scale = power(samples).mean().rsqrt()
+            scale = _scale_to_unit_power(samples)
             self.learn_from(Samples(samples * scale, held_out * scale))
         self._sample_shape = tuple(samples.shape[1:])
         return self
+
+    def _checked(self, matrices: Tensor, name: str) -> Tensor:
+        """A stack (count, rows, columns) in double precision on the CPU. Its sizes are checked before any copy."""
+        if not isinstance(matrices, Tensor | np.ndarray):
+            matrices = as_complex(matrices, name)
+        shape = tuple(matrices.shape)
+        if len(shape) < 2 or 0 in shape:
+            raise BdrisError(f"{name} is {shape}; give a stack of H (count, M_R, N) or G (count, N, M_T).")
+        if max(shape[-2:]) > LIMITS["N"] or math.prod(shape) > MAX_ENTRIES:
+            raise BdrisError(
+                f"{name} is {shape}, and the limits are {LIMITS['N']} rows or columns and {MAX_ENTRIES:.2g} entries "
+                "in all. Give fewer samples, and count them on the first axis."
+            )
+        self._require_room(math.prod(shape[:-2]), shape[-2], shape[-1])
+
+        stack = as_complex(matrices, name).detach().cpu().to(torch.complex128).reshape(-1, *shape[-2:])
+        is_nonzero = stack.flatten(1).bool().any(1)
+        if not (stack.isfinite().all() and is_nonzero.any()):
+            raise BdrisError(f"{name} is all zero or not finite; give channel matrices.")
+        # Zeros, as of users whom no path reaches, must not crowd the channels out of either part of a split.
+        if 2 * is_nonzero.sum() <= len(stack) or not is_nonzero[-_held_out_count(len(stack)) :].any():
+            return stack[is_nonzero]
+        return stack
+
+    def _require_room(self, count: int, rows: int, columns: int) -> None:
+        """Refuse so many samples of this shape if the fit would pass a limit of this kind of prior."""
 
     def learn_from(self, samples: "Samples") -> None:
         """The work of `fit`, on checked samples."""
@@ -132,10 +162,21 @@ def surface_moment(matrices: Complex[Tensor, "count rows columns"], name: str) -
     return rows.flatten(0, 1).mH @ rows.flatten(0, 1) / rows.shape[1]
 
 
-def _stack(matrices: Tensor, name: str) -> Tensor:
-    matrices = as_complex(matrices, name).detach().cpu().to(torch.complex128)
-    if matrices.ndim < 2 or not matrices.numel():
-        raise BdrisError(f"{name} is {tuple(matrices.shape)}; give a stack of H (count, M_R, N) or G (count, N, M_T).")
-    if not (matrices.isfinite().all() and matrices.any()):
-        raise BdrisError(f"{name} is all zero or not finite; give channel matrices.")
-    return matrices.reshape(-1, *matrices.shape[-2:])
+def _split(samples: Tensor) -> tuple[Tensor, Tensor]:
+    """The samples to learn from, and those to hold out. One or two samples serve for both."""
+    if len(samples) < 3:
+        return samples, samples
+    samples = in_random_order(samples)
+    cut = len(samples) - _held_out_count(len(samples))
+    return samples[:cut], samples[cut:]
+
+
+def _held_out_count(count: int) -> int:
+    return max(1, count // 10)
+
+
+def _scale_to_unit_power(samples: Tensor) -> Tensor:
+    """1/√(mean power). A power of two is taken out first, which is exact and keeps the squares within range."""
+    _, exponent = math.frexp(float(pairs(samples).abs().max()))
+    coarse = 2.0 ** min(-exponent, 1000)
+    return coarse * power(samples * coarse).mean().rsqrt()

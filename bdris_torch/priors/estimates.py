@@ -11,6 +11,7 @@ from torch import Tensor
 from bdris_torch.algebra import conj, energy, leading_vector, positive, power
 from bdris_torch.priors.base import Samples
 from bdris_torch.priors.density import Density
+from bdris_torch.priors.order import is_ordered, shuffled
 from bdris_torch.priors.views import to_unit_power
 from bdris_torch.system.design import Design, absorb, release
 from bdris_torch.system.dimensions import System
@@ -41,6 +42,9 @@ def samples_from(
     of_G = of_G.mean().expand_as(of_G) if design.symmetric else of_G
     (H, G), cut = release(design, A, G), -max(1, len(A) // 10)
     H, G = to_unit_power(H)[0], to_unit_power(G)[0]
+    if is_ordered(H) or is_ordered(G[:, 0]):
+        order = shuffled(len(H))
+        H, G = H[order], G[order]
     return {
         "H": Samples(H[:cut], H[cut:], of_A.max().expand(H.shape[1:])),
         "G": Samples(G[:cut].flatten(0, 1), G[cut:].flatten(0, 1), of_G.unsqueeze(1).expand(G.shape[2:])),

@@ -8,21 +8,24 @@ from bdris_torch.algebra import conj, energy, gram, power
 from bdris_torch.errors import BdrisError
 from bdris_torch.priors.base import Samples
 from bdris_torch.priors.components import Components
+from bdris_torch.priors.order import first_of
 from bdris_torch.system.randomness import Random
 
 MAX_SIDE = 4096
 MOST_SAMPLES = 4000
+MAX_FIT_ENTRIES = 1 << 27
 LOWEST_FLOOR = 1e-5
 OUTLIERS = 0.1
 """The share of held-out samples that need not be likely. A step widens its prior for those."""
 BORROWED = (2.0, 0.5, 8.0)
 """How many samples' worth of the whole set each component's moment includes. The first serves for clustering."""
+SMALLER_FORMS = "Fit a GaussianPrior with a rank or with kronecker=True to samples, or use Tucker(ridge=1)."
 
 
 def second_moment(samples: Tensor, held_out: Tensor) -> Tensor:
     """E[x·xᴴ] of flattened matrices, with the diagonal loading under which `held_out` is most likely."""
+    check_side(samples[0].numel())
     x, fresh = (stack.flatten(1).cpu().to(torch.complex128) for stack in (samples, held_out))
-    check_side(x.shape[-1])
     moment = gram(x) / len(x)
     values, vectors = torch.linalg.eigh(moment)
     loadings = torch.logspace(-7, 0, 29, dtype=values.dtype)[:, None]
@@ -31,11 +34,20 @@ def second_moment(samples: Tensor, held_out: Tensor) -> Tensor:
     return vectors * variances[misfit.argmin()] @ vectors.mH
 
 
-def check_side(side: int) -> None:
+def check_side(side: int, remedy: str = SMALLER_FORMS) -> None:
+    """Refuse a covariance that is too large to be held whole."""
     if side > MAX_SIDE:
+        raise BdrisError(f"A covariance of side {side} is past the limit of {MAX_SIDE}. {remedy}")
+
+
+def check_components(components: int, rank: int, samples: int, side: int) -> None:
+    """Refuse a fit by `fit_components` whose largest array would be too large."""
+    samples = min(samples, MOST_SAMPLES)
+    entries = min(components, samples) * min(rank, side, samples) * max(side, samples)
+    if entries > MAX_FIT_ENTRIES:
         raise BdrisError(
-            f"A covariance of side {side} is past the limit of {MAX_SIDE}. "
-            "Use a GaussianPrior with a rank or with kronecker=True, or Tucker(ridge=1)."
+            f"Fitting {components} component(s) of rank {rank} to {samples} samples of {side} entries needs an array "
+            f"of {entries:.2g} numbers, and the limit is {MAX_FIT_ENTRIES:.2g}. Lower the rank or the components."
         )
 
 
@@ -46,7 +58,8 @@ def fit_components(samples: Samples, count: int, rank: int) -> Components:
     is dropped if noise alone would show one as strong in so few samples.
     """
     deviation = 1.0 if samples.noise is None else samples.noise.flatten().sqrt()
-    x, fresh = (stack.flatten(1)[:MOST_SAMPLES] / deviation for stack in samples[:2])
+    check_components(count, rank, len(samples.train), samples.train[0].numel())
+    x, fresh = (first_of(stack, MOST_SAMPLES).flatten(1) / deviation for stack in samples[:2])
     side, level = x.shape[1], power(x).mean()
     count, rank = min(count, len(x)), min(rank, side, len(x))
     shares = _seeded_shares(x, count)

@@ -1,5 +1,6 @@
 """A Gaussian prior, with its covariance held whole, in low rank or as a Kronecker product."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,7 +9,7 @@ from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.priors.base import Samples
 from bdris_torch.priors.components import Components
 from bdris_torch.priors.density import Density
-from bdris_torch.priors.fitting import LOWEST_FLOOR, check_side, fit_components, second_moment
+from bdris_torch.priors.fitting import LOWEST_FLOOR, check_components, check_side, fit_components, second_moment
 from bdris_torch.priors.kronecker import Kronecker
 
 SMALLEST_VARIANCE = 1e-7
@@ -73,6 +74,14 @@ class GaussianPrior(Density):
             return torch.kron(own.left[-1], own.right[-1])
         return own.roots[0].index_select(0, energy(own.roots[0]).argmax().view(1))[0]
 
+    def _require_room(self, count: int, rows: int, columns: int) -> None:
+        if self.rank:
+            check_components(1, self.rank, count, rows * columns)
+        elif self.kronecker:
+            check_side(max(rows, columns), "Give the GaussianPrior a rank in place of kronecker=True.")
+        else:
+            check_side(rows * columns)
+
     def learn_from(self, samples: Samples) -> None:
         side = samples.train[0].numel()
         if self.rank:
@@ -113,10 +122,12 @@ class GaussianPrior(Density):
 
 def covariance_root(covariance: object, name: str) -> Tensor:
     """Orthogonal rows, weakest first, whose white combinations have this covariance scaled to unit mean power."""
-    covariance = as_complex(covariance, name).detach().cpu().to(torch.complex128)
-    if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1]:
+    if not isinstance(covariance, Tensor | np.ndarray):
+        covariance = as_complex(covariance, name)
+    if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1] or not len(covariance):
         raise BdrisError(f"{name} is {tuple(covariance.shape)}; give a square matrix.")
-    check_side(len(covariance))
+    check_side(len(covariance), "Leave it out, and fit GaussianPrior(rank=...) to samples, which never forms it.")
+    covariance = as_complex(covariance, name).detach().cpu().to(torch.complex128)
     covariance = covariance / covariance.diagonal().real.mean()
     if covariance.isfinite().all() and torch.allclose(covariance, covariance.mH, atol=1e-4):
         values, vectors = torch.linalg.eigh(covariance)

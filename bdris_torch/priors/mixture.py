@@ -7,7 +7,7 @@ from bdris_torch.errors import require_count
 from bdris_torch.priors.base import Samples
 from bdris_torch.priors.components import Components
 from bdris_torch.priors.density import Density
-from bdris_torch.priors.fitting import fit_components
+from bdris_torch.priors.fitting import check_components, fit_components
 
 
 class MixturePrior(Density):
@@ -39,6 +39,9 @@ class MixturePrior(Density):
 
     def distribution(self) -> Components:
         return Components(*self._trained(self.floor), self.logits)
+
+    def _require_room(self, count: int, rows: int, columns: int) -> None:
+        check_components(self.components, self.rank, count, rows * columns)
 
     def learn_from(self, samples: Samples) -> None:
         roots, floor, logits = fit_components(samples, self.components, self.rank)

@@ -16,6 +16,7 @@ from bdris_torch.system.channels import line, plane
 
 Positions = tuple[tuple[float, ...], ...]
 MOST_BEAMS = 1 << 16
+MOST_BEAM_PAIRS = 1 << 26
 
 
 class SparsePrior(Prior):
@@ -50,6 +51,11 @@ class SparsePrior(Prior):
         require_count("paths", paths, high=64)
         self.paths, self.trainable = paths, bool(trainable)
         self.surface, self.antennas = _positions(surface, "surface"), _positions(antennas, "antennas")
+        if _beam_count(self.surface) * _beam_count(self.antennas) > MOST_BEAM_PAIRS:
+            raise BdrisError(
+                f"surface and antennas are so wide that the search passes its limit of {MOST_BEAM_PAIRS:.2g} pairs of "
+                "beams. Check that their positions are in half-wavelengths."
+            )
         self.register_buffer("moments", torch.empty(0))
         self.threshold = nn.Parameter(torch.zeros(())) if trainable else None
 
@@ -111,9 +117,17 @@ def _positions(given: object, name: str) -> Positions | None:
         raise BdrisError(
             f"{name} must hold one row of 1 to 3 finite coordinates for each element, in half-wavelengths."
         )
-    if (2 * (positions.amax(0) - positions.amin(0)) + 1).prod() > MOST_BEAMS:
+    as_tuples = tuple(map(tuple, positions.tolist()))
+    if _beam_count(as_tuples) > MOST_BEAMS:
         raise BdrisError(f"{name} is too wide to search. Check that its positions are in half-wavelengths.")
-    return tuple(map(tuple, positions.tolist()))
+    return as_tuples
+
+
+def _beam_count(positions: Positions | None) -> float:
+    """About how many beams the search tries on an array: two for each half-wavelength, along each of its axes."""
+    if positions is None:
+        return 1
+    return math.prod(2 * (max(axis) - min(axis)) + 1 for axis in zip(*positions, strict=True))
 
 
 @torch.compiler.assume_constant_result
