@@ -100,7 +100,7 @@ def test_the_shipped_model_for_paths_beats_the_gaussian_prior_and_carries_its_co
     link = bd.Simulator(bd.System(K=64, Q=1), design, bd.Geometric(), snr_db=(0, 20), batch_size=24, seed=1)
     rival = bd.Tucker(layers=8, priors=priors_of(bd.GaussianPrior, link.system, link.channel))
     assert (errors_db(receiver, link[0]) - errors_db(rival, link[0])).median() < -7
-    config = settings_of("train", "experiment=geometric_k64").eager()
+    config = settings_of("train", "experiment=geometric_k64").plain()
     assert all(receiver.bdris_config[key] == config[key] for key in ("train", "design", "loss", "seed", "learn"))
 
 
