@@ -82,6 +82,7 @@ def test_no_text_file_is_left_to_the_code_page():
             if isinstance(node, ast.Call) and opens_text_without_encoding(node):
                 found.append(f"{path.name}:{node.lineno}")
     assert not found
+    assert (ROOT / "bdris_torch/__init__.pyi").read_bytes().isascii(), "lazy_loader reads it in the code page"
 
 
 @pytest.mark.parametrize("place", ["table.csv", "folder"])

@@ -1,8 +1,9 @@
+import sys
 from pathlib import Path
 
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from bdris_torch.experiments.reporting.board import log_results
+from bdris_torch.experiments.reporting.board import folder_name, log_results
 from bdris_torch.experiments.settings import Listing
 from tests.experiments.rows import curve
 from tests.running import TINY, results
@@ -27,6 +28,12 @@ def test_no_two_methods_share_a_run_on_any_file_system(tmp_path):
     names = {name.casefold() for name in runs(tmp_path)}
     assert len(names) == len(labels)
     assert "aux" not in names, "Windows takes that for a device"
+
+
+def test_a_name_keeps_to_the_encoding_of_the_file_system(monkeypatch):
+    assert folder_name("λ spacing") == "λ spacing"
+    monkeypatch.setattr(sys, "getfilesystemencoding", lambda: "ascii")
+    assert folder_name("λ spacing") == "_ spacing"
 
 
 def test_the_composite_channel_is_charted_only_for_a_design_that_determines_it(bdris):

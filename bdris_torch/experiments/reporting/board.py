@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 import warnings
 from collections import defaultdict
 from pathlib import Path
@@ -26,6 +27,8 @@ RESERVED_BY_WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)($|\.)", re.IGNO
 
 def folder_name(text: str) -> str:
     """A run's name is its path, so it holds only what every file system takes."""
+    encoding = sys.getfilesystemencoding()
+    text = text.encode(encoding, "replace").decode(encoding)
     name = re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", text).strip(" .")
     name = name[:LONGEST_NAME].rstrip(" .")
     if RESERVED_BY_WINDOWS.match(name):
