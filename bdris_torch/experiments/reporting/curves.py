@@ -43,19 +43,26 @@ class Curve:
 
 def curves_of(rows: list[Row], metric: str, x: str) -> list[Curve]:
     """The curves of the methods that have this metric. A method that no setting changes has one curve only."""
-    having = _having(rows, metric)
-    columns = _setting_columns(having, x)
-    groups: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
-    for row in sorted(having, key=lambda row: row[x]) if is_numeric(having, x) else having:
-        groups[row["receiver"]][_setting(row, columns)].append(row)
-    settings = list(dict.fromkeys(_setting(row, columns) for row in having))
-    rivals_differ = {column: _rivals_differ(having, column, [x, *columns]) for column in ("design", "slots")}
+    rows = _having(rows, metric)
+    columns = _setting_columns(rows, x)
+    labels = list(dict.fromkeys(row["receiver"] for row in rows))
+    settings = list(dict.fromkeys(_setting(row, columns) for row in rows))
+    telling = [column for column in ("design", "slots") if _rivals_differ(rows, column, [x, *columns])]
+    in_order = sorted(rows, key=lambda row: row[x]) if is_numeric(rows, x) else rows
+    points: dict[tuple[str, str], list[Row]] = defaultdict(list)
+    for row in in_order:
+        points[row["receiver"], _setting(row, columns)].append(row)
+
     curves = []
-    for label in dict.fromkeys(row["receiver"] for row in having):
-        name = _name(label, [row for row in having if row["receiver"] == label], rivals_differ)
-        own = [Curve(label, name, setting, groups[label][setting]) for setting in settings if setting in groups[label]]
-        unchanged = len(groups) > 1 and len(own) == len(settings) and all(_same(own[0], c, metric, x) for c in own)
-        curves += [replace(own[0], setting="")] if unchanged else own
+    for label in labels:
+        name = _name(label, [row for row in rows if row["receiver"] == label], telling)
+        own_settings = [setting for setting in settings if (label, setting) in points]
+        own = [Curve(label, name, setting, points[label, setting]) for setting in own_settings]
+        ran_everywhere = len(own) == len(settings)
+        if len(labels) > 1 and ran_everywhere and all(_same(own[0], curve, metric, x) for curve in own):
+            curves.append(replace(own[0], setting=""))
+        else:
+            curves += own
     return curves
 
 
@@ -99,19 +106,24 @@ def _rivals_differ(rows: list[Row], column: str, point: list[str]) -> bool:
     return any(count > 1 for count in Counter(place for place, _ in kinds).values())
 
 
-def _name(label: str, rows: list[Row], rivals_differ: dict[str, bool]) -> str:
-    notes = ["given the truth"] if rows[0].get("uses_truth") and label not in METHODS else []
-    design, slots = (
-        rows[0].get(column) if rivals_differ[column] and len({row.get(column) for row in rows}) == 1 else None
-        for column in ("design", "slots")
-    )
-    named = "design" in label or method_name(label).lower() == design  # the learned receiver, on the learned design
-    if design and design not in ("pilots", "none", "random") and not named:
+def _name(label: str, rows: list[Row], telling: list[str]) -> str:
+    """A method's printed name. In brackets it gives those of its columns that are `telling`, and have one value."""
+    name = method_name(label)
+    constant = {column: rows[0].get(column) for column in telling if len({row.get(column) for row in rows}) == 1}
+    design, slots = constant.get("design"), constant.get("slots")
+
+    notes = []
+    if rows[0].get("uses_truth") and label not in METHODS:
+        notes.append("given the truth")
+    names_its_design = "design" in label or name.lower() == design  # the learned receiver, on the learned design
+    if design and design not in ("pilots", "none", "random") and not names_its_design:
         base, _, calibration = design.partition("+")
-        notes.append(f"{words(base)} design" + ", calibrated" * bool(calibration and "calibrated" not in label))
+        notes.append(f"{words(base)} design")
+        if calibration and "calibrated" not in label:
+            notes.append("calibrated")
     if slots:
         notes.append(f"{slots:g} slots")
-    return method_name(label) + (f" ({', '.join(notes)})" if notes else "")
+    return f"{name} ({', '.join(notes)})" if notes else name
 
 
 def _same(a: Curve, b: Curve, metric: str, x: str) -> bool:
