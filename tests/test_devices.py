@@ -128,8 +128,28 @@ def test_the_simulator_draws_on_the_device(gpu, options):
     assert_same(there.design.scattering, here.design.scattering, gpu.device)
 
 
+@pytest.mark.parametrize("design", ["random_fixed", "symmetric_random", "tree"])
+def test_a_fixed_design_is_the_same_on_a_gpu_whose_random_numbers_are_not(gpu, design):
+    with gpu.counting() as counts:
+        link = bd.Simulator(SMALL, design, S0="random", device=gpu.device)
+        link.told()
+    assert counts.uploads
+    assert not [kernel for kernel in counts.kernels if "rand" in kernel]
+
+
+def test_a_prior_is_fitted_to_channels_on_the_device(device):
+    batch = draw(trials=20)
+    estimates = []
+    for b in (batch.to(device), batch):
+        priors = {"H": bd.GaussianPrior(kronecker=True).fit(b.H), "G": bd.MixturePrior(1, rank=1).fit(b.G[:, 0])}
+        estimates.append(bd.Tucker(layers=1, priors=priors).to(b.Y.device)(*b[:4]))
+    assert_same_estimate(*estimates, device)
+
+
 JUDGES = {
     "cascade_nmse": lambda estimate, b: bd.cascade_nmse(estimate, b, b.design),
+    "composite_nmse": lambda estimate, b: bd.composite_nmse(estimate, b, SMALL.Q),
+    "symbol_errors": lambda estimate, b: bd.symbol_errors(estimate.X, b.X, "64psk")[1],
     "align": lambda estimate, b: bd.align(estimate, b, b.design.S).G,
     "cascade": lambda estimate, b: bd.cascade(estimate.H, estimate.G, b.design),
     "llr": lambda estimate, b: bd.llr(estimate, b.design, "qpsk"),
