@@ -1,4 +1,8 @@
-"""Priors that use a step's whole normal equations."""
+"""What all statistical priors share: they turn the likelihood of one channel into its posterior.
+
+With the other factors held fixed, the signal is linear in one channel, so its likelihood is Gaussian. A prior gets
+that likelihood whole, and not only the least-squares estimate. So it also knows what the signal leaves open.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,12 +21,18 @@ from bdris_torch.system.dimensions import LIMITS, MAX_ENTRIES
 
 
 class Likelihood(NamedTuple):
-    """What the signal says about one channel while the other factors stand still.
+    """The likelihood of one channel while the other factors are held fixed, in information form.
 
     The channel has entries of unit mean power. Its rows x are those of H, or `G[i].flatten()` for each frame, and
-    their negative log-likelihood is Σ (x·matrix·xᴴ − 2·Re x·rhsᴴ) / noise.
+
+        −log p(signal | channel) = Σ (x·matrix·xᴴ − 2·Re x·rhsᴴ) / noise + a constant,
+
+    summed over the rows. The least-squares estimate solves x·matrix = rhs.
 
     Attributes:
+        matrix: the normal matrix, which all rows share. n is N for H, and N·M_T for G.
+        rhs: the right-hand side of each row, (trials, M_R, N) for H and (trials, I, N·M_T) for G.
+        noise: the noise variance, (trials, 1, 1).
         name: "H" or "G".
         shape: of one draw from the prior: (M_R, N) for H, and (N, M_T) for one frame's G.
     """
@@ -35,15 +45,16 @@ class Likelihood(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """What a prior makes of `Likelihood`. The last two fields describe it as a Gaussian near its mean.
+    """The posterior of a channel under a prior and a `Likelihood`, described as a Gaussian near its mean.
 
     Attributes:
-        mean: the estimate of the rows.
-        ok: whether it could be computed.
-        covariance: gives Σ E[eᴴ·e] over the errors e of a trial's rows, (trials, n, n). None if it is negligible.
-        whiten: a linear map after which the energy of a flattened matrix is minus its log-density under the prior.
-            It takes any number of them for the one H or for each frame's G, (trials, draws, count, side), and a
-            white variance to add to the prior's own, (trials, 1, 1, 1).
+        mean: the estimate of the rows, in the shape of the likelihood's `rhs`.
+        ok: whether it could be computed, (trials,).
+        covariance: a function that gives Σ E[eᴴ·e] over the errors e of a trial's rows, (trials, n, n). It is computed
+            only if it is called. None if the errors are negligible.
+        whiten: a function (x, inflation) that is linear in x, and whose result has the energy x·C⁻¹·xᴴ for the prior
+            covariance C + inflation·I. x holds `count` flattened matrices for the one H or for each frame's G,
+            (trials, draws, count, side), and the inflation is (trials, 1, 1, 1).
     """
 
     mean: Rows
@@ -53,7 +64,10 @@ class Posterior(NamedTuple):
 
 
 class Prior(nn.Module):
-    """Base of the priors that turn `Likelihood` into an estimate. Stored weights set their own shapes."""
+    """Base of the statistical priors. A subclass gives `fitted`, `learn_from` and `posterior`.
+
+    Its buffers are empty until it is fitted, or until stored weights are loaded, which bring their own shapes.
+    """
 
     _sample_shape: tuple[int, ...] | None = None
 
@@ -103,7 +117,7 @@ class Prior(nn.Module):
         if not (stack.isfinite().all() and is_nonzero.any()):
             raise BdrisError(f"{name} is all zero or not finite; give channel matrices.")
         # Zeros, as of users whom no path reaches, must not crowd the channels out of either part of a split.
-        if 2 * is_nonzero.sum() <= len(stack) or not is_nonzero[-_held_out_count(len(stack)) :].any():
+        if 2 * is_nonzero.sum() <= len(stack) or not is_nonzero[-held_out_count(len(stack)) :].any():
             return stack[is_nonzero]
         return stack
 
@@ -115,10 +129,11 @@ class Prior(nn.Module):
         raise NotImplementedError
 
     def posterior(self, likelihood: Likelihood) -> Posterior:
+        """Combine this prior with what the signal says of the channel."""
         raise NotImplementedError
 
     def across_surface(self, name: str, shape: tuple[int, int]) -> Complex[Tensor, "N N"] | None:
-        """E[xᴴ·x] for one antenna's row x of H or of Gᵀ, if it is known."""
+        """The covariance between the elements: E[xᴴ·x] for one antenna's row x of H or of Gᵀ. None if unknown."""
         return None
 
     def check(self, name: str, shape: tuple[int, int]) -> None:
@@ -134,9 +149,11 @@ class Prior(nn.Module):
         """Replace buffers or parameters by values of any shape, on their present device."""
         for name, value in values.items():
             own = getattr(self, name)
-            own.data = (pairs(value) if value.is_complex() else value).to(own.device).contiguous().clone()
+            real = pairs(value) if value.is_complex() else value  # Module.to mishandles complex tensors
+            own.data = real.to(own.device).contiguous().clone()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Give each empty buffer or parameter the shape of its stored value, and then load as torch does."""
         for name, own in (*self.named_parameters(recurse=False), *self.named_buffers(recurse=False)):
             stored = state_dict.get(prefix + name, own)
             if own.numel() == 0:
@@ -167,11 +184,12 @@ def _split(samples: Tensor) -> tuple[Tensor, Tensor]:
     if len(samples) < 3:
         return samples, samples
     samples = in_random_order(samples)
-    cut = len(samples) - _held_out_count(len(samples))
+    cut = len(samples) - held_out_count(len(samples))
     return samples[:cut], samples[cut:]
 
 
-def _held_out_count(count: int) -> int:
+def held_out_count(count: int) -> int:
+    """How many of so many samples are held out: a tenth, and at least one."""
     return max(1, count // 10)
 
 

@@ -13,7 +13,11 @@ from bdris_torch.system.randomness import Random
 class Density(Prior):
     """A prior that is a distribution of flattened matrices, so that channels can also be drawn from it.
 
-    If it is trainable, `gains` holds the logarithm of a factor on each direction of `root`, and last on the floor.
+    Attributes:
+        root: the strong directions of the covariance, each as long as the standard deviation along it. Real and
+            imaginary parts lie on the last axis, (..., rank, side, 2).
+        gains: only if it is trainable. The logarithm of a factor on the standard deviation along each direction of
+            `root`, and last on that of the floor.
     """
 
     root: Tensor
@@ -31,10 +35,11 @@ class Density(Prior):
 
     @property
     def side(self) -> int:
+        """The entries of one draw: M_R·N for H, and N·M_T for G."""
         return self.root.shape[-2]
 
     def distribution(self) -> Components | Kronecker:
-        """As fitted, and then as trained."""
+        """The fitted distribution, with the variances that training has moved."""
         raise NotImplementedError
 
     def posterior(self, likelihood: Likelihood) -> Posterior:
@@ -61,13 +66,19 @@ class Density(Prior):
             )
 
     def _hold(self, root: Tensor, **others: Tensor) -> None:
-        gains = {"gains": torch.zeros(root[..., 0].numel() + 1)} if self.trainable else {}
-        self._store(root=root, **others, **gains)
+        """Store a new fit, and forget what was trained on top of the last."""
+        self._store(root=root, **others)
+        if self.trainable:
+            directions = root[..., 0].numel()
+            self._store(gains=torch.zeros(directions + 1))
 
     def _trained(self, floor: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        """The root and the floor, with what has been learned."""
+        """The complex root and the floor, each times its learned factor."""
         root = torch.view_as_complex(self.root)
         if not self.trainable:
             return root, floor
-        gains = self.gains.exp()
-        return root * gains[:-1].view(*root.shape[:-1], 1), None if floor is None else floor * gains[-1].square()
+        factors = self.gains.exp()
+        root = root * factors[:-1].view(*root.shape[:-1], 1)
+        if floor is None:
+            return root, None
+        return root, floor * factors[-1].square()

@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import conj, energy, leading_vector, positive, power
-from bdris_torch.priors.base import Samples
+from bdris_torch.priors.base import Samples, held_out_count
 from bdris_torch.priors.density import Density
 from bdris_torch.priors.order import is_ordered, shuffled
 from bdris_torch.priors.views import to_unit_power
@@ -18,6 +18,7 @@ from bdris_torch.system.dimensions import System
 from bdris_torch.system.randomness import Random
 
 POWER_STEPS = 20
+"""Power iterations for each leading vector."""
 
 
 def samples_from(
@@ -27,45 +28,86 @@ def samples_from(
     design: Design,
     groups: int,
 ) -> dict[str, Samples]:
-    """For "H" and for "G", with the last tenth of the trials held out.
+    """The samples of "H" and of "G" in some estimates, with their error variances. A tenth of the trials is held out.
 
     Args:
+        H: the estimates of H.
+        G: the estimates of G.
         noise: the error variance of one entry of the cascade, if it were estimated alone.
+        design: that of the captures, in double precision on the CPU.
         groups: how many scales the design leaves free.
     """
     A, G = _in_one_convention(*absorb(design, H, G), groups)
-    (A, A_size), (G, G_size) = to_unit_power(A), to_unit_power(G)
-    noise = noise.unsqueeze(1) / (A_size.flatten(1) * G_size.flatten(1)).square()
-    in_A, in_G = power(A).sum(1), power(G).sum((1, 3))
-    of_A, of_G = (_pooled(noise / positive(other), groups).clamp_max(1).mean(0) for other in (in_G, in_A))
+    A, A_amplitude = to_unit_power(A)
+    G, G_amplitude = to_unit_power(G)
+    noise = noise.unsqueeze(1) / (A_amplitude.flatten(1) * G_amplitude.flatten(1)).square()
+
+    # An entry of A is seen through its element's row of G, and the other way round.
+    A_energy, G_energy = _energy_by_element(A, G)
+    A_noise = _error_variance(noise, G_energy, groups)
+    G_noise = _error_variance(noise, A_energy, groups)
     # S mixes the errors of the elements. For H the largest is taken, since a direction made of noise costs the most.
-    of_G = of_G.mean().expand_as(of_G) if design.symmetric else of_G
-    (H, G), cut = release(design, A, G), -max(1, len(A) // 10)
-    H, G = to_unit_power(H)[0], to_unit_power(G)[0]
+    H_noise = A_noise.max()
+    if design.symmetric:
+        G_noise = G_noise.mean().expand_as(G_noise)
+
+    H, G = release(design, A, G)
+    H, _ = to_unit_power(H)
+    G, _ = to_unit_power(G)
     if is_ordered(H) or is_ordered(G[:, 0]):
         order = shuffled(len(H))
         H, G = H[order], G[order]
+    cut = len(H) - held_out_count(len(H))
     return {
-        "H": Samples(H[:cut], H[cut:], of_A.max().expand(H.shape[1:])),
-        "G": Samples(G[:cut].flatten(0, 1), G[cut:].flatten(0, 1), of_G.unsqueeze(1).expand(G.shape[2:])),
+        "H": Samples(H[:cut], H[cut:], H_noise.expand(H.shape[1:])),
+        "G": Samples(G[:cut].flatten(0, 1), G[cut:].flatten(0, 1), G_noise.unsqueeze(1).expand(G.shape[2:])),
     }
 
 
 def _in_one_convention(A: Tensor, G: Tensor, groups: int) -> tuple[Tensor, Tensor]:
-    """Each group of A gets the energy that leaves G equally strong on average, and the phase of A's strongest beam."""
-    (trials, _, N), size = A.shape, A.shape[-1] // groups
-    in_A, in_G = (_pooled(x, groups) for x in (power(A).sum(1), power(G).sum((1, 3))))
-    shares = in_A * in_G
-    magnitudes = ((shares / shares.sum(1, keepdim=True)).mean(0) / positive(in_A)).sqrt()
+    """A·diag(s) and diag(s)⁻¹·G, with one scale s for each group of each trial, chosen to make the trials alike.
+
+    The magnitude gives each group of A the share of the energy that the group has in the cascade on average. The
+    phase turns the group's part of A's strongest beam towards what is usual over the trials.
+
+    Args:
+        A: H·S, (trials, M_R, N).
+        G: (trials, I, N, M_T).
+        groups: how many scales the design leaves free.
+    """
+    trials, _, N = A.shape
+    group_size = N // groups
+    A_energy, G_energy = (_group_means(x, groups) for x in _energy_by_element(A, G))
+    cascade_energy = A_energy * G_energy
+    mean_share = (cascade_energy / cascade_energy.sum(1, keepdim=True)).mean(0)
+    magnitudes = (mean_share / positive(A_energy)).sqrt()
+
     balanced = A * magnitudes.unsqueeze(1)
-    beams = (conj(leading_vector(balanced, POWER_STEPS)).unsqueeze(1) @ balanced).view(trials, groups, size)
-    usual = leading_vector(beams.permute(1, 2, 0), POWER_STEPS)
-    phases = (usual * conj(beams)).sum(-1)
-    scales = magnitudes * phases.where(phases != 0, 1).sgn().repeat_interleave(size, 1)
+    combiner = conj(leading_vector(balanced, POWER_STEPS)).unsqueeze(1)
+    beams = (combiner @ balanced).view(trials, groups, group_size)
+    usual_beams = leading_vector(beams.permute(1, 2, 0), POWER_STEPS)  # (groups, group_size)
+    overlaps = (usual_beams * conj(beams)).sum(-1)
+    phases = overlaps.where(overlaps != 0, 1).sgn()
+
+    scales = magnitudes * phases.repeat_interleave(group_size, 1)
     return A * scales.unsqueeze(1), G / scales.view(trials, 1, N, 1)
 
 
-def _pooled(by_element: Tensor, groups: int) -> Tensor:
+def _energy_by_element(A: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
+    """The energy of each element's column of A, and of its rows of G in all frames, each as (trials, N)."""
+    return power(A).sum(1), power(G).sum((1, 3))
+
+
+def _error_variance(noise: Tensor, other_energy: Tensor, groups: int) -> Tensor:
+    """The mean error variance of one channel's entries at each element, (N,): the noise over the other's energy.
+
+    No trial counts with more than the unit power of the channel itself.
+    """
+    return _group_means(noise / positive(other_energy), groups).clamp_max(1).mean(0)
+
+
+def _group_means(by_element: Tensor, groups: int) -> Tensor:
+    """Each value of (..., N) replaced by the mean over its group."""
     means = by_element.unflatten(-1, (groups, -1)).mean(-1)
     return means.repeat_interleave(by_element.shape[-1] // groups, -1)
 
@@ -80,6 +122,10 @@ class FromPriors:
     def __call__(self, s: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
         self.H.check("H", (s.M_R, s.N))
         self.G.check("G", (s.N, s.M_T))
-        draws = self.H.sample(trials, random), self.G.sample(trials * s.I, random)
-        H, G = (x * (x.shape[1] / positive(energy(x))).sqrt().unsqueeze(1) for x in draws)
+        H = _each_at_unit_power(self.H.sample(trials, random))
+        G = _each_at_unit_power(self.G.sample(trials * s.I, random))
         return H.view(trials, s.M_R, s.N), G.view(trials, s.I, s.N, s.M_T)
+
+
+def _each_at_unit_power(draws: Complex[Tensor, "count side"]) -> Complex[Tensor, "count side"]:
+    return draws * (draws.shape[1] / positive(energy(draws))).sqrt().unsqueeze(1)

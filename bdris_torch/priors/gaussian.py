@@ -13,6 +13,7 @@ from bdris_torch.priors.fitting import LOWEST_FLOOR, check_components, check_sid
 from bdris_torch.priors.kronecker import Kronecker
 
 SMALLEST_VARIANCE = 1e-7
+"""No direction of a whole covariance has less variance, so that it can be inverted. The mean variance is one."""
 
 
 class GaussianPrior(Density):
@@ -46,7 +47,8 @@ class GaussianPrior(Density):
         trainable: bool = False,
     ) -> None:
         super().__init__(trainable)
-        self.rank, self.kronecker = rank, bool(kronecker) or isinstance(covariance, tuple)
+        self.rank = rank
+        self.kronecker = bool(kronecker) or isinstance(covariance, tuple)
         if rank is not None:
             require_count("rank", rank)
             self.register_buffer("floor", torch.empty(0))
@@ -59,7 +61,9 @@ class GaussianPrior(Density):
 
     @property
     def side(self) -> int:
-        return self.root.shape[-2] * (len(self.left_root) if self.kronecker else 1)
+        if self.kronecker:
+            return len(self.left_root) * self.root.shape[-2]
+        return self.root.shape[-2]
 
     def distribution(self) -> Components | Kronecker:
         root, floor = self._trained(self.floor if self.rank else None)
@@ -68,11 +72,12 @@ class GaussianPrior(Density):
         return Components(root.unsqueeze(0), floor, self.root.new_zeros(1))
 
     def strongest(self) -> Tensor:
-        """The flattened direction of the largest variance."""
-        own = self.distribution()
-        if isinstance(own, Kronecker):
-            return torch.kron(own.left[-1], own.right[-1])
-        return own.roots[0].index_select(0, energy(own.roots[0]).argmax().view(1))[0]
+        """The flattened direction of the largest variance, (side,)."""
+        distribution = self.distribution()
+        if isinstance(distribution, Kronecker):
+            return torch.kron(distribution.left[-1], distribution.right[-1])
+        root = distribution.roots[0]
+        return root.index_select(0, energy(root).argmax().view(1))[0]  # plain indexing would read the device
 
     def _require_room(self, count: int, rows: int, columns: int) -> None:
         if self.rank:
@@ -83,17 +88,19 @@ class GaussianPrior(Density):
             check_side(rows * columns)
 
     def learn_from(self, samples: Samples) -> None:
-        side = samples.train[0].numel()
+        train, held_out = samples.train, samples.held_out
         if self.rank:
             roots, floor, _ = fit_components(samples, 1, self.rank)
             assert floor is not None
             self._hold(roots[0], floor=floor)
         elif self.kronecker:
-            columns, rows = ([x.mT.flatten(0, 1) for x in samples[:2]], [x.flatten(0, 1) for x in samples[:2]])
-            self._take((second_moment(*columns), second_moment(*rows)))
+            of_columns = second_moment(train.mT.flatten(0, 1), held_out.mT.flatten(0, 1))
+            of_rows = second_moment(train.flatten(0, 1), held_out.flatten(0, 1))
+            self._take((of_columns, of_rows))
         elif samples.noise is None:
-            self._take(second_moment(*samples[:2]))
-        else:
+            self._take(second_moment(train, held_out))
+        else:  # the fit of low rank knows how to take the noise off, so it is used at the highest rank
+            side = train[0].numel()
             check_side(side)
             roots, floor, _ = fit_components(samples, 1, side - 1)
             assert floor is not None
@@ -108,6 +115,7 @@ class GaussianPrior(Density):
             )
 
     def _take(self, covariance: Tensor | tuple[Tensor, Tensor]) -> None:
+        """Store a covariance in this prior's form: as two roots, in low rank, or whole."""
         if self.kronecker:
             if not isinstance(covariance, tuple) or len(covariance) != 2:
                 raise BdrisError("Give a Kronecker product as a tuple of its two matrices, or fit it to samples.")
@@ -121,7 +129,10 @@ class GaussianPrior(Density):
 
 
 def covariance_root(covariance: object, name: str) -> Tensor:
-    """Orthogonal rows, weakest first, whose white combinations have this covariance scaled to unit mean power."""
+    """A root R, (side, side), such that x = w·R has this covariance for white w, scaled to unit mean power.
+
+    The rows of R are the eigenvectors times the roots of their eigenvalues, weakest first.
+    """
     if not isinstance(covariance, Tensor | np.ndarray):
         covariance = as_complex(covariance, name)
     if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1] or not len(covariance):
@@ -139,5 +150,8 @@ def covariance_root(covariance: object, name: str) -> Tensor:
 def _in_low_rank(root: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """The strongest rows of a `covariance_root` above a floor, which is the mean variance of the others."""
     variances = energy(root)
-    floor = variances[: max(1, len(root) - rank)].mean().clamp_min(LOWEST_FLOOR)
-    return (root * (1 - floor / variances).clamp_min(0).sqrt().unsqueeze(1))[-rank:], floor
+    dropped = max(1, len(root) - rank)
+    floor = variances[:dropped].mean().clamp_min(LOWEST_FLOOR)
+    share_above_floor = (1 - floor / variances).clamp_min(0)
+    above_floor = root * share_above_floor.sqrt().unsqueeze(1)
+    return above_floor[-rank:], floor

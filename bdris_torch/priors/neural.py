@@ -38,52 +38,79 @@ class NeuralPrior(nn.Module):
         if elements is not None:
             require_count("elements", elements, high=4096)
             self.beams = nn.Parameter(pairs(_beams(elements)).float())
-            self.by_beam, self.beam_bias = _gate(3, width), nn.Parameter(torch.zeros(len(self.beams)))
+            self.by_beam = _gate(3, width)
+            self.beam_bias = nn.Parameter(torch.zeros(len(self.beams)))
 
     def forward(self, estimate: Tensor, variance: Tensor) -> Tensor:
+        """The denoised estimate. `variance` is the error variance of its entries, with as many axes."""
         surface = SURFACE_AXIS[estimate.ndim]
-        others = [axis for axis in range(1, estimate.ndim) if axis - estimate.ndim != surface]
-        deviation = (variance.mean(others, keepdim=True) + 1e-8).sqrt()
-        white = estimate / deviation
+        other_axes = [axis for axis in range(1, estimate.ndim) if axis - estimate.ndim != surface]
+        deviation = (variance.mean(other_axes, keepdim=True) + 1e-8).sqrt()  # of each element's error
+
+        white = estimate / deviation  # now with errors of unit variance
         for axis in ANTENNA_AXES[estimate.ndim]:
             noise = _noise_along(white, axis)
-            features = power(white).log1p(), power(noise).log1p(), (conj(white) * noise).real.asinh(), deviation.log()
+            overlap = (conj(white) * noise).real
+            features = power(white).log1p(), power(noise).log1p(), overlap.asinh(), deviation.log()
             white = white - noise * _weight(self.by_entry, features)
+        # Only the change is scaled back, so that an untrained network returns its input exactly.
         estimate = estimate + (white - estimate / deviation) * deviation
-        return estimate if self.elements is None else self._fade_beams(estimate, deviation, surface)
+
+        if self.elements is None:
+            return estimate
+        return self._fade_beams(estimate, deviation, surface)
 
     def _fade_beams(self, estimate: Tensor, deviation: Tensor, surface: int) -> Tensor:
+        """x − (N/beams)·Σ weight[b]·⟨x, beam[b]⟩·beam[b], for each vector x along the axis `surface`.
+
+        The network chooses each weight from the beam's SNR, its noise level and a learned bias of its own.
+        """
         if estimate.shape[surface] != self.elements:
             raise BdrisError(f"elements is {self.elements}, but the surface has {estimate.shape[surface]}. Give that.")
         beams = torch.view_as_complex(self.beams).to(estimate)
         along = estimate.movedim(surface, -1) @ conj(beams).mT
-        level = positive(deviation.movedim(surface, -1).square() @ power(beams).mT)
-        strength = power(along).mean(tuple(range(1 if along.ndim == 3 else 2, along.ndim - 1)), keepdim=True)
-        weight = _weight(self.by_beam, ((strength / level).log1p(), level.log(), self.beam_bias.to(level)))
-        return estimate - ((along * weight) @ beams * (self.elements / len(beams))).movedim(-1, surface)
+        noise_power = positive(deviation.movedim(surface, -1).square() @ power(beams).mT)
+        antenna_axes = tuple(range(_first_axis_of_frame(along), along.ndim - 1))
+        beam_power = power(along).mean(antenna_axes, keepdim=True)
+
+        features = (beam_power / noise_power).log1p(), noise_power.log(), self.beam_bias.to(noise_power)
+        removed = (along * _weight(self.by_beam, features)) @ beams * (self.elements / len(beams))
+        return estimate - removed.movedim(-1, surface)
+
+
+def _first_axis_of_frame(estimate: Tensor) -> int:
+    """The axes of one frame follow the trials in H, and the trials and the frames in G and the cascade."""
+    return 1 if estimate.ndim == 3 else 2
 
 
 def _noise_along(white: Tensor, axis: int) -> Tensor:
-    """x·(C + I)⁻¹ for each vector x along `axis`, where C is the covariance of all such vectors in a frame."""
+    """What a Wiener filter would remove under unit noise: x·(C + I)⁻¹ for each vector x along `axis`.
+
+    C is the sample covariance of all such vectors in a frame.
+    """
     moved = white.movedim(axis, -1)
-    rows = moved.flatten(1 if white.ndim == 3 else 2, -2)
-    noise = solve_hermitian(conj(rows).mT @ rows / rows.shape[-2], rows, 1.0)[0]
+    vectors = moved.flatten(_first_axis_of_frame(white), -2)
+    covariance = conj(vectors).mT @ vectors / vectors.shape[-2]
+    noise, _ = solve_hermitian(covariance, vectors, 1.0)
     return noise.reshape(moved.shape).movedim(-1, axis)
 
 
 def _gate(features: int, width: int) -> nn.Sequential:
+    """A network of one hidden layer, from some features to one weight. It starts at zero."""
     last = nn.Linear(width, 1, bias=False)
     nn.init.zeros_(last.weight)
     return nn.Sequential(nn.Linear(features, width), nn.Tanh(), last)
 
 
 def _weight(gate: nn.Sequential, features: tuple[Tensor, ...]) -> Tensor:
+    """The gate's output for each entry of the broadcast features. It works in the precision of its own weights."""
     stacked = torch.stack(torch.broadcast_tensors(*features), -1)
-    return gate(stacked.to(next(gate.parameters())) / 2).squeeze(-1).to(stacked)
+    inputs = stacked.to(next(gate.parameters())) / 2
+    return gate(inputs).squeeze(-1).to(stacked)
 
 
 def _beams(count: int) -> Tensor:
-    """Plane waves over the surface, twice as many along each side as it has elements."""
+    """Unit plane waves over the surface, (4·count, count): twice as many along each side as it has elements."""
     positions = plane(count)
     sides = positions.amax(0) + 1
     cosines = torch.cartesian_prod(*[torch.arange(2 * side) / side for side in sides.tolist()]).double()

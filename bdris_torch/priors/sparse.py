@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,7 @@ from bdris_torch.system.channels import line, plane
 Positions = tuple[tuple[float, ...], ...]
 MOST_BEAMS = 1 << 16
 MOST_BEAM_PAIRS = 1 << 26
+"""The limits on the grid of one array, and on the grids of both together."""
 
 
 class SparsePrior(Prior):
@@ -64,18 +65,23 @@ class SparsePrior(Prior):
         return self.moments.numel() > 0
 
     def learn_from(self, samples: Samples) -> None:
-        both = [surface_moment(samples.train, name) / len(samples.train) for name in "GH"]
-        self._store(moments=torch.block_diag(*both))
+        """Keep the covariance between the rows and that between the columns: either may turn out to be the surface."""
+        train = samples.train
+        between_rows = surface_moment(train, "G") / len(train)
+        between_columns = surface_moment(train, "H") / len(train)
+        self._store(moments=torch.block_diag(between_rows, between_columns))
 
     def across_surface(self, name: str, shape: tuple[int, int]) -> Tensor | None:
         if not self.fitted:
             return None
-        surface = slice(shape[0], None) if name == "H" else slice(shape[0])
-        return torch.view_as_complex(self.moments)[surface, surface]
+        moments, rows = torch.view_as_complex(self.moments), shape[0]
+        if name == "H":
+            return moments[rows:, rows:]
+        return moments[:rows, :rows]
 
     def check(self, name: str, shape: tuple[int, int]) -> None:
         super().check(name, shape)
-        counts = shape if name == "H" else shape[::-1]
+        counts = _antennas_and_elements(name, shape)
         for kind, count in zip(("antennas", "surface"), counts, strict=True):
             if (given := getattr(self, kind)) and len(given) != count:
                 raise BdrisError(
@@ -86,27 +92,48 @@ class SparsePrior(Prior):
             raise BdrisError(f"The SparsePrior for {name} was not fitted to {shape[0]}×{shape[1]} matrices. Refit it.")
 
     def posterior(self, likelihood: Likelihood) -> Posterior:
-        M, N = likelihood.shape if likelihood.name == "H" else likelihood.shape[::-1]
-        like = likelihood.noise.dtype, likelihood.noise.device
-        arrays = _array(self.antennas, M, False, *like), _array(self.surface, N, True, *like)
+        M, N = _antennas_and_elements(likelihood.name, likelihood.shape)
+        dtype, device = likelihood.noise.dtype, likelihood.noise.device
+        antennas = _array(self.antennas, M, False, dtype, device)
+        surface = _array(self.surface, N, True, dtype, device)
+
         # The strongest beam of noise alone seldom has more than this energy, in noise variances.
-        usual = math.log(len(arrays[0].grid) * len(arrays[1].grid)) + 1.5 * (likelihood.rhs[0].numel() // (M * N)) + 0.5
-        threshold = usual if self.threshold is None else usual * self.threshold.exp().to(likelihood.noise)
-        search = Search(likelihood, arrays if likelihood.name == "H" else (arrays[1], arrays[0]), self.paths)
-        waves = search.run(threshold)
+        draws = likelihood.rhs[0].numel() // (M * N)
+        threshold: Tensor | float = math.log(len(antennas.grid) * len(surface.grid)) + 1.5 * draws + 0.5
+        if self.threshold is not None:
+            threshold = threshold * self.threshold.exp().to(likelihood.noise)
 
-        def whiten(draws: Tensor, slack: Tensor) -> Tensor:
-            """What no small change of the paths can follow counts as an error. The rest has unit mean power."""
-            flat, matched = draws.flatten(1, 2), conj(waves.tangents).mT
-            along = solve_hermitian(waves.tangents @ matched, flat @ matched, 1e-3 * M * N)[0]
-            error = likelihood.noise / positive(diagonal(likelihood.matrix).mean(-1, keepdim=True))
-            followed = (along @ waves.tangents).view(draws.shape)
-            return followed + (draws - followed) * (slack + error.unsqueeze(1) + 1e-6).rsqrt()
+        arrays = (antennas, surface) if likelihood.name == "H" else (surface, antennas)
+        waves = Search(likelihood, arrays, self.paths).run(threshold)
+        mean = (waves.gains @ waves.atoms).view(likelihood.rhs.shape)
+        return Posterior(mean, waves.ok, None, partial(_whitened, waves.tangents, likelihood))
 
-        return Posterior((waves.gains @ waves.atoms).view(likelihood.rhs.shape), waves.ok, None, whiten)
+
+def _whitened(tangents: Tensor, likelihood: Likelihood, draws: Tensor, inflation: Tensor) -> Tensor:
+    """`Posterior.whiten` for a Gaussian that stands in for the prior near the paths that were found.
+
+    It has unit variance in the span of the `tangents`, (trials, count, side), which small changes of the paths' gains
+    and directions can reach. Outside it has only the error variance of a least-squares estimate, and the inflation.
+    """
+    side = tangents.shape[-1]
+    adjoint = conj(tangents).mT
+    coefficients, _ = solve_hermitian(tangents @ adjoint, draws.flatten(1, 2) @ adjoint, 1e-3 * side)
+    inside = (coefficients @ tangents).view(draws.shape)
+    error_variance = likelihood.noise / positive(diagonal(likelihood.matrix).mean(-1, keepdim=True))
+    outside_variance = inflation + error_variance.unsqueeze(1) + 1e-6
+    return inside + (draws - inside) * outside_variance.rsqrt()
+
+
+def _antennas_and_elements(name: str, shape: tuple[int, int]) -> tuple[int, int]:
+    """H is (antennas, elements), and G is (elements, antennas)."""
+    rows, columns = shape
+    if name == "H":
+        return rows, columns
+    return columns, rows
 
 
 def _positions(given: object, name: str) -> Positions | None:
+    """Checked positions as tuples, which a cache and a saved model can hold."""
     if given is None:
         return None
     try:
@@ -134,6 +161,11 @@ def _beam_count(positions: Positions | None) -> float:
 @lru_cache(maxsize=16)
 @torch.inference_mode(False)  # a later call may record gradients
 def _array(positions: Positions | None, count: int, planar: bool, dtype: torch.dtype, device: torch.device) -> Array:
-    default = plane if planar else line
-    array = Array.at(default(count) if positions is None else torch.tensor(positions, dtype=torch.float64))
-    return Array(*(part.to(device, dtype) for part in array))
+    """The array at these positions. Without any, `count` elements on the channel models' plane or line."""
+    if positions is not None:
+        array = Array.at(torch.tensor(positions, dtype=torch.float64))
+    elif planar:
+        array = Array.at(plane(count))
+    else:
+        array = Array.at(line(count))
+    return Array(array.positions.to(device, dtype), array.grid.to(device, dtype))
