@@ -26,7 +26,7 @@ train:
   snr_db: [0, 20]   # each trial's SNR is drawn from this range
   lr: 0.03          # for the receiver
   design_lr: 0.05   # for P and W
-  clip: 5.0         # largest norm of a gradient
+  clip: 5.0         # largest norm of a gradient. 0: no clipping
   validate_every: 100  # steps; a checkpoint is written each time
   validation_trials: 512
   devices: 1        # ranks on each node
@@ -44,7 +44,7 @@ trainer:            # any argument of Lightning's Trainer; null is its default. 
   accumulate_grad_batches: null
   limit_train_batches: null  # batches in an epoch, in place of train.validate_every steps
   limit_val_batches: null    # batches of train.validation_trials; 0 keeps the last weights
-  max_epochs: null
+  max_epochs: null  # a higher limit, here or in max_time, extends a run that the limit stopped
   max_time: null    # as in 00:01:30:00, which is days, hours, minutes and seconds
   profiler: null    # simple, advanced or pytorch; writes profiler_log/
   fast_dev_run: null  # true: one step and a short test, with nothing written

@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from bdris_torch import registry
 from bdris_torch.cli import main
 from tests.stand_in.plugs import plugged_in
 
@@ -52,3 +53,10 @@ def bdris(tmp_path, monkeypatch, capsys):
         return err if fails else out + err
 
     return run
+
+
+@pytest.fixture
+def own_registry(monkeypatch):
+    """Whatever the test registers is forgotten after it."""
+    for kind in registry.REGISTERED:
+        monkeypatch.setitem(registry.REGISTERED, kind, {})

@@ -72,5 +72,12 @@ def cell(value: Any) -> Any:
     return "null" if value is None else value
 
 
+def brief(value: object) -> str:
+    """A value for an error message: a number or a name as it is, and anything else by its type."""
+    if isinstance(value, str | int | float | type | None):
+        return repr(value)
+    return f"a {type(value).__name__}"
+
+
 def _unpacked(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value

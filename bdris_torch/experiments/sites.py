@@ -100,6 +100,11 @@ def learn_site(receiver: nn.Module, simulator: Simulator, captures: Captures) ->
     return replace(simulator, channel=FromPriors(**sources), stream_gains_db=None)  # the captures hold the gains
 
 
+def is_learned_site(simulator: Simulator) -> bool:
+    """Whether this is a link that `learn_site` returned."""
+    return isinstance(simulator.channel, FromPriors)
+
+
 def _opened(captures: Captures, simulator: Simulator) -> tuple[Tensor, Design, Tensor | None, Tensor | None]:
     """What a receiver may see of the captures, once it is known that they describe this link."""
     captures = read_capture(captures) if isinstance(captures, str | Path) else captures

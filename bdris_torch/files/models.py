@@ -109,13 +109,18 @@ def storable_recipe(receiver: nn.Module) -> dict[str, Any]:
             twin = _made(dict(recipe))
     except BdrisError:  # it has classes of the user's own, which `load` is given or finds registered
         return recipe
-    ours, theirs = ({name: x.shape for name, x in one.named_parameters()} for one in (receiver, twin))
+    ours, theirs = (_shapes(one) for one in (receiver, twin))
     if depth(twin) != depth(receiver) or any(x.numel() and ours.get(name, x) != x for name, x in theirs.items()):
         raise BdrisError(
             "The options of this receiver would make another one, as they do after `truncated`, so a model file "
             "cannot hold it. Save the receiver as it was made, and change it after loading."
         )
     return recipe
+
+
+def _shapes(module: nn.Module) -> dict[str, torch.Size]:
+    """Of its parameters. A lazy layer has none until it is called, or given stored weights."""
+    return {name: weight.shape for name, weight in module.named_parameters() if not nn.parameter.is_lazy(weight)}
 
 
 def holds(path: Path, receiver: nn.Module, design: Design) -> bool:

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 import bdris_torch as bd
 from bdris_torch import registry
 from bdris_torch.experiments.evaluation import methods
-from bdris_torch.experiments.runs.fingerprint import fingerprint
+from bdris_torch.experiments.runs.fingerprint import Fingerprint
 from tests.literal import error_db, normal
 from tests.running import BRIEF, results
 
@@ -247,12 +247,12 @@ class Sweeping:
     "make", [lambda n: partial(sweeping, layers=n), lambda n: Sweeping(n).receive, lambda _: sweeping]
 )
 def test_a_folder_tells_functions_apart_by_what_is_bound_to_them_and_by_their_globals(make):
-    first = fingerprint(make(1))
-    assert fingerprint(make(1)) == first
+    first = Fingerprint(make(1)).digest
+    assert Fingerprint(make(1)).digest == first
     with pytest.MonkeyPatch.context() as patch:
         if make(2) is sweeping:
             patch.setitem(globals(), "DEPTH", 2)
-        assert fingerprint(make(2)) != first
+        assert Fingerprint(make(2)).digest != first
 
 
 def test_the_priors_of_a_rival_know_the_gains_of_the_streams():

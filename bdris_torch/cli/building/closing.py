@@ -12,7 +12,6 @@ from bdris_torch.experiments.evaluation.lineup import Bench, Entry
 from bdris_torch.experiments.evaluation.methods import Method
 from bdris_torch.experiments.evaluation.rivals import RIVALS, is_rival, usual_rivals
 from bdris_torch.experiments.settings import listed, receiver_entries
-from bdris_torch.experiments.sites import priors_in
 from bdris_torch.files.models import Model
 from bdris_torch.files.origin import DESIGN_PARTS
 from bdris_torch.system.design import Design
@@ -31,16 +30,28 @@ def closing_methods(s: Train, link: Link, trained: Pair, untrained: Pair, *, reh
 
 
 def rival_list(rivals: Any) -> list[Any] | None:
-    return None if rivals in (None, True) else [] if rivals in (False, "none") else listed(rivals)
+    """The setting `rivals` as a list, or None for the usual ones."""
+    if rivals in (None, True):
+        return None
+    if rivals in (False, "none"):
+        return []
+    return listed(rivals)
+
+
+def usual_closing_rivals(receiver: nn.Module) -> list[str]:
+    return ["untrained", *usual_rivals(receiver)]
 
 
 def _rivals(s: Train, link: Link, untrained: Pair) -> list[Entry]:
     """The untrained model, the named rivals under their usual labels, and any other as `evaluate` takes it."""
-    entries, usual = [], ["untrained", *usual_rivals(with_priors=any(priors_in(untrained[0])))]
-    for entry in receiver_entries(usual if s.rivals is None else s.rivals):
+    receiver, design = untrained
+    entries = []
+    for entry in receiver_entries(usual_closing_rivals(receiver) if s.rivals is None else s.rivals):
+        name = str(entry.get("name"))
         if entry == {"name": "untrained"}:
-            entries.append(Entry("untrained", untrained[0], design=untrained[1], design_name=link.design_name))
+            entries.append(Entry("untrained", receiver, design=design, design_name=link.design_name))
+        elif name in RIVALS:
+            entries += entries_of([{"label": RIVALS[name].label} | entry], {}, link)
         else:
-            label = {"label": RIVALS[name].label} if (name := str(entry.get("name"))) in RIVALS else {}
-            entries += entries_of([label | entry], {}, link)
+            entries += entries_of([entry], {}, link)
     return entries

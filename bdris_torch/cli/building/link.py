@@ -1,7 +1,6 @@
 """From settings to a simulator: the device, the channel, the design and the sizes that they imply."""
 
 import math
-import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -11,13 +10,10 @@ import torch
 from bdris_torch.cli.building.device import device_of
 from bdris_torch.cli.config.settings import LinkSettings
 from bdris_torch.cli.console import warn_if
-from bdris_torch.errors import BdrisError, BdrisWarning, choose, unknown
-from bdris_torch.experiments.evaluation.power import warn_of_power
-from bdris_torch.experiments.evaluation.rivals import learns_from_channels
-from bdris_torch.experiments.settings import Config, given, receiver_entries
-from bdris_torch.fidelity.inputs import leading_axes
+from bdris_torch.errors import BdrisError, choose
+from bdris_torch.experiments.names import design_of
+from bdris_torch.experiments.settings import Config, given
 from bdris_torch.files.banks import read_bank
-from bdris_torch.files.designs import read_design
 from bdris_torch.files.hardware import read_hardware, stored_hardware
 from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import Model, model_path, read_model, require_alphabet
@@ -26,7 +22,7 @@ from bdris_torch.registry import construct, named
 from bdris_torch.system.bank import Bank
 from bdris_torch.system.channels import Channel, Geometric, Rayleigh, Rician
 from bdris_torch.system.design import Design
-from bdris_torch.system.designs import CIRCUITS, DESIGNS, design_names, is_registered
+from bdris_torch.system.designs import CIRCUITS, is_registered
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.direct_link import DirectLink
 from bdris_torch.system.hardware import Hardware
@@ -59,7 +55,7 @@ def build_link(s: LinkSettings, model_name: str | None = None, *, training: bool
         design = design_of(design_name)
     system = _system(s.system, channel, model, design, training)
     if isinstance(channel, Bank):
-        channel = channel.part(_users(s, training, has_model=bool(model)))
+        channel = _chosen_users(channel, s.channel["users"], training)
     if model:
         require_alphabet(model.receiver, system.modulation)
     _note_idle_settings(s, design)
@@ -90,21 +86,10 @@ def build_link(s: LinkSettings, model_name: str | None = None, *, training: bool
 
 def resolved(s: AnyLink, link: Link) -> AnyLink:
     """The settings with a bank's users filled in, and every size unless something varies."""
-    s = replace(s, channel=s.channel | {"users": getattr(link.simulator.channel, "users", None)})
+    channel = link.simulator.channel
+    users = (channel.users or "all") if isinstance(channel, Bank) else None
+    s = replace(s, channel=s.channel | {"users": users})
     return s if getattr(s, "vary", None) else replace(s, system=asdict(link.simulator.system))
-
-
-def design_of(name: str) -> Design | str:
-    """The name of a built-in or a registered design as it is, or the design in a file."""
-    if name in design_names():
-        return name
-    if not isinstance(name, str) or not (Path(name).suffix or Path(name).exists()):
-        raise unknown("design", name, [*design_names(), "a .npz or .mat file", "a name that a --plugin registers"])
-    design = read_design(name)
-    if any(leading_axes(design)):
-        raise BdrisError(f"'{name}' holds a design for each of its trials; a simulation needs one for all.")
-    warn_of_power(design, f"The design in '{name}'")
-    return design
 
 
 def groups_of(design: Design) -> int | None:
@@ -139,19 +124,13 @@ def _note_idle_settings(s: LinkSettings, design: Design | str) -> None:
     )
 
 
-def _users(s: LinkSettings, training: bool, has_model: bool) -> str:
-    """The part of a bank to test on. A design in a file may have learned from it."""
-    users, entries = s.channel["users"], receiver_entries(getattr(s, "receivers", None))
-    from_file = any(design not in (None, *DESIGNS) for design in (s.design, *(e.get("design") for e in entries)))
-    learns = any(learns_from_channels(str(e.get("name")), getattr(s, "receiver", {}) | e) for e in entries)
-    if not (training or has_model or from_file or learns):
-        return users or "all"
+def _chosen_users(bank: Bank, users: str | None, training: bool) -> Bank:
+    """The part of a bank that the settings choose. If they choose none, an evaluation decides by its entries."""
+    if not training:
+        return bank.part(users) if users else bank
     if users not in (None, "test"):
-        if training:
-            raise BdrisError(f"channel.users is {users}, but training always tests on the test users. Drop it.")
-        message = f"With channel.users={users}, whatever learned from this bank meets users it has seen."
-        warnings.warn(message, BdrisWarning, stacklevel=2)
-    return users or "test"
+        raise BdrisError(f"channel.users is {users}, but training always tests on the test users. Drop it.")
+    return bank.part("test")
 
 
 def _channel(settings: Config) -> Channel:

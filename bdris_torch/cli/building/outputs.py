@@ -1,17 +1,20 @@
 """What evaluate, train and report write and print."""
 
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 
-from bdris_torch.cli.config.places import input_files
+from bdris_torch.cli.building.link import Link
+from bdris_torch.cli.config.places import Place, input_files
 from bdris_torch.cli.config.settings import Plot
 from bdris_torch.errors import unknown
 from bdris_torch.experiments.reporting.labels import METRICS
 from bdris_torch.experiments.results import Plots
-from bdris_torch.experiments.runs.fingerprint import file_digest
-from bdris_torch.experiments.runs.record import Record
+from bdris_torch.experiments.runs.folders import Run
+from bdris_torch.experiments.runs.identity import PLUGIN_FILES, Objects, files_named_in, registered_in
 from bdris_torch.experiments.runs.tally import without_stream
 from bdris_torch.experiments.settings import Config, listed
+from bdris_torch.receivers.names import recipe_of
+
+OPTIONS_OF_PLUGINS = ("channel", "receiver", "receivers", "rivals", "vary")
 
 
 def plots_of(plot: Plot, varied: Iterable[str] = ()) -> Plots:
@@ -25,6 +28,20 @@ def plots_of(plot: Plot, varied: Iterable[str] = ()) -> Plots:
     return Plots(listed(plot.metrics), plot.x, plot.bands)
 
 
-def record_of(config: Config, folder: Path | None) -> Record:
-    """A run that is yet to start, with a digest of each file that it reads."""
-    return Record(folder, config, [file_digest(path) for path in input_files(config)])
+def run_of(config: Config, place: Place, links: Sequence[Link], usual_rivals: Sequence[str] = ()) -> Run:
+    """A run that is yet to start. Its identity is its settings, the files that they name, and its plugins."""
+    recipes = [recipe_of(link.model.receiver) for link in links if link.model]
+    objects = registered_in(config, recipes)
+    if objects:  # whose options may name files of their own
+        objects |= files_named_in([config.get(key) for key in OPTIONS_OF_PLUGINS])
+    if place.plugin_sources:
+        objects[PLUGIN_FILES] = place.plugin_sources
+    is_trial_run = config.get("trainer", {}).get("fast_dev_run")
+    return Run(
+        None if is_trial_run else place.folder,
+        config,
+        files=input_files(config),
+        objects=Objects(lambda: objects),
+        overwrite=config["overwrite"],
+        usual_rivals=usual_rivals,
+    )

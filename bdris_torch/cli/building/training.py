@@ -11,28 +11,29 @@ from bdris_torch.cli.building.link import Link, groups_of
 from bdris_torch.cli.config.places import Place
 from bdris_torch.cli.config.settings import Train
 from bdris_torch.cli.console import warn_if
-from bdris_torch.errors import BdrisError, choose, unknown
+from bdris_torch.errors import BdrisError, choose
+from bdris_torch.experiments.names import build_receiver
 from bdris_torch.experiments.reporting.board import folder_name
 from bdris_torch.experiments.runs.record import TRAINED_LAYERS
 from bdris_torch.experiments.settings import Config, given, listed
 from bdris_torch.experiments.training.data import TrainingData
 from bdris_torch.experiments.training.engine import make_trainer
-from bdris_torch.experiments.training.extras import make_callbacks, make_loggers
-from bdris_torch.experiments.training.losses import WITHOUT_RECEIVER, losses
+from bdris_torch.experiments.training.learn import require_known_parts
+from bdris_torch.experiments.training.losses import WITHOUT_RECEIVER
 from bdris_torch.experiments.training.module import DESIGN_LR, LR, Learner
-from bdris_torch.experiments.training.runs import prepare
+from bdris_torch.experiments.training.procedure import prepare
 from bdris_torch.fidelity.inputs import sizes_of
 from bdris_torch.files.captures import Capture
-from bdris_torch.files.origin import DESIGN_PARTS
 from bdris_torch.receivers.names import receivers
-from bdris_torch.registry import REGISTERED, accepted, construct
+from bdris_torch.registry import REGISTERED, accepted
 from bdris_torch.solvers.schedule import LEARNABLE
 
 
 def build_learner(s: Train, link: Link, captures: Capture | None = None) -> tuple[Learner, TrainingData]:
     if len(listed(s.train.snr_db)) > 2:
         raise BdrisError(f"train.snr_db is {s.train.snr_db}; give the lowest and the highest, as in [0,20].")
-    learn, optimizer = what_learns(s, link), given(s.optimizer)
+    learn = what_learns(s)
+    optimizer = given(s.optimizer)
     options: Config = {
         **{key: getattr(s, key) for key in ("loss", "phase_bits", "W_limit", "known_noise")},
         **{key: value for key, value in vars(s.train).items() if key not in ("steps", "devices", "nodes")},
@@ -41,32 +42,42 @@ def build_learner(s: Train, link: Link, captures: Capture | None = None) -> tupl
         "watch_snr_db": s.snr_db,
     }
     learner, data = prepare(_receiver(s, link, learn), link.simulator, learn, s.force, options, captures)
+    _note_idle_settings(s, learn, learner)
+    return learner, data
+
+
+def _note_idle_settings(s: Train, learn: list[str], learner: Learner) -> None:
     learning = {group["name"] for group in learner.parameter_groups()}
+    lr_is_idle = s.train.lr != LR and "receiver" not in learning
+    design_lr_is_idle = s.train.design_lr != DESIGN_LR and "design" not in learning
+    limit_is_idle = s.W_limit != "modulus" and "W" not in learn and "calibration" not in learn
     warn_if(
         {
-            "train.lr changes nothing, since the receiver does not learn": "receiver" not in learning
-            and s.train.lr != LR,
-            "train.design_lr changes nothing, since the design does not learn": "design" not in learning
-            and s.train.design_lr != DESIGN_LR,
-            "W_limit changes nothing, since W does not learn": s.W_limit != "modulus"
-            and not {"W", "calibration"} & set(learn),
+            "train.lr changes nothing, since the receiver does not learn": lr_is_idle,
+            "train.design_lr changes nothing, since the design does not learn": design_lr_is_idle,
+            "W_limit changes nothing, since W does not learn": limit_is_idle,
         }
     )
-    return learner, data
 
 
 def build_trainer(s: Train, link: Link, place: Place) -> Trainer:
     for key in s.trainer.keys() & {"logger", "callbacks", "plugins"}:
         raise BdrisError(f"trainer.{key} takes objects, which a config cannot hold. Use logger= or callbacks=.")
     options = {
-        "log_every_n_steps": min(10, s.train.validate_every),
         **given(s.trainer),
         "devices": s.train.devices,
         "num_nodes": s.train.nodes,
-        "logger": make_loggers(_named("logger", s.logger), place.folder, folder_name(place.listing.name)) or False,
-        "callbacks": make_callbacks(_named("callbacks", s.callbacks), place.folder),
+        "logger": _named("logger", s.logger),
+        "callbacks": _named("callbacks", s.callbacks),
     }
-    return make_trainer(s.train.steps, torch.device(link.simulator.device), place.folder, options)
+    return make_trainer(
+        s.train.steps,
+        torch.device(link.simulator.device),
+        place.folder,
+        options,
+        validate_every=s.train.validate_every,
+        run_name=folder_name(place.listing.name),
+    )
 
 
 def sized_by(captures: Capture | None, s: Train) -> Train:
@@ -78,33 +89,30 @@ def sized_by(captures: Capture | None, s: Train) -> Train:
     return replace(s, system=s.system | sizes | {"Q": groups_of(captures.design)} | given(s.system))
 
 
-def what_learns(s: Train, link: Link) -> list[str]:
+def what_learns(s: Train) -> list[str]:
     """The config's list, or by default all that the loss can reach but the start, which not every receiver has."""
-    choose("loss", s.loss, losses())
-    unfolded = "learn" in accepted(choose("receiver", s.receiver["name"], receivers()))
-    reachable = [*LEARNABLE * (unfolded and s.loss not in WITHOUT_RECEIVER), "P", "W"]
-    learn = [part for part in reachable if part != "start"] if s.learn is None else listed(s.learn)
-    for part in learn:
-        if part not in (*LEARNABLE, *DESIGN_PARTS):
-            raise unknown("entry of learn", part, (*LEARNABLE, *DESIGN_PARTS))
-        if part not in [*reachable, "Theta"] + ["calibration"] * (link.simulator.fixed_design.cal_blocks > 0):
-            raise BdrisError(
-                f"'{part}' cannot learn with loss={s.loss}, this receiver and cal_blocks={s.cal_blocks}. "
-                f"Choose from {', '.join(reachable)}."
-            )
-    return learn
+    if s.learn is not None:
+        require_known_parts(listed(s.learn))
+        return listed(s.learn)
+    factory = choose("receiver", s.receiver["name"], receivers())
+    if "learn" not in accepted(factory) or s.loss in WITHOUT_RECEIVER:
+        return ["P", "W"]
+    return [part for part in (*LEARNABLE, "P", "W") if part != "start"]
 
 
 def _receiver(s: Train, link: Link, learn: list[str]) -> nn.Module:
     options = given(s.receiver)
     name = options.pop("name", None)
     factory = choose("receiver", name, receivers())
-    implied: Config = {} if name in REGISTERED["receiver"] else {"layers": TRAINED_LAYERS, "ridge": 1.0}
-    implied |= {"learn": [part for part in learn if part in LEARNABLE], "modulation": link.simulator.system.modulation}
-    warn_if({f"receiver.{k} changes nothing at a fixed depth": is_idle(k, name, implied | options) for k in options})
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(s.seed)  # for weights that start at random
-        return construct(name, factory, {k: v for k, v in implied.items() if k in accepted(factory)} | options)
+    offered: Config = {
+        "learn": [part for part in learn if part in LEARNABLE],
+        "modulation": link.simulator.system.modulation,
+    }
+    if name not in REGISTERED["receiver"]:
+        offered |= {"layers": TRAINED_LAYERS, "ridge": 1.0}
+    for option in options:
+        warn_if({f"receiver.{option} changes nothing at a fixed depth": is_idle(option, name, offered | options)})
+    return build_receiver(name, factory, options, offered, s.seed)
 
 
 def _named(group: str, chosen: Config) -> list[Config]:

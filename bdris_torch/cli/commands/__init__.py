@@ -2,7 +2,6 @@
 
 import gc
 import importlib
-import runpy
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -11,7 +10,7 @@ from typing import NamedTuple
 from bdris_torch.cli.config import settings
 from bdris_torch.cli.config.places import Place
 from bdris_torch.cli.console import console
-from bdris_torch.errors import BdrisError
+from bdris_torch.cli.plugins import loaded
 from bdris_torch.experiments.settings import Config
 
 
@@ -69,13 +68,9 @@ class Job(NamedTuple):
     def run(self, config: Config, place: Place) -> float | None:
         """Returns what a sweeper minimises, if the command has such a number."""
         typed = settings.typed(COMMANDS[self.command].settings, config)
-        for plugin in self.plugins:
-            if not plugin.is_file():
-                raise BdrisError(f"There is no plugin '{plugin}'. Give a Python file that calls bd.register.")
-            sys.path.append(str(plugin.parent))  # so that it can import its neighbours
-            runpy.run_path(str(plugin))
-        with console():
-            return getattr(_imported(f"{__name__}.{self.command}"), self.command)(typed, place)
+        with loaded(self.plugins) as sources, console():
+            command = getattr(_imported(f"{__name__}.{self.command}"), self.command)
+            return command(typed, place._replace(plugin_sources=sources))
 
 
 def _imported(name: str) -> ModuleType:

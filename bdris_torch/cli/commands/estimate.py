@@ -17,6 +17,8 @@ from bdris_torch.cli.config import settings
 from bdris_torch.cli.config.places import Place, input_files
 from bdris_torch.errors import BdrisError, BdrisWarning, MisfitWarning, NoiseVarianceWarning, choose
 from bdris_torch.experiments.evaluation.identifiable import after_the_rank_test, more_blocks, refuse
+from bdris_torch.experiments.evaluation.methods import needs_no_rank_test
+from bdris_torch.experiments.names import build_receiver
 from bdris_torch.experiments.settings import given
 from bdris_torch.fidelity.inputs import sizes_of
 from bdris_torch.files.arrays import is_mat
@@ -26,7 +28,6 @@ from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import read_model, require_alphabet
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.names import depth, receivers, structure
-from bdris_torch.registry import accepted, construct
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.simulator import Simulator
@@ -87,8 +88,7 @@ def _receiver(s: settings.Estimate, design: Design) -> tuple[nn.Module, str]:
     if s.model is None:
         modulation = s.modulation or System.modulation
         factory = choose("receiver", name, receivers())
-        alphabet = {"modulation": modulation} if "modulation" in accepted(factory) else {}
-        return construct(name, factory, alphabet | options).eval(), modulation
+        return build_receiver(name, factory, options, {"modulation": modulation}, seed=0).eval(), modulation
     if name != "tucker" or options:
         raise BdrisError("A model brings its own receiver; drop model= or the receiver options.")
     model = read_model(s.model)
@@ -107,6 +107,8 @@ def _receiver(s: settings.Estimate, design: Design) -> tuple[nn.Module, str]:
 
 
 def _require_identifiable(receiver: nn.Module, system: System, capture: Capture, force: bool) -> None:
+    if needs_no_rank_test(receiver):
+        return
     design, pilots = capture.design, capture.pilots
     system, model = replace(system, K=design.K - design.cal_blocks), structure(receiver)
     verdict = identify(model, system, design, pilots=pilots)

@@ -4,17 +4,17 @@ from pathlib import Path
 
 from bdris_torch.cli.building.entries import entries_of
 from bdris_torch.cli.building.link import Link, build_link, resolved
-from bdris_torch.cli.building.outputs import plots_of, record_of
-from bdris_torch.cli.config.places import Place, input_files, resumable_at
+from bdris_torch.cli.building.outputs import plots_of, run_of
+from bdris_torch.cli.config.places import Place, resumable_at
 from bdris_torch.cli.config.settings import Evaluate
 from bdris_torch.cli.config.vary import variants
 from bdris_torch.cli.console import warn_if
-from bdris_torch.experiments.evaluation.comparison import compare, line_up
+from bdris_torch.experiments.evaluation.comparison import line_up, run_comparison
+from bdris_torch.experiments.evaluation.entries import on_unseen_users
 from bdris_torch.experiments.evaluation.lineup import Bench
 from bdris_torch.experiments.evaluation.methods import Method, SemiBlind, Steering, ZeroForcing
 from bdris_torch.experiments.evaluation.monte_carlo import Budget, Stage
-from bdris_torch.experiments.reporting.board import headlines, log_results
-from bdris_torch.experiments.runs.folders import open_record
+from bdris_torch.experiments.reporting.board import headlines
 from bdris_torch.experiments.settings import Config, flat, given, listed, receiver_entries, snr_points
 from bdris_torch.experiments.splits import note_users
 from bdris_torch.system.design import Scattering
@@ -29,35 +29,43 @@ def evaluate(settings: Evaluate, place: Place) -> float:
         print(f"The model was trained at SNRs of {span} dB.")
 
     config = resolved(settings, links[0]).plain()
-    record = open_record(record_of(config, place.folder), overwrite=settings.overwrite, inputs=input_files(config))
+    run = run_of(config, place, links)
     with resumable_at(place.folder):
-        results = compare(list(stages), record, plots)
-    log_results(record.rows(), record.identity(), place.folder / "tensorboard", place.listing)
+        results = run_comparison(list(stages), run, plots, listing=place.listing)
     print(f"{results}\nResults are in {place.folder}")
     return headlines(results.rows)["nmse_cascade_db"]
 
 
 def stage_of(s: Evaluate, labels: Config) -> tuple[Stage, Link]:
     """The methods and the points of one variant."""
-    budget, points = Budget(s.trials, s.min_errors, s.shard.index, s.shard.count), snr_points(s.snr_db)
+    budget = Budget(s.trials, s.min_errors, s.shard.index, s.shard.count)
+    points = snr_points(s.snr_db)
     link = build_link(s, s.model)
-    papers_model = not (isinstance(link.simulator.told(), Scattering) or link.simulator.system.fresh_symbols)
-    receivers = receiver_entries(
-        ["tucker", *["pakron"] * (papers_model and not s.model)] if s.receivers is None else s.receivers
-    )
-    if s.model and all(entry.get("name") != "model" for entry in receivers):
-        receivers.insert(0, {"name": "model"})
-    steering = (
-        Steering(s.rate.coherence_slots, s.rate.reciprocal, bool(s.rate.water_filling)) if s.rate.measure else None
-    )
-    bench = Bench(link.simulator, link.design_name, s.known_noise, steering)
-    methods = line_up(entries_of(receivers, s.receiver, link), bench, force=s.force)
+    entries = entries_of(_receivers(s, link), s.receiver, link)
+    (simulator,) = on_unseen_users([link.simulator], entries)
+    link = link._replace(simulator=simulator)
+    steering = None
+    if s.rate.measure:
+        steering = Steering(s.rate.coherence_slots, s.rate.reciprocal, bool(s.rate.water_filling))
+    methods = line_up(entries, Bench(simulator, link.design_name, s.known_noise, steering), force=s.force)
     _note_idle_settings(s, methods)
     if link.model and "channel" in link.model.config:
         named = bool(link.model.config["channel"]["file"])  # a bank that was made in Python has no name
         then, now = _conditions(link.model.config, named), _conditions(s.plain(), named)
         warn_if({f"The model was trained with {then}, and is tested with {now}": then != now})
     return Stage(methods, points, budget, labels), link
+
+
+def _receivers(s: Evaluate, link: Link) -> list[Config]:
+    """The list in the settings, or the usual one. A model comes first, unless the list places it."""
+    receivers = s.receivers
+    if receivers is None:
+        is_papers_model = not (isinstance(link.simulator.told(), Scattering) or link.simulator.system.fresh_symbols)
+        receivers = ["tucker", "pakron"] if is_papers_model and not s.model else ["tucker"]
+    entries = receiver_entries(receivers)
+    if s.model and all(entry.get("name") != "model" for entry in entries):
+        entries.insert(0, {"name": "model"})
+    return entries
 
 
 def _note_idle_settings(s: Evaluate, methods: list[Method]) -> None:

@@ -5,20 +5,19 @@ from dataclasses import replace
 
 import torch
 
-from bdris_torch.cli.building.closing import closing_methods, rival_list
+from bdris_torch.cli.building.closing import closing_methods, rival_list, usual_closing_rivals
 from bdris_torch.cli.building.link import build_link, resolved
-from bdris_torch.cli.building.outputs import plots_of, record_of
+from bdris_torch.cli.building.outputs import plots_of, run_of
 from bdris_torch.cli.building.training import build_learner, build_trainer, sized_by, what_learns
-from bdris_torch.cli.config.places import Place, input_files, resumable_at
+from bdris_torch.cli.config.places import Place, resumable_at
 from bdris_torch.cli.config.settings import Train
 from bdris_torch.cli.console import warn_if
-from bdris_torch.experiments.evaluation.comparison import compare
+from bdris_torch.experiments.evaluation.comparison import compare, log_to_tensorboard
 from bdris_torch.experiments.evaluation.monte_carlo import Budget, Stage
-from bdris_torch.experiments.reporting.board import log_results
 from bdris_torch.experiments.settings import snr_points
 from bdris_torch.experiments.splits import note_users
+from bdris_torch.experiments.training.procedure import run_training
 from bdris_torch.experiments.training.ranks import is_first_rank
-from bdris_torch.experiments.training.runs import run
 from bdris_torch.files.captures import read_capture
 from bdris_torch.system.channels import Rayleigh
 
@@ -32,11 +31,13 @@ ON_PRIORS = (
 
 def train(settings: Train, place: Place) -> float:
     """Returns the best validation loss. All that can be refused is, before anything is written."""
-    plots, points, budget = plots_of(settings.plot), snr_points(settings.snr_db), Budget(settings.trials)
+    plots = plots_of(settings.plot)
+    points = snr_points(settings.snr_db)
+    budget = Budget(settings.trials)
     captures = read_capture(settings.captures) if settings.captures else None
     settings = sized_by(captures, settings)
     link = build_link(settings, training=True)
-    settings = replace(resolved(settings, link), learn=what_learns(settings, link), rivals=rival_list(settings.rivals))
+    settings = replace(resolved(settings, link), learn=what_learns(settings), rivals=rival_list(settings.rivals))
     learner, data = build_learner(settings, link, captures)
     on_priors = captures is not None and not settings.channel["file"] and link.simulator.channel == Rayleigh()
     if on_priors:
@@ -45,21 +46,21 @@ def train(settings: Train, place: Place) -> float:
     assert learner.design is not None
     with torch.no_grad():
         untrained = copy.deepcopy(learner.receiver), learner.design()
-    config = settings.plain()
-    record = record_of(config, folder)
+    run = run_of(settings.plain(), place, [link], usual_closing_rivals(learner.receiver))
     if settings.trainer.get("fast_dev_run"):
-        settings, budget, record.folder = replace(settings, rivals=[]), Budget(min(budget.trials, TRIAL_RUN)), None
+        settings = replace(settings, rivals=[])
+        budget = Budget(min(budget.trials, TRIAL_RUN))
     closing_methods(settings, link, untrained, untrained, rehearsal=True)
     if is_first_rank():
         note_users(link.simulator)
 
     with resumable_at(folder):
-        trained = run(trainer, learner, data, record, overwrite=settings.overwrite, inputs=input_files(config))
+        trained = run_training(trainer, learner, data, run)
         if is_first_rank():
             methods = closing_methods(settings, link, trained, untrained)
-            results = compare([Stage(methods, points, budget, {})], record, plots)
-            if record.folder and "tensorboard" in settings.logger:
-                log_results(record.rows(), record.identity(), folder / "tensorboard", place.listing)
-            print(results, f"Results are in {folder}" if record.folder else "A trial run writes nothing.", sep="\n")
+            results = compare([Stage(methods, points, budget, {})], run.record, plots)
+            if "tensorboard" in settings.logger:
+                log_to_tensorboard(run.record, place.listing)
+            print(results, f"Results are in {folder}" if run.folder else "A trial run writes nothing.", sep="\n")
             warn_if({ON_PRIORS: on_priors})
     return learner.best["loss"]

@@ -13,10 +13,11 @@ from bdris_torch.experiments.settings import Config, Listing
 
 
 class Place(NamedTuple):
-    """A run's folder, and its name within a sweep."""
+    """A run's folder, its name within a sweep, and the source of the plugins that it runs with."""
 
     folder: Path
     listing: Listing = Listing()
+    plugin_sources: tuple[str, ...] = ()
 
 
 def new_folder(command: str, config: Config, given: Mapping[str, str]) -> Path:
@@ -54,8 +55,6 @@ def input_files(config: Any, key: str = "") -> list[Path]:
         return [path for item in config for path in input_files(item, key)]
     if isinstance(config, str) and key == "model":
         return [model_path(config)]
-    return (
-        [Path(config)]
-        if isinstance(config, str) and key in ("file", "design", "hardware", "captures") and Path(config).is_file()
-        else []
-    )
+    if isinstance(config, str) and key in ("file", "design", "hardware", "captures") and Path(config).is_file():
+        return [Path(config)]
+    return []

@@ -8,22 +8,21 @@ from typing import Any
 from torch import nn
 
 from bdris_torch.errors import BdrisError, BdrisWarning
-from bdris_torch.experiments.evaluation.comparison import compare, line_up
-from bdris_torch.experiments.evaluation.lineup import BEST, Bench, Entry, name_of
+from bdris_torch.experiments.evaluation.comparison import line_up, run_comparison
+from bdris_torch.experiments.evaluation.entries import entry_of, name_of_receiver, on_unseen_users
+from bdris_torch.experiments.evaluation.lineup import Bench, Entry, name_of
 from bdris_torch.experiments.evaluation.methods import Steering
 from bdris_torch.experiments.evaluation.monte_carlo import Budget, Stage
-from bdris_torch.experiments.evaluation.power import warn_of_power
-from bdris_torch.experiments.evaluation.rivals import learns_from_channels, rival_entries
+from bdris_torch.experiments.evaluation.rivals import rival_entries
 from bdris_torch.experiments.results import Plots, Results
-from bdris_torch.experiments.runs.fingerprint import fingerprint
-from bdris_torch.experiments.runs.folders import open_record
-from bdris_torch.experiments.runs.record import Record
+from bdris_torch.experiments.runs.fingerprint import Architecture, Weights
+from bdris_torch.experiments.runs.folders import Run
+from bdris_torch.experiments.runs.identity import Objects, files_named_in, link_objects, registered_in
 from bdris_torch.experiments.settings import Config, cell, flat, given, listed, snr_points
-from bdris_torch.experiments.splits import held_out, note_users
+from bdris_torch.experiments.splits import note_users
 from bdris_torch.files.description import describe
-from bdris_torch.files.origin import learned_a_design, name_of_design
+from bdris_torch.files.origin import learned_a_design
 from bdris_torch.registry import construct
-from bdris_torch.system.bank import Bank
 from bdris_torch.system.design import Design
 from bdris_torch.system.simulator import Simulator
 
@@ -66,27 +65,28 @@ def evaluate(
             "water_filling" and "coherence_slots".
         force: run a receiver that cannot be identified, which is otherwise refused.
         folder: where to write what `bdris evaluate` writes. The same call resumes a run there, and more trials
-            extend it. By default nothing is written.
+            extend it. A call that differs in anything else, code and weights included, is refused. By default
+            nothing is written.
         overwrite: replace another run in that folder.
         progress: show a progress bar.
     """
     entries = _entries(receivers)
     entries += rival_entries(rivals, entries[0].receiver if entries else None)
-    links = _simulators(simulator, entries)
+    links = on_unseen_users(_simulators(simulator), entries)
     _warn_of_designs_left_behind(entries, links)
-    for entry in entries:
-        warn_of_power(entry.design, f"The design of '{entry.label}'")
-    for link in links:
-        warn_of_power(link.design, "The simulator's design")
-    steering = construct("rate", Steering, rate if isinstance(rate, Mapping) else {}) if rate else None
-    budget, stages = Budget(trials, min_errors), []
+    objects = Objects(lambda: _entry_objects(entries) | link_objects(links))
+    steering = None
+    if rate:
+        steering = construct("rate", Steering, rate if isinstance(rate, Mapping) else {})
+    budget = Budget(trials, min_errors)
+    stages = []
     for link, setting in zip(links, _differences(links), strict=True):
         methods = line_up(entries, Bench(link, name_of(link.design), known_noise, steering), force=force)
         stages.append(Stage(methods, _points(snr_db, link), budget, setting))
     note_users(*links)
 
     config = describe(links[0]) | {
-        "receivers": [{"name": _name(entry.receiver), "label": entry.label} for entry in entries],
+        "receivers": [{"name": name_of_receiver(entry.receiver), "label": entry.label} for entry in entries],
         "snr_db": [stage.snr_db for stage in stages] if len(stages) > 1 else stages[0].snr_db,
         "trials": int(trials),
         "min_errors": min_errors and int(min_errors),
@@ -94,37 +94,31 @@ def evaluate(
         "rate": vars(steering) if steering else {},
         "vary": {key: [stage.setting[key] for stage in stages] for key in stages[0].setting},
     }
-    inputs = [fingerprint(entries, [(link.design, link.channel, link.hardware) for link in links])]
-    record = open_record(Record(None if folder is None else Path(folder), config, inputs), overwrite=overwrite)
-    results = compare(stages, record, Plots(), progress=progress)
-    if record.folder is not None:
-        from bdris_torch.experiments.reporting.board import log_results
-
-        log_results(record.rows(), record.identity(), record.folder / "tensorboard")
-    return results
+    run = Run(None if folder is None else Path(folder), config, objects=objects, overwrite=overwrite)
+    return run_comparison(stages, run, Plots(), progress=progress)
 
 
 def _entries(receivers: Any) -> list[Entry]:
     if isinstance(receivers, Mapping):
-        return [_entry(receiver, str(label)) for label, receiver in receivers.items()]
+        return [entry_of(receiver, str(label)) for label, receiver in receivers.items()]
     is_pair = isinstance(receivers, tuple) and len(receivers) == 2 and isinstance(receivers[1], Design)
-    return [_entry(receiver, None) for receiver in ([receivers] if is_pair else listed(receivers))]
+    if is_pair:
+        return [entry_of(receivers)]
+    return [entry_of(receiver) for receiver in listed(receivers)]
 
 
-def _entry(what: Any, label: str | None) -> Entry:
-    if isinstance(what, tuple) and len(what) == 2:
-        what = {"name": what[0], "design": what[1]}
-    options = dict(what) if isinstance(what, Mapping) else {"name": what}
-    receiver, design = options.pop("name", None), options.pop("design", None)
-    if isinstance(receiver, type) or not (isinstance(receiver, str) or callable(receiver)):
-        raise BdrisError(f'{receiver!r} is not a receiver. Give a module such as bd.Tucker(), or a name such as "crb".')
-    if not isinstance(design, Design | str | None):
-        raise BdrisError(f"The design of {_name(receiver)} is a {type(design).__name__}; give a bd.Design or a name.")
-    label, cal_blocks = label or str(options.pop("label", _name(receiver))), options.pop("cal_blocks", None)
-    if options and not isinstance(receiver, str):
-        raise BdrisError(f"'{label}' is a module already, so {', '.join(options)} cannot apply. Build it with them.")
-    design_name = name_of_design(receiver, design) if isinstance(design, Design) else None
-    return Entry(label, receiver, options, design, design_name, cal_blocks)
+def _entry_objects(entries: list[Entry]) -> dict[str, object]:
+    """What each entry consists of. A module's modes do not count, since it runs in eval mode."""
+    objects: dict[str, object] = {}
+    for entry in entries:
+        receiver: object = entry.receiver
+        if isinstance(receiver, nn.Module):
+            objects[f"the weights of '{entry.label}'"] = Weights(receiver)
+            receiver = Architecture(receiver)
+        objects[f"the receiver '{entry.label}'"] = receiver, sorted(entry.options.items())
+        objects[f"the design of '{entry.label}'"] = entry.design, entry.cal_blocks
+        objects |= registered_in(entry.receiver, entry.options, entry.design) | files_named_in(entry.options)
+    return objects
 
 
 def _warn_of_designs_left_behind(entries: list[Entry], links: list[Simulator]) -> None:
@@ -137,28 +131,11 @@ def _warn_of_designs_left_behind(entries: list[Entry], links: list[Simulator]) -
             warnings.warn(message, BdrisWarning, stacklevel=3)
 
 
-def _name(receiver: object) -> str:
-    return receiver if isinstance(receiver, str) else getattr(receiver, "__name__", type(receiver).__name__)
-
-
-def _simulators(simulator: Any, entries: list[Entry]) -> list[Simulator]:
+def _simulators(simulator: Any) -> list[Simulator]:
     links = [Simulator()] if simulator is None else listed(simulator)
     if not links or not all(isinstance(link, Simulator) for link in links):
         raise BdrisError(f"simulator is a {type(simulator).__name__}; give a bd.Simulator, or a list of them.")
-    if learned := any(map(_may_have_learned, entries)):
-        for users in {link.channel.users for link in links if isinstance(link.channel, Bank)} - {None, "test"}:
-            message = f"On bank.part('{users}'), whatever learned from this bank meets users it has seen."
-            warnings.warn(f"{message} Give the whole bank, or its part 'test'.", BdrisWarning, stacklevel=3)
-    learned = learned or any(isinstance(link.design, Design) for link in links)
-    return [held_out(link) for link in links] if learned else links
-
-
-def _may_have_learned(entry: Entry) -> bool:
-    if isinstance(entry.design, Design) or entry.design == BEST:
-        return True
-    if isinstance(entry.receiver, str):
-        return learns_from_channels(entry.receiver, entry.options)
-    return not isinstance(entry.receiver, nn.Module) or bool(entry.receiver.state_dict())
+    return links
 
 
 def _differences(links: list[Simulator]) -> list[Config]:

@@ -59,6 +59,10 @@ def smallest_K(judge: Callable[[Simulator], Verdict | None], link: Simulator) ->
 def more_blocks(judge: Callable[[Simulator], Verdict | None], link: Simulator) -> str:
     """The remedy for a link that cannot be identified."""
     K = smallest_K(judge, link)
-    if K and K > link.system.K:
+    if K is None and link.system.K < link.system.fewest_blocks:  # the sizes may be too large for the search
+        K = link.system.fewest_blocks
+    if K is not None and K > link.system.K:
         return f"Raise K to {K} or more"
-    return "K is enough, so " + ("raise cal_blocks" if link.fixed_design.cal_blocks else "change the design")
+    if link.fixed_design.cal_blocks:
+        return "K is enough, so raise cal_blocks"
+    return "K is enough, so change the design"

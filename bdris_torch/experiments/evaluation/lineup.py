@@ -24,6 +24,8 @@ from bdris_torch.experiments.evaluation.methods import (
     Steering,
     ZeroForcing,
 )
+from bdris_torch.experiments.names import build_receiver
+from bdris_torch.experiments.power import warn_of_power, warn_of_power_on
 from bdris_torch.experiments.settings import given
 from bdris_torch.experiments.sites import fit_priors, known_channels
 from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
@@ -39,7 +41,7 @@ from bdris_torch.receivers.pilot_assisted import Btals, LeastSquares, RankOneFit
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.registry import accepted, construct
 from bdris_torch.system.design import Design, Scattering
-from bdris_torch.system.designs import CIRCUITS
+from bdris_torch.system.designs import CIRCUITS, is_registered
 from bdris_torch.system.simulator import Simulator
 from bdris_torch.system.structure import diagonal_blocks, has_groups
 
@@ -128,19 +130,35 @@ def covariance_receiver(simulator: Simulator, **loop: Any) -> CovarianceTucker:
 
 
 def _own_bench(entry: Entry, bench: Bench) -> Bench:
+    """The bench with the entry's own design and calibration blocks, and the name that the results give them."""
     design = _plainest(bench.simulator) if entry.design == BEST else entry.design
     changes = given({"design": design, "cal_blocks": entry.cal_blocks})
-    simulator = replace(bench.simulator, **changes) if changes else bench.simulator
-    if not has_groups(simulator.fixed_design.S, simulator.system.Q):
-        raise BdrisError(f"The design's S joins elements across Q={simulator.system.Q} groups. Change system.Q.")
-    surface = simulator.fixed_design
-    if isinstance(surface, Scattering) and surface.groups < simulator.system.Q:
-        raise BdrisError(f"The design's matrices have {surface.groups} group(s). Set system.Q={surface.groups}.")
-    chooses = entry.design == BEST and design not in CIRCUITS
-    name = "best closed-form" if chooses else bench.design_name if design is None else name_of(design)
-    added = added_blocks(simulator)
-    name = Path(entry.design_name or name).name + (f"+{added}" if added else "")
-    return replace(bench, simulator=simulator, design_name=name)
+    link = replace(bench.simulator, **changes) if changes else bench.simulator
+    _require_groups(link.fixed_design, link.system.Q)
+    if design is None:
+        warn_of_power_on(link)
+    elif isinstance(design, Design) or is_registered(design):
+        warn_of_power(link.fixed_design, f"The design of '{entry.label}'")
+
+    if entry.design_name:
+        name = entry.design_name
+    elif design is None:
+        name = bench.design_name
+    elif entry.design == BEST and design not in CIRCUITS:
+        name = "best closed-form"
+    else:
+        name = name_of(design)
+    name = Path(name).name
+    if added_blocks(link):
+        name += f"+{added_blocks(link)}"
+    return replace(bench, simulator=link, design_name=name)
+
+
+def _require_groups(design: Design, Q: int) -> None:
+    if not has_groups(design.S, Q):
+        raise BdrisError(f"The design's S joins elements across Q={Q} groups. Change system.Q.")
+    if isinstance(design, Scattering) and design.groups < Q:
+        raise BdrisError(f"The design's matrices have {design.groups} group(s). Set system.Q={design.groups}.")
 
 
 def added_blocks(link: Simulator) -> int:
@@ -152,8 +170,11 @@ def _plainest(link: Simulator) -> str:
     """The named design that needs no learning, among those that this link's surface can realise."""
     if isinstance(link.design, str) and link.design in CIRCUITS:
         return link.design
-    design = link.fixed_design
-    return "symmetric_chirp" if design.symmetric else "reciprocal" if isinstance(design, Scattering) else "chirp"
+    if link.fixed_design.symmetric:
+        return "symmetric_chirp"
+    if isinstance(link.fixed_design, Scattering):
+        return "reciprocal"
+    return "chirp"
 
 
 def name_of(design: Design | str) -> str:
@@ -187,10 +208,10 @@ def _semi_blind(receiver: nn.Module, entry: Entry, bench: Bench, side_informatio
 def _named_receiver(
     factory: Callable[..., nn.Module], entry: Entry, bench: Bench, side_information: bool = False
 ) -> Method:
-    alphabet = {"modulation": bench.simulator.system.modulation} if "modulation" in accepted(factory) else {}
+    link = bench.simulator
     options = copy.deepcopy(given(entry.options))  # each link fits the priors among them afresh
-    receiver = construct(str(entry.receiver), factory, alphabet | options)
-    fit_priors(receiver, bench.simulator)
+    receiver = build_receiver(str(entry.receiver), factory, options, {"modulation": link.system.modulation}, link.seed)
+    fit_priors(receiver, link)
     return _semi_blind(receiver, entry, bench, side_information)
 
 

@@ -18,10 +18,12 @@ from bdris_torch.analysis.bound import crb, determines_composite
 from bdris_torch.analysis.identifiability import Verdict, identify, identify_btals
 from bdris_torch.errors import require_count
 from bdris_torch.experiments.runs.tally import RATES
+from bdris_torch.experiments.sites import priors_in
 from bdris_torch.experiments.splits import split
-from bdris_torch.receivers.covariance import CovarianceTucker
+from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.names import depth, structure
 from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal
+from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.receivers.zero_forcing import zero_forcing
 from bdris_torch.system.design import Design, absorb
 from bdris_torch.system.designs import CIRCUITS
@@ -52,6 +54,16 @@ def evaluating(receiver: object) -> Iterator[None]:
             module.training = mode
 
 
+def needs_no_rank_test(receiver: object) -> bool:
+    """Whether this is TUCKER with a built-in prior on both channels, where the priors stand in for missing equations.
+
+    `Hybrid` starts from PAKRON, which has no such help.
+    """
+    if not isinstance(receiver, Tucker) or isinstance(receiver, Hybrid):
+        return False
+    return {place for place, _ in priors_in(receiver)} == {"H", "G"}
+
+
 @dataclass(frozen=True)
 class Steering:
     """The data phase: the slots that a frame's channel lasts, its training included."""
@@ -66,13 +78,21 @@ class Steering:
 
 @dataclass(eq=False)
 class Method:
-    """One curve. `measure` judges a batch of `simulator`'s trials; each name that it returns becomes a column."""
+    """One curve. `measure` judges a batch of `simulator`'s trials; each name that it returns becomes a column.
+
+    Attributes:
+        recipe: for a rival, the receiver and the options that it was given to match another.
+        is_replayable: whether every release gives the same results for it. One that is fitted or tuned to the
+            channels in each run may do better in a later release.
+    """
 
     label: str
     simulator: Simulator
     design_name: str
     _: KW_ONLY
     steering: Steering | None = None
+    recipe: str = ""
+    is_replayable: bool = True
 
     @property
     def uses_truth(self) -> bool:
@@ -198,7 +218,7 @@ class SemiBlind(Method):
         }
 
     def verdict(self, simulator: Simulator) -> Verdict | None:
-        if isinstance(self.receiver, CovarianceTucker):  # its priors stand in for missing equations
+        if needs_no_rank_test(self.receiver):
             return None
         return identify(structure(self.receiver), simulator.system, simulator.told(), simulator.channel)
 

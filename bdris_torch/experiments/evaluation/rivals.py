@@ -1,16 +1,18 @@
 """The classical rivals of a receiver. A new one is one entry of `RIVALS`."""
 
+import json
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
+from bdris_torch.experiments.evaluation.depth import sweeps_of
 from bdris_torch.experiments.evaluation.lineup import BEST, Bench, Entry, added_blocks, kinds, method_of
 from bdris_torch.experiments.evaluation.methods import Method, SemiBlind
 from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.experiments.sites import priors_in
-from bdris_torch.receivers.names import depth, prior_recipe, structure
+from bdris_torch.receivers.names import prior_recipe, structure
 from bdris_torch.system.designs import CIRCUITS
 
 SWEEPS_WITH_PRIORS = 40
@@ -30,9 +32,10 @@ def _paper(subject: SemiBlind) -> tuple[str, dict[str, object]]:
 
 
 def _equal_depth(subject: SemiBlind) -> tuple[str, dict[str, object]]:
-    if depth(subject.receiver) is None:
+    sweeps = sweeps_of(subject)
+    if sweeps is None:
         raise BdrisError(f"'{subject.label}' has no fixed depth, so it has no rival of equal depth.")
-    return "tucker", {"ridge": 1, "layers": depth(subject.receiver)}
+    return "tucker", {"ridge": 1, "layers": sweeps}
 
 
 def _with_priors(priors: Config) -> tuple[str, dict[str, object]]:
@@ -75,8 +78,9 @@ RIVALS = {
 }
 
 
-def usual_rivals(*, with_priors: bool) -> list[str]:
+def usual_rivals(receiver: object) -> list[str]:
     """The names of all that apply. Those with fitted priors join a receiver that has priors of its own."""
+    with_priors = any(priors_in(receiver))
     return [name for name in RIVALS if with_priors or name not in WITH_PRIORS]
 
 
@@ -87,7 +91,9 @@ def learns_from_channels(name: str, options: Mapping[str, object]) -> bool:
 
 def rival_entries(rivals: bool | str | Sequence[str], receiver: object) -> list[Entry]:
     """An entry for each named rival, or with True for all that apply to the receiver, under its usual label."""
-    names = usual_rivals(with_priors=any(priors_in(receiver))) * rivals if isinstance(rivals, bool) else listed(rivals)
+    if rivals is False:
+        return []
+    names = usual_rivals(receiver) if rivals is True else listed(rivals)
     return [Entry(choose("rival", name, RIVALS).label, name) for name in names]
 
 
@@ -106,7 +112,8 @@ def rival_of(subject: SemiBlind, entry: Entry, bench: Bench) -> Method | None:
     try:
         name, options = rival.receiver(subject)
         matched = Entry(entry.label, name, options, rival.design, design_name, added_blocks(link) or None)
-        return method_of(matched, replace(bench, simulator=link))
+        method = method_of(matched, replace(bench, simulator=link))
+        return replace(method, recipe=json.dumps([name, options], sort_keys=True))
     except BdrisError as error:
         warnings.warn(f"The comparison leaves out '{entry.label}'. {error}", BdrisWarning, stacklevel=2)
         return None

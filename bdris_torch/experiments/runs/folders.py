@@ -2,50 +2,169 @@
 
 import logging
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import yaml
 
-from bdris_torch.errors import BdrisError
+from bdris_torch.errors import BdrisError, BdrisWarning
+from bdris_torch.experiments.runs.identity import (
+    TRAINING_LIMITS,
+    Objects,
+    asks_for_more,
+    differing_objects,
+    differing_settings,
+)
 from bdris_torch.experiments.runs.record import RECORD, Record, read_record, write_text
-from bdris_torch.experiments.settings import Config, listed
+from bdris_torch.experiments.runs.sources import file_digest
+from bdris_torch.experiments.settings import Config
 from bdris_torch.files.atomic import check_unlocked, check_writable, remove
 
 OUTPUTS = (
     *(RECORD, "results.csv", "results.new.csv", "config.yaml", "model.npz", "design.mat", "last.ckpt"),
     *("tensorboard", "plots", "csv_log", "profiler_log"),
 )
+STARTING_WEIGHTS = "the starting weights"
+"""The name of the digest of a receiver's weights before training."""
 
 log = logging.getLogger(__name__)
 
 
-def open_record(
-    record: Record, *, overwrite: bool, inputs: Sequence[Path] = (), usual_rivals: Sequence[str] = ()
-) -> Record:
-    """Start `record` in its folder, or go on with the same run there. Any other is replaced only by `overwrite`.
+class Run:
+    """One call of `evaluate` or `train`, from Python or as a command, and what it does with its folder.
 
-    `inputs` are files that the run reads, and that it must not replace. `usual_rivals` are what `rivals: null`
-    stands for in a training run.
+    If the folder holds the same run, this one goes on from it. Any other run there is refused, unless `overwrite`
+    replaces it. Nothing is written before `open`.
+
+    Args:
+        folder: None for a run that writes nothing.
+        config: the settings, as plain data.
+        files: the files that the run reads, and that it must not replace.
+        objects: whatever else can change its results.
+        overwrite: start afresh.
+        usual_rivals: what `rivals: null` stands for in a training run.
     """
-    if (folder := record.folder) is None:
-        return record
-    if continues(record, overwrite=overwrite):
-        _take_over(read_record(folder / RECORD), record, usual_rivals)
-    else:
-        claim(folder, overwrite=overwrite, inputs=inputs, training="train" in record.config)
-    record.save()
-    write_text(folder / "config.yaml", yaml.safe_dump(record.config, sort_keys=False, allow_unicode=True))
-    return record
 
+    def __init__(
+        self,
+        folder: Path | None,
+        config: Config,
+        *,
+        files: Sequence[Path] = (),
+        objects: Objects,
+        overwrite: bool,
+        usual_rivals: Sequence[str] = (),
+    ) -> None:
+        self.folder = folder
+        self._files = files
+        self._objects = objects
+        self._overwrite = overwrite
+        self._usual_rivals = usual_rivals
+        self.record = Record(folder, config, [file_digest(path) for path in files], digests=dict(objects.digests))
 
-def continues(record: Record, *, overwrite: bool) -> bool:
-    """Whether a run goes on from what its folder holds. A job that Slurm has requeued does, despite `overwrite`."""
-    if record.folder is None or not (path := record.folder / RECORD).is_file():
-        return False
-    requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
-    return not overwrite or (requeued and read_record(path).identity() == record.identity())
+    def earlier(self) -> Record | None:
+        """The record in the folder that this run is to go on from, or None if it starts afresh.
+
+        A job that Slurm has requeued goes on from its own record, despite `overwrite`.
+        """
+        if self.folder is None or not (self.folder / RECORD).is_file():
+            return None
+        if not self._overwrite:
+            return read_record(self.folder / RECORD)
+        if os.environ.get("SLURM_RESTART_COUNT", "0") == "0":
+            return None
+        earlier = read_record(self.folder / RECORD)
+        is_same = not differing_settings(earlier, self.record) and not differing_objects(earlier, self.record)
+        return earlier if is_same else None
+
+    def unverified_earlier(self) -> Record | None:
+        """The earlier record, if its settings fit but it has no digests to compare this run's objects with.
+
+        The caller then checks that the objects still give some of the stored results.
+        """
+        earlier = self.earlier()
+        if earlier is None or not earlier.is_unverified or not self._objects.digests:
+            return None
+        self._require_same(earlier)
+        return earlier
+
+    def open(self, *, reuse: bool = True) -> None:
+        """Take over the folder's results if they are this run's, or else claim the folder. Then write the record.
+
+        Args:
+            reuse: False for a training run that has no checkpoint, and so begins again even in its own folder.
+        """
+        if self.folder is None:
+            return
+        earlier = self.earlier()
+        if earlier is None:
+            claim(self.folder, overwrite=self._overwrite, inputs=self._files, training="train" in self.record.config)
+        else:
+            self._require_same(earlier)
+            if reuse:
+                self._take_over(earlier)
+        self.record.save()
+        config = yaml.safe_dump(self.record.config, sort_keys=False, allow_unicode=True)
+        write_text(self.folder / "config.yaml", config)
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Around the work. However that ends, the record notes how it has left the objects.
+
+        Training changes a receiver in place, and so may a module that keeps a cache. A second call with those
+        same objects is still this run.
+        """
+        try:
+            yield
+        finally:
+            if self.folder is not None and self._objects.digests:
+                self.record.digests_after = self._objects.digests_now()
+                self.record.save()
+
+    def refusal(self, differences: Sequence[str]) -> BdrisError:
+        """The error for a folder that holds another run."""
+        remedy = "Choose another output_dir, or pass overwrite=true."
+        if self.record.is_from_python:
+            remedy = "Choose another folder, or pass overwrite=True."
+        if STARTING_WEIGHTS in differences:
+            remedy += " To resume with weights that start at random, call torch.manual_seed before you make them."
+        return BdrisError(f"'{self.folder}' holds another run (it differs in {', '.join(differences[:5])}). {remedy}")
+
+    def _require_same(self, earlier: Record) -> None:
+        old, new = earlier.identity(), self.record.identity()
+        settings = differing_settings(earlier, self.record)
+        differences = [key for key in settings if not asks_for_more(key, old, new, self._usual_rivals)]
+        differences += differing_objects(earlier, self.record)
+        if differences:
+            raise self.refusal(differences)
+
+    def _take_over(self, earlier: Record) -> None:
+        record = self.record
+        raised = differing_settings(earlier, record)
+        if raised:
+            log.info(f"'{self.folder}' holds this run, which now asks for more {' and '.join(raised)}; extending it.")
+        else:
+            log.info(f"'{self.folder}' holds this same run{', finished' if earlier.complete else '; resuming it'}.")
+            record.complete = earlier.complete
+        if not set(raised) & set(TRAINING_LIMITS):  # a model that trains on is tested anew
+            record.points = earlier.points
+        if set(raised) - {"rivals", "snr_db"}:
+            for point in record.points:
+                point.finished = False
+
+        if earlier.package != record.package:
+            _warn(
+                f"The results in '{self.folder}' come from another version of bdris_torch, and are reused as they "
+                "are. If a receiver has changed since, run them again for a figure that you will publish."
+            )
+        if self._objects.caveat:
+            _warn(f"The results in '{self.folder}' are reused. {self._objects.caveat}")
+        record.devices = earlier.devices
+        record.package = earlier.package
+        record.digests |= earlier.digests
+        record.digests_after = earlier.digests_after
 
 
 def claim(folder: Path, *, overwrite: bool, inputs: Sequence[Path] = (), training: bool = False) -> None:
@@ -64,33 +183,5 @@ def claim(folder: Path, *, overwrite: bool, inputs: Sequence[Path] = (), trainin
         remove(path)
 
 
-def _take_over(earlier: Record, record: Record, usual_rivals: Sequence[str]) -> None:
-    record.devices = earlier.devices
-    old, new = earlier.identity(), record.identity()
-    differing = [key for key in old | new if old.get(key) != new.get(key)]
-    if other := [key for key in differing if not _extends(key, old, new, usual_rivals)]:
-        raise BdrisError(
-            f"'{record.folder}' holds another run (it differs in {', '.join(other[:5])}). "
-            "Choose another output_dir, or pass overwrite=true."
-        )
-    if not differing:
-        log.info(f"'{record.folder}' holds this same run{', finished' if earlier.complete else '; resuming it'}.")
-        record.points, record.complete = earlier.points, earlier.complete
-        return
-    log.info(f"'{record.folder}' holds this run, which now asks for more {' and '.join(differing)}; extending it.")
-    if "train.steps" not in differing:  # a model that trains on is tested anew
-        record.points = earlier.points
-        for point in record.points:
-            point.finished = point.finished and set(differing) <= {"rivals", "snr_db"}
-
-
-def _extends(key: str, old: Config, new: Config, usual_rivals: Sequence[str]) -> bool:
-    """Whether the new value of a key only asks for more. Null is no limit on errors, and every rival."""
-    before: Any = old.get(key)
-    after: Any = new.get(key)
-    if key == "snr_db":
-        return all(point in listed(after) for point in listed(before))
-    if key == "rivals":
-        before, after = (usual_rivals if rivals is None else listed(rivals) for rivals in (before, after))
-        return all(rival in after for rival in before)
-    return key in ("trials", "train.steps", "min_errors") and before is not None and (after is None or after > before)
+def _warn(message: str) -> None:
+    warnings.warn(message, BdrisWarning, stacklevel=2)

@@ -10,6 +10,7 @@ from pathlib import Path
 from bdris_torch.errors import BdrisError, BdrisWarning
 from bdris_torch.experiments.reporting.labels import METRICS
 from bdris_torch.experiments.reporting.tables import Row
+from bdris_torch.experiments.runs.identity import PLUGIN_FILES, registered_name
 from bdris_torch.experiments.runs.record import RECORD, Point, Record, read_record
 from bdris_torch.experiments.runs.tally import Tally
 from bdris_torch.experiments.settings import Config, cell, receiver_entries
@@ -51,14 +52,9 @@ def _same_in_all_releases(record: Record, labels: Config) -> Config:
 
 def _pool(labels: Config, parts: list[tuple[Record, Point]]) -> Row:
     """One row from all the trials, with the standard deviation of each figure across the seeds."""
-    first = parts[0][0]
     seeds: dict[int, dict[tuple[int, int], Tally]] = defaultdict(dict)
     for record, point in parts:
-        if (record.inputs, _entry(record, labels)) != (first.inputs, _entry(first, labels)):
-            raise BdrisError(
-                f"'{first.folder}' and '{record.folder}' both hold '{labels['receiver']}', but with other input "
-                "files or options. Report them apart, or give the receivers different labels."
-            )
+        _require_same_method(*parts[0], record, point)
         shard, shards = record.config.get("shard", {"index": 0, "count": 1}), seeds[record.config["seed"]]
         if any(count != shard["count"] for _, count in shards):
             raise BdrisError(
@@ -82,6 +78,48 @@ def _pool(labels: Config, parts: list[tuple[Record, Point]]) -> Row:
         if len(each) > 1 and math.isfinite(row[metric]):
             row[f"{metric}_std"] = statistics.stdev(one[metric] for one in each)
     return row
+
+
+def _require_same_method(first: Record, first_point: Point, record: Record, point: Point) -> None:
+    """Refuse to pool two points that have the same labels, but come from different code, weights or options."""
+    both = f"'{first.folder}' and '{record.folder}' both hold '{point.labels['receiver']}'"
+    differences = [name for name in _differing_digests(first, record) if _bears_on(name, record, point)]
+    if record.inputs != first.inputs:
+        differences.append("their input files")
+    if _entry(record, point.labels) != _entry(first, point.labels):
+        differences.append("its options")
+    if point.recipe and first_point.recipe and point.recipe != first_point.recipe:
+        differences.append("the receiver that this rival is matched to")
+    if differences:
+        raise BdrisError(
+            f"{both}, but with other input files or options: they differ in {', '.join(differences[:5])}. "
+            "Report them apart, or give the receivers different labels."
+        )
+    if first.package != record.package:
+        _warn("Some of these runs come from different versions of bdris_torch, and their trials are pooled.")
+    if first.is_unverified != record.is_unverified and len(first.digests | record.digests) > 1:
+        _warn("Some of these runs are too old to show their code and weights, which are taken to be the others'.")
+    if PLUGIN_FILES in _differing_digests(first, record):
+        _warn("The plugins of these runs differ, though not in what the pooled receivers are seen to use.")
+
+
+def _differing_digests(first: Record, second: Record) -> list[str]:
+    """Of the objects that both runs have. A module that keeps a cache may be as the other run left it."""
+    differing = []
+    for name in first.digests.keys() & second.digests.keys():
+        ours, theirs = ({run.digests[name], run.digests_after.get(name, run.digests[name])} for run in (first, second))
+        if ours.isdisjoint(theirs):
+            differing.append(name)
+    return sorted(differing)
+
+
+def _bears_on(name: str, record: Record, point: Point) -> bool:
+    """Whether the object of this name can change a point. A plugin may also hold receivers for other rows."""
+    if name == PLUGIN_FILES:
+        return False
+    others = {entry["name"] for entry in receiver_entries(record.config.get("receivers") or [])}
+    others.discard(_entry(record, point.labels)["name"])
+    return name not in [registered_name("receiver", other) for other in others]
 
 
 def _trials(part: tuple[Record, Point]) -> object:

@@ -9,12 +9,13 @@ import torch
 
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.reporting.tables import Row, write_csv
+from bdris_torch.experiments.runs.sources import package_digest
 from bdris_torch.experiments.runs.tally import Tally
 from bdris_torch.experiments.settings import Config, flat, given, within
 from bdris_torch.files.atomic import atomic_path
 from bdris_torch.system.dimensions import System
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD = "results.json"
 INCIDENTAL = (
     *("output_dir", "overwrite", "plot", "force", "receiver.memory_mb", "logger", "callbacks.learning_rate"),
@@ -27,15 +28,24 @@ IMPLIED = {"optimizer.name": "adam", "optimizer.schedule": "cosine", "optimizer.
 missing size as `System`'s default. So a new key needs an entry here only if its default is not null."""
 SWEEPING, TRAINED_LAYERS = ("tucker", "pakron", "hybrid", "gauss_newton"), 5
 """The built-in receivers that have layers, and how many they are trained with if `receiver.layers` is null."""
+UNVERIFIED = "the objects as version 1 recorded them"
+"""The name of the one digest that a record of format version 1 has. It was made from bytecode, so it can be compared
+with another such record's, but it cannot be made again."""
 
 
 @dataclass
 class Point:
-    """One receiver at one point. `labels` are its describing columns in results.csv."""
+    """One receiver at one point.
+
+    Attributes:
+        labels: its describing columns in results.csv.
+        recipe: for a rival, the receiver and the options that it was given to match another. Otherwise empty.
+    """
 
     labels: dict[str, Any]
     tally: Tally = field(default_factory=Tally)
     finished: bool = False
+    recipe: str = ""
 
     def row(self) -> Row:
         return self.labels | self.tally.summary(self.labels["data_symbols"], self.labels["bits_per_symbol"])
@@ -48,24 +58,52 @@ class Point:
 
 @dataclass
 class Record:
-    """`inputs` holds a digest of each file or object that the run reads. Without a folder nothing is written."""
+    """A run as its folder stores it. Without a folder nothing is written.
+
+    Attributes:
+        inputs: a digest of each file that the config names.
+        digests: of the code, the weights and the other objects that the config cannot describe, by name.
+        digests_after: of the same objects, as the run last left them.
+        package: a digest of this package's source when the run began. Empty if that is not known.
+        devices: those that computed a part of the run.
+    """
 
     folder: Path | None
     config: Config
     inputs: list[str] = field(default_factory=list)
     points: list[Point] = field(default_factory=list)
     complete: bool = False
+    digests: dict[str, str] = field(default_factory=dict)
+    digests_after: dict[str, str] = field(default_factory=dict)
+    package: str = field(default_factory=package_digest)
     devices: tuple[str, ...] = ()
+
+    def __setstate__(self, state: Config) -> None:
+        """For a `Results` that release 0.2 pickled."""
+        vars(self).update(state if "digests" in state else _from_version_1(state))
+
+    @property
+    def is_unverified(self) -> bool:
+        """Whether it is of format version 1, and no run has since compared its objects with it."""
+        return self.digests.keys() == {UNVERIFIED}
+
+    @property
+    def is_from_python(self) -> bool:
+        return _is_from_python(self.config)
 
     def rows(self) -> list[Row]:
         return [point.row() for point in self.points if point.finished and point.tally.trials]
 
-    def expect(self, labels: list[Config]) -> list[Point]:
-        """Hold a point for each of these labels, keeping the trials that any of them already has."""
+    def expect(self, wanted: list[Point]) -> list[Point]:
+        """Hold these points, keeping the trials that any of them already has."""
         earlier = {point.place(): point for point in self.points}
-        self.points = [earlier.get(point.place(), point) for point in map(Point, labels)]
-        for point, own in zip(self.points, labels, strict=True):
-            point.labels["design"] = own["design"]  # release 0.1 called any model's design "learned"
+        self.points = []
+        for point in wanted:
+            kept = earlier.get(point.place())
+            if kept is None or kept.recipe not in ("", point.recipe):
+                kept = point
+            kept.labels["design"] = point.labels["design"]  # release 0.1 called any model's design "learned"
+            self.points.append(kept)
         return self.points
 
     def note_device(self, device: torch.device | str) -> None:
@@ -98,9 +136,19 @@ def read_record(path: Path) -> Record:
         content = json.loads(path.read_text(encoding="utf-8"))
         if content["format_version"] > FORMAT_VERSION:
             raise BdrisError(f"'{path}' was written by a later release. Upgrade bdris-torch.")
-        points = [Point(_with_all_sizes(p["labels"]), Tally(**p["tally"]), p["finished"]) for p in content["points"]]
-        record = Record(path.parent, dict(content["config"]), content["inputs"], points, content["complete"])
-        record.devices = tuple(content.get("devices", ()))
+        if content["format_version"] == 1:
+            content = _from_version_1(content)
+        record = Record(
+            path.parent,
+            dict(content["config"]),
+            list(content["inputs"]),
+            [_stored_point(stored) for stored in content["points"]],
+            content["complete"],
+            dict(content["digests"]),
+            dict(content["digests_after"]),
+            content["package"],
+            tuple(content.get("devices", ())),
+        )
         record.rows()
     except BdrisError:
         raise
@@ -121,5 +169,21 @@ def device_name(device: torch.device) -> str:
     return str(device)
 
 
-def _with_all_sizes(labels: Config) -> Config:
-    return dict(labels) | {name: value for name, value in asdict(System()).items() if name not in labels}
+def _stored_point(stored: Config) -> Point:
+    """A size that is newer than the record had its default."""
+    labels = dict(stored["labels"])
+    for name, value in asdict(System()).items():
+        labels.setdefault(name, value)
+    return Point(labels, Tally(**stored["tally"]), stored["finished"], stored.get("recipe", ""))
+
+
+def _from_version_1(content: Config) -> Config:
+    """A run from Python kept the digest of its objects under "inputs". A command kept none of its plugins."""
+    inputs, digest = content["inputs"], ""
+    if _is_from_python(content["config"]):
+        inputs, digest = [], "".join(inputs)
+    return content | {"inputs": inputs, "digests": {UNVERIFIED: digest}, "digests_after": {}, "package": ""}
+
+
+def _is_from_python(config: Config) -> bool:
+    return "output_dir" not in config

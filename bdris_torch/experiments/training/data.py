@@ -12,6 +12,11 @@ from bdris_torch.experiments.splits import split
 from bdris_torch.system.simulator import Simulator
 
 
+def require_simulator(simulator: object) -> None:
+    if not isinstance(simulator, Simulator):
+        raise BdrisError(f"simulator is a {type(simulator).__name__}; give a bd.Simulator.")
+
+
 class TrainingData(lightning.LightningDataModule):
     """Training and validation trials for a `Learner`. They share no random stream, and no user of a bank, with a test.
 
@@ -37,8 +42,7 @@ class TrainingData(lightning.LightningDataModule):
         validation_trials: int = 512,
     ) -> None:
         super().__init__()
-        if not isinstance(simulator, Simulator):
-            raise BdrisError(f"simulator is a {type(simulator).__name__}; give a bd.Simulator.")
+        require_simulator(simulator)
         require_count("validate_every", validate_every, high=10**9)
         require_count("validation_trials", validation_trials)
         self.simulator = replace(simulator, **given({"batch_size": batch_size, "snr_db": snr_db}))

@@ -16,12 +16,15 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, LearningRateMonitor
 from lightning.pytorch.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
-from tqdm.auto import tqdm
 
 from bdris_torch.errors import BdrisError, choose, require_count
+from bdris_torch.experiments.progress import Progress
+from bdris_torch.experiments.runs.identity import duration
+from bdris_torch.experiments.settings import given
 from bdris_torch.experiments.stopping import Terminated, terminate
-from bdris_torch.experiments.training.checkpoints import CHECKPOINT, Keeper, PlainCheckpoints
+from bdris_torch.experiments.training.checkpoints import CHECKPOINT, Keeper, PlainCheckpoints, has_ended
 from bdris_torch.experiments.training.data import TrainingData
+from bdris_torch.experiments.training.extras import make_callbacks, make_loggers
 from bdris_torch.experiments.training.module import VALIDATION_LOSS, Learner
 from bdris_torch.experiments.training.ranks import MEETING_PLACE, LocalDDP, require_ranks
 from bdris_torch.registry import accepted
@@ -43,6 +46,14 @@ TAKEN = {
     ),
 }
 """Arguments of the Trainer that something else sets, or that would change nothing here."""
+COUNTS = {
+    "accumulate_grad_batches": (1, 10**5),
+    "limit_train_batches": (1, 10**9),
+    "limit_val_batches": (0, 10**5),
+    "max_epochs": (1, 10**9),
+    "log_every_n_steps": (1, 10**9),
+}
+"""Arguments of the Trainer that count something, with their lowest and highest values."""
 
 
 class StopAtOnce(Callback):
@@ -57,54 +68,70 @@ class StopAtOnce(Callback):
         self.on_sanity_check_start()
 
 
-class Progress(Callback):
-    """One bar for the whole run, in a terminal or a notebook."""
+class ShowProgress(Callback):
+    """One bar for the whole run."""
+
+    def __init__(self) -> None:
+        self.bar = Progress(1, shown=False)
 
     def on_train_start(self, trainer: Trainer, _: Any) -> None:
-        steps, silent = trainer.estimated_stepping_batches, not trainer.is_global_zero
-        self.bar = tqdm(total=steps, initial=trainer.global_step, unit="step", leave=False, disable=silent)
+        self.bar = Progress(trainer.estimated_stepping_batches, done=trainer.global_step, shown=trainer.is_global_zero)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        if trainer.global_step % 10 == 0:
-            shown = {name: trainer.callback_metrics.get(name) for name in ("loss/train", VALIDATION_LOSS)}
-            self.bar.set_postfix({name: float(v) for name, v in shown.items() if v is not None}, refresh=False)
-        self.bar.update(trainer.global_step - self.bar.n)
+        if trainer.global_step % 10 == 1:  # reading a loss waits for the device
+            losses = given({name: trainer.callback_metrics.get(name) for name in ("loss/train", VALIDATION_LOSS)})
+            self.bar.describe(" ".join(f"{name}={float(value):.2f}" for name, value in losses.items()))
+        self.bar.advance_to(trainer.global_step)
 
     def on_train_end(self, *_: Any) -> None:
         self.bar.close()
 
     def on_exception(self, *_: Any) -> None:
-        if hasattr(self, "bar"):
-            self.bar.close()
+        self.bar.close()
 
 
-def make_trainer(steps: int, device: torch.device, folder: Path | None, options: Mapping[str, Any]) -> Trainer:
-    """`options` are the Trainer's own arguments. Nothing is written yet, and what cannot work is refused."""
+def make_trainer(
+    steps: int,
+    device: torch.device,
+    folder: Path | None,
+    options: Mapping[str, Any],
+    *,
+    validate_every: int,
+    run_name: str = "",
+) -> Trainer:
+    """The trainer of `train` and of `bdris train`. Nothing is written yet, and what cannot work is refused.
+
+    Args:
+        steps: of the optimiser.
+        device: the simulator's.
+        folder: the run's, for the checkpoint and the logs.
+        options: the Trainer's own arguments. Its "logger" and "callbacks" may also be names, or mappings with a name.
+        validate_every: the steps between two validations.
+        run_name: names the run within a sweep, for the loggers.
+    """
     require_count("steps", steps, high=10**9)
+    _require_options(options)
     options = dict(options)
-    for key in options:
-        choose("argument of the Trainer", key, dict.fromkeys(accepted(Trainer)))
-        if key in TAKEN:
-            raise BdrisError(f"The Trainer's {key} cannot be set here. Use {TAKEN[key]}.")
-    for key in options.keys() & {"accumulate_grad_batches", "limit_train_batches", "max_epochs", "log_every_n_steps"}:
-        if options[key] is not None and not (isinstance(options[key], float) and 0 < options[key] <= 1):
-            require_count(f"The Trainer's {key}", options[key])
     devices, nodes = options.pop("devices", 1), options.pop("num_nodes", 1)
-    require_count("devices", devices)
-    require_count("nodes", nodes)
     require_ranks(devices, nodes, device)
-    if isinstance(strategy := options.get("strategy", "ddp" if devices * nodes > 1 else None), str):
+
+    strategy = options.get("strategy", "ddp" if devices * nodes > 1 else None)
+    if isinstance(strategy, str):
         options["strategy"] = LocalDDP(find_unused_parameters=choose("strategy", strategy, STRATEGIES))
-    if isinstance(profiler := options.get("profiler"), str):
+    if isinstance(options.get("profiler"), str):
         place: Any = {"dirpath": folder / "profiler_log", "filename": "profile"} if folder else {}
-        options["profiler"] = choose("profiler", profiler, PROFILERS)(**place)
-    checkpoint = None if folder is None or options.get("fast_dev_run") else folder / CHECKPOINT
-    callbacks = [*options.pop("callbacks", ()), *[Progress()] * options.pop("enable_progress_bar", True)]
+        options["profiler"] = choose("profiler", options["profiler"], PROFILERS)(**place)
+    options["logger"] = make_loggers(options.get("logger"), folder, run_name) or False
+
+    callbacks = make_callbacks(options.pop("callbacks", ()), folder)
     _require_inputs(callbacks, options)
+    if options.pop("enable_progress_bar", True):
+        callbacks.append(ShowProgress())
+    checkpoint = None if folder is None or options.get("fast_dev_run") else folder / CHECKPOINT
     usual: dict[str, Any] = {
-        "logger": False,
-        "enable_checkpointing": any(isinstance(c, Checkpoint) for c in callbacks),
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
         "enable_model_summary": False,
+        "log_every_n_steps": min(10, validate_every),
         "num_sanity_val_steps": -1,  # the untrained weights compete too
         "use_distributed_sampler": False,
         "plugins": [PlainCheckpoints()],
@@ -114,12 +141,25 @@ def make_trainer(steps: int, device: torch.device, folder: Path | None, options:
             accelerator=device.type,
             devices=[device.index] if device.index and devices == 1 else devices,
             num_nodes=nodes,
-            max_steps=steps,
+            max_steps=int(steps),
             callbacks=[*callbacks, StopAtOnce(), Keeper(checkpoint)],
             default_root_dir=folder or tempfile.gettempdir(),
             enable_progress_bar=False,
             **usual | options,
         )
+
+
+def _require_options(options: Mapping[str, Any]) -> None:
+    for key, value in options.items():
+        choose("argument of the Trainer", key, dict.fromkeys(accepted(Trainer)))
+        if key in TAKEN:
+            raise BdrisError(f"The Trainer's {key} cannot be set here. Use {TAKEN[key]}.")
+        is_share = key.startswith("limit_") and isinstance(value, float) and 0 < value <= 1
+        is_off = key == "limit_val_batches" and value == 0
+        if key in COUNTS and value is not None and not is_share and not is_off:
+            require_count(f"The Trainer's {key}", value, *COUNTS[key])
+    if options.get("max_time") is not None:
+        duration(options["max_time"])
 
 
 def _require_inputs(callbacks: list[Callback], options: Mapping[str, Any]) -> None:
@@ -135,9 +175,8 @@ def fit(trainer: Trainer, learner: Learner, data: TrainingData, checkpoint: Path
     """Train, or go on from a checkpoint. One from a run that had ended is only loaded."""
     if checkpoint is not None:
         stored = PlainCheckpoints().load_checkpoint(checkpoint)
-        ended = stored.get("callbacks", {}).get("Keeper", {}).get("finished_with", 0)
         learner.on_load_checkpoint(stored)
-        if max(ended, stored["global_step"]) >= trainer.max_steps:
+        if has_ended(stored, trainer):
             learner.load_state_dict(stored["state_dict"])
             return
     idle = [] if learner.needs_receiver else [p for p in learner.receiver.parameters() if p.requires_grad]
@@ -177,8 +216,9 @@ def _quietly(options: Mapping[str, Any]) -> Iterator[None]:
 @contextmanager
 def _interruptible(trainer: Trainer) -> Iterator[None]:
     """Lightning ends an interrupted run by leaving Python, and leaves Ctrl+C switched off."""
-    in_main = threading.current_thread() is threading.main_thread()
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) * in_main}
+    handlers = {}
+    if threading.current_thread() is threading.main_thread():
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
     except SystemExit as error:

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.errors import BdrisError, choose, require_number
-from bdris_torch.experiments.settings import Config, listed, snr_points
+from bdris_torch.experiments.settings import Config, brief, listed, snr_points
 from bdris_torch.experiments.training.design import LearnedDesign
 from bdris_torch.experiments.training.losses import WITHOUT_RECEIVER, Loss, losses
+from bdris_torch.experiments.training.modes import enter_training
 from bdris_torch.experiments.training.monitor import log_pictures, log_validation
 from bdris_torch.experiments.training.optimizers import Factory, optimizer_factory, rate_schedule
 from bdris_torch.files.description import describe
@@ -43,7 +44,8 @@ class Learner(lightning.LightningModule):
         loss: "nmse", "mean_nmse", "composite", "symbols", "residual", "crb", "coherence", a registered name, or a
             function of (batch, estimate) that gives one number for each trial.
         lr, design_lr: the learning rates of the receiver and of the design.
-        clip: the largest norm of a gradient. A gradient that is not finite is dropped and counted.
+        clip: the largest norm of a gradient, or 0 for no clipping. A gradient that is not finite is dropped
+            and counted.
         optimizer: "adam", "adamw", "sgd" or a registered name; a mapping such as {"name": "sgd", "momentum": 0.9};
             or a function that makes an optimiser from parameter groups.
         schedule: how the rates fall over the run: "cosine", "linear", "exponential" (to a hundredth) or "constant".
@@ -72,8 +74,7 @@ class Learner(lightning.LightningModule):
         watch_snr_db: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(receiver, nn.Module):
-            raise BdrisError(f"receiver is {receiver!r}; give a module, such as bd.Tucker(layers=5, learn=['step']).")
+        require_module(receiver)
         for name, value in (("lr", lr), ("design_lr", design_lr), ("clip", clip)):
             require_number(name, value, 0, 1e6)
         self.receiver = receiver
@@ -81,7 +82,9 @@ class Learner(lightning.LightningModule):
         self.loss_name = loss if isinstance(loss, str) else getattr(loss, "__name__", type(loss).__name__)
         self._objective = loss if callable(loss) else choose("loss", loss, losses())
         self.needs_receiver = loss not in WITHOUT_RECEIVER
-        self.lr, self.design_lr, self.clip, self.known_noise = lr, design_lr, clip, known_noise
+        # A checkpoint holds the rates, and is read as plain data, which a NumPy number is not.
+        self.lr, self.design_lr, self.clip = float(lr), float(design_lr), float(clip)
+        self.known_noise = known_noise
         self._make_optimizer, self._schedule = optimizer_factory(optimizer), rate_schedule(schedule, warmup)
         self.watch_snr_db = None if watch_snr_db is None else snr_points(watch_snr_db)
         self.best: dict[str, Any] = {"loss": math.inf, "step": 0, "weights": None}
@@ -134,8 +137,7 @@ class Learner(lightning.LightningModule):
         return batch.to(device) if isinstance(batch, Batch) else batch
 
     def on_train_start(self) -> None:
-        if not self.receiver.training:  # as `load` and `result` leave it
-            self.receiver.train()
+        enter_training(self.receiver)
         for group in self.trainer.optimizers[0].param_groups:
             if self.global_step and self._steps:  # a run that is extended has stored the rates of its old end
                 group["lr"] = group["initial_lr"] * self._schedule(self.global_step, self._steps)
@@ -151,7 +153,7 @@ class Learner(lightning.LightningModule):
         index = (self.global_step * accumulated + batch_idx % accumulated) * trainer.world_size + self.global_rank
         if isinstance(source, Simulator):
             self._source = source
-        with _seeded(Random(getattr(source, "seed", 0), "network", index), self.device):
+        with seeded(Random(getattr(source, "seed", 0), "network", index), self.device):
             loss = self.loss(self.draw(source, index))
         self.log("loss/train", loss, prog_bar=True)
         self.log("step", float(self.global_step))  # spares TensorBoard a chart of the epochs
@@ -159,7 +161,7 @@ class Learner(lightning.LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Clip the gradient, or drop it if it is not finite. Ranks hold the same one by now, so they agree."""
-        norm = nn.utils.clip_grad_norm_(self.parameters(), self.clip)
+        norm = nn.utils.clip_grad_norm_(self.parameters(), self.clip or math.inf)
         if not norm.isfinite():
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
@@ -206,6 +208,16 @@ class Learner(lightning.LightningModule):
         return [group for group in groups if group["params"]]
 
 
+def require_module(receiver: object) -> None:
+    if isinstance(receiver, tuple):
+        raise BdrisError(
+            "receiver is a tuple, such as the pair that `train` and `load` return. Give its module alone, and its "
+            "design to the simulator: bd.train(receiver, bd.Simulator(system, design))."
+        )
+    if not isinstance(receiver, nn.Module):
+        raise BdrisError(f"receiver is {brief(receiver)}; give a module, such as bd.Tucker(layers=5, learn=['step']).")
+
+
 def described(learner: Learner, link: Simulator) -> Config:
     """The link, what learns on it, and by which loss, in the words of the config files."""
     learn = [*getattr(learner.receiver, "learn", ()), *getattr(learner.design, "learn", ())]
@@ -214,10 +226,10 @@ def described(learner: Learner, link: Simulator) -> Config:
 
 
 @contextmanager
-def _seeded(random: Random, device: torch.device) -> Iterator[None]:
+def seeded(random: Random, device: torch.device) -> Iterator[None]:
     """Dropout draws from the global generator. Seeding that for each step lets a run repeat, and resume, exactly."""
     on_gpu = device.type == "cuda"
-    with torch.random.fork_rng(devices=[device] * on_gpu):
+    with torch.random.fork_rng(devices=[device] if on_gpu else []):
         seed = int(random.integers(1 << 62))
         torch.default_generator.manual_seed(seed)
         if on_gpu:

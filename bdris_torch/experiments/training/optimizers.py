@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from bdris_torch.errors import BdrisError, choose, require_count
@@ -33,7 +34,7 @@ def optimizer_factory(optimizer: str | Mapping[str, Any] | Factory) -> Factory:
         raise BdrisError("The receiver and the design have a learning rate each. Set train.lr and train.design_lr.")
     for option in options:
         choose(f"option of {name}", option, dict.fromkeys(key for key in accepted(factory)[1:] if key != "lr"))
-    made = partial(factory, **{key: tuple(v) if isinstance(v, list) else v for key, v in options.items()})
+    made = partial(factory, **{key: _plain(value) for key, value in options.items()})
     try:
         made([{"params": [torch.zeros(1, 1, requires_grad=True)], "lr": 0.1}])
     except (ValueError, TypeError, IndexError, RuntimeError) as error:
@@ -45,7 +46,14 @@ def rate_schedule(name: str, warmup: int) -> Callable[[int, int], float]:
     """The share of the full rate at a step of a run of so many steps, after a linear rise over `warmup` steps."""
     require_count("warmup", warmup, low=0)
     choose("schedule", name, SCHEDULES)
-    return partial(_share, name, warmup)
+    return partial(_share, name, int(warmup))
+
+
+def _plain(option: Any) -> Any:
+    """An option as an optimiser takes it and as a checkpoint can hold it: with tuples, and Python's own numbers."""
+    if isinstance(option, np.generic | np.ndarray):
+        option = option.tolist()
+    return tuple(map(_plain, option)) if isinstance(option, list | tuple) else option
 
 
 def _share(name: str, warmup: int, step: int, steps: int) -> float:

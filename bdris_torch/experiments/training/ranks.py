@@ -7,9 +7,12 @@ import torch
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
-from bdris_torch.errors import BdrisError
+from bdris_torch.errors import BdrisError, require_count
 
 MEETING_PLACE = "BDRIS_RENDEZVOUS"
+MOST_NODES = 4096
+RANKS_ON_ANY_MACHINE = 16
+"""A machine may run so many ranks, or one for each of its cores if that is more."""
 
 
 def is_first_rank() -> bool:
@@ -19,6 +22,8 @@ def is_first_rank() -> bool:
 
 def require_ranks(devices: int, nodes: int, device: torch.device) -> None:
     """Under Slurm or torchrun, Lightning runs the ranks that the launcher started, whatever it was asked for."""
+    require_count("nodes", nodes, high=MOST_NODES)
+    require_count("devices", devices, high=max(RANKS_ON_ANY_MACHINE, os.cpu_count() or 1))
     if device.type == "cuda" and devices > torch.cuda.device_count():
         raise BdrisError(f"train.devices is {devices}, but there are {torch.cuda.device_count()} GPUs. Lower it.")
     ranks, started = devices * nodes, None

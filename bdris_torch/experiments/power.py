@@ -8,14 +8,22 @@ from torch import Tensor
 from bdris_torch.algebra import power
 from bdris_torch.errors import BdrisWarning
 from bdris_torch.system.design import Design, Scattering
+from bdris_torch.system.designs import is_registered
+from bdris_torch.system.simulator import Simulator
 
 TOLERANCE_DB = 0.1
 
 
-def warn_of_power(design: Design | str | None, name: str) -> None:
-    """Warn if a design changes the power of the signal, which the SNR does not count. No named design does."""
-    if not isinstance(design, Design):
-        return
+def warn_of_power_on(link: Simulator) -> None:
+    """As `warn_of_power`, for the design of a link, if that is the user's own."""
+    if is_registered(link.design):
+        warn_of_power(link.fixed_design, f"The design '{link.design}'")
+    elif isinstance(link.design, Design):
+        warn_of_power(link.design, "The link's design")
+
+
+def warn_of_power(design: Design, name: str) -> None:
+    """Warn if a design changes the power of the signal, which the SNR does not count. No built-in design does."""
     static = (design.N * _mean_power(design.S)) ** (2 if design.symmetric else 1)
     surface = design.N * _mean_power(design.core) if isinstance(design, Scattering) else _mean_power(design.P)
     gain = static * surface * _mean_power(design.W)
