@@ -258,13 +258,17 @@ def map_stacks(design: AnyDesign, function: Callable[[Tensor, str, int], Tensor]
 
 def absorb(design: Design, H: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
     """H (..., M_R, N) and G (..., N, M_T) with the static matrices folded in, as the receivers fit them."""
-    return H @ design.S, design.S.mT @ G if design.symmetric else G
+    if design.symmetric:
+        G = design.S.mT @ G
+    return H @ design.S, G
 
 
 def release(design: Design, A: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse of `absorb`."""
     inverse = torch.linalg.inv_ex(design.S).inverse
-    return A @ inverse, inverse.mT @ G if design.symmetric else G
+    if design.symmetric:
+        G = inverse.mT @ G
+    return A @ inverse, G
 
 
 def segments(design: Design) -> Iterator[tuple[slice, Tensor]]:
@@ -284,20 +288,27 @@ def _with_code(surface: Tensor, W: Tensor, name: str, shape: str, axes: int) -> 
     """What the surface does in each block, and W, in one precision and with shapes that agree."""
     surface, W = as_complex(surface, name), as_complex(W, "W")
     surface = surface.to(torch.promote_types(surface.dtype, W.dtype))
-    sizes, own = f"{name} is {tuple(surface.shape)} and W is {tuple(W.shape)}", surface.shape[-axes:]
-    if surface.ndim < axes or W.ndim < 2 or own[0] != W.shape[-2] or own[1] != own[-1] or 0 in own + W.shape[-2:]:
+    sizes = f"{name} is {tuple(surface.shape)} and W is {tuple(W.shape)}"
+    own = surface.shape[-axes:]  # (K, N), or (K, N, N)
+    has_axes = surface.ndim >= axes and W.ndim >= 2
+    if not has_axes or own[0] != W.shape[-2] or own[1] != own[-1] or 0 in own + W.shape[-2:]:
         raise BdrisError(
             f"{sizes}, but they must be {shape} and (..., K, M_T), with the K blocks first. "
             "Transpose the one whose blocks come last."
         )
-    if any(p != w and 1 not in (p, w) for p, w in zip(surface.shape[-axes - 1 :: -1], W.shape[-3::-1], strict=False)):
+    leading = zip(reversed(surface.shape[:-axes]), reversed(W.shape[:-2]), strict=False)
+    if any(of_surface != of_W and 1 not in (of_surface, of_W) for of_surface, of_W in leading):
         raise BdrisError(f"{sizes}: their leading axes differ. Give each either one value, or one for every trial.")
     return surface, W.to(surface)
 
 
 def _static(S: Tensor | None, name: str, like: Tensor) -> Tensor:
+    """A static matrix (N, N) in the precision and on the device of `like`; the identity if there is none."""
     N = like.shape[-1]
-    S = torch.eye(N, dtype=like.dtype, device=like.device) if S is None else as_complex(S, name).to(like)
+    if S is None:
+        return torch.eye(N, dtype=like.dtype, device=like.device)
+    require_matrices_within_limits(name, S, axes=2)
+    S = as_complex(S, name).to(like)
     if S.shape != (N, N):
         raise BdrisError(
             f"{name} is {tuple(S.shape)}, but the surface has N={N} elements, so it must be ({N}, {N}). "

@@ -48,17 +48,30 @@ class DirectLink:
         return 1 + row_energy / self.off_blocks
 
     def apply(self, Y: Tensor, X: Tensor, W: Tensor, N: int, deviation: Tensor, random: Random) -> Tensor:
-        """Y with the direct signal added and its estimate subtracted; `deviation` is that of the noise."""
-        (trials, I, _, M_R, T), M_T = Y.shape, W.shape[-1]
-        direct = (N * 10 ** (self.gain_db / 10)) ** 0.5 * random.normal(trials, I, 1, M_R, M_T)
+        """Y with the direct signal D[i]·diag(W[k])·Xᵀ added, and its estimate from the off blocks subtracted.
+
+        Args:
+            Y: the reflected signal with its noise, (trials, I, K, M_R, T).
+            X: (trials, T, M_T), or (trials, I, T, M_T) with fresh symbols.
+            W: (..., K, M_T).
+            N: the number of elements, which is the mean power of an entry of the reflected channel.
+            deviation: the standard deviation of the noise, (trials, 1, 1, 1, 1).
+            random: gives D, and the noise of the off blocks.
+        """
+        trials, I, _, M_R, T = Y.shape
+        M_T = W.shape[-1]
         fresh = X.ndim > 3
-        Y = Y + transmit(direct, X, W, fresh=fresh)
+        amplitude = (N * 10 ** (self.gain_db / 10)) ** 0.5
+        D = amplitude * random.normal(trials, I, 1, M_R, M_T)
+        Y = Y + transmit(D, X, W, fresh=fresh)
         if not self.off_blocks:
             return Y
+
         if self.off_blocks < M_T:
             raise BdrisError(f"off_blocks is {self.off_blocks}; separating the streams takes at least M_T={M_T}.")
         W_off = dft_matrix(self.off_blocks)[:, :M_T].to(Y)
-        Y_off = transmit(direct, X, W_off, fresh=fresh) + deviation * random.normal(trials, I, self.off_blocks, M_R, T)
+        noise = deviation * random.normal(trials, I, self.off_blocks, M_R, T)
+        Y_off = transmit(D, X, W_off, fresh=fresh) + noise
         return subtract_direct(Y, W, Y_off, W_off)
 
 
@@ -71,5 +84,9 @@ def subtract_direct(Y: Tensor, W: Tensor, Y_off: Tensor, W_off: Tensor) -> Tenso
     """
     Y = as_complex(Y, "Y")
     W, Y_off, W_off = (as_complex(x, name).to(Y) for x, name in ((W, "W"), (Y_off, "Y_off"), (W_off, "W_off")))
-    weights, _ = solve_hermitian(conj(gram(W_off)), W)
-    return Y - ((weights @ W_off.mH).unsqueeze(-3) @ Y_off.flatten(-2)).unflatten(-1, Y.shape[-2:])
+    # Each row of W is a combination of the rows of W_off, and each block's direct signal is the same combination of
+    # the off blocks. The least-norm weights are W·(W_offᴴ·W_off)⁻¹·W_offᴴ.
+    solved, _ = solve_hermitian(conj(gram(W_off)), W)
+    weights = solved @ W_off.mH
+    direct = weights.unsqueeze(-3) @ Y_off.flatten(-2)
+    return Y - direct.unflatten(-1, Y.shape[-2:])

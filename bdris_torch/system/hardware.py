@@ -50,7 +50,9 @@ class Hardware:
             if isinstance(design, Scattering):
                 design = amended(design, core=self._attenuated(design.core), susceptance=None)
             else:
-                design = amended(design, P=design.P * (1 - self.amplitude_loss * (1 + design.P.sgn().real) / 2))
+                cosine = design.P.sgn().real
+                amplitude = 1 - self.amplitude_loss * (1 + cosine) / 2
+                design = amended(design, P=design.P * amplitude)
         if self.coupling is None:
             return design
         if design.K * design.N**2 > MAX_ENTRIES:
@@ -60,8 +62,11 @@ class Hardware:
             )
         _warn_of_still_elements(design)
         general, S = as_scattering(design), design.S
+        # With Θ = S·core, (I − Θ·C)⁻¹·Θ = S·(I − core·C·S)⁻¹·core, so the core sees the coupling C·S.
         C = self.coupling_for(S) @ S
-        core = coupled(general.core, S.mT @ C if design.symmetric else C)
+        if design.symmetric:
+            C = S.mT @ C
+        core = coupled(general.core, C)
         return amended(general, core=core, scales=1, susceptance=None)
 
     def scattering(self, Theta: Tensor) -> Tensor:
@@ -79,6 +84,7 @@ class Hardware:
         return self.coupling.to(like)
 
     def _attenuated(self, Theta: Tensor) -> Tensor:
+        """The amplitude law on the eigenvalues e^(jθ) of unitary matrices, for which (Θ + Θᴴ)/2 has the cos θ."""
         return Theta - self.amplitude_loss / 2 * (Theta + Theta @ (Theta + Theta.mH) / 2)
 
 

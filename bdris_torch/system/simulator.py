@@ -132,20 +132,32 @@ class Simulator(Dataset[Batch]):
     @property
     def entries(self) -> int:
         """Complex numbers in the largest array that one trial needs."""
-        s, faults, design = self.system, self.impairments, self.design
-        if is_registered(design):  # whose name does not tell its form
-            design = self.fixed_design
-        general = isinstance(design, Scattering) or (isinstance(design, str) and design in CIRCUITS)
-        symmetric = design.symmetric if isinstance(design, Design) else str(design).startswith("symmetric")
-        matrices = faults.leakage or faults.coupling or self.hardware or (faults and (general or symmetric))
-        width = s.N if matrices else max(s.M_R, s.M_T) if faults or general else 0
-        entries = max(s.entries, s.I * s.K * s.N * width)
+        s = self.system
+        entries = max(s.entries, s.I * s.K * s.N * self._entries_per_element())
         if entries > MAX_ENTRIES:
             raise BdrisError(
                 f"With this surface one trial needs an array of {entries:.2g} complex numbers, and the "
                 f"limit is {MAX_ENTRIES:.2g}. Reduce N, K or I."
             )
         return entries
+
+    def _entries_per_element(self) -> int:
+        """How many numbers the surface needs for each element in each block of each frame."""
+        s, impairments, design = self.system, self.impairments, self.design
+        if is_registered(design):  # whose name does not tell its form
+            design = self.fixed_design
+        if isinstance(design, Design):
+            any_matrix, symmetric = isinstance(design, Scattering), design.symmetric
+        else:
+            any_matrix, symmetric = str(design) in CIRCUITS, str(design).startswith("symmetric")
+
+        if impairments.leakage or impairments.coupling or self.hardware:
+            return s.N  # a whole matrix is formed for each block
+        if impairments and (any_matrix or symmetric):
+            return s.N
+        if impairments or any_matrix:
+            return max(s.M_R, s.M_T)  # only its product with H or G
+        return 0
 
     @property
     def fixed_design(self) -> Design:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import energy, generic_vector, pairs, power, unit
+from bdris_torch.algebra import conj, energy, generic_vector, pairs, power, unit
 from bdris_torch.errors import BdrisError, BdrisWarning, require_count
 
 WEAK = 0.1
@@ -244,10 +244,16 @@ def _is_diagonal_in_some_basis(Theta: Tensor, rounding: float) -> bool:
     For any mixtures M of such matrices, M₀·M₁ᴴ and M₂·M₃ᴴ commute. One vector tests that, in O(K·n²).
     """
     K, n = Theta.shape[:2]
-    M0, M1, M2, M3 = torch.tensordot(generic_vector(4 * K, Theta).view(4, K), Theta, 1)
+    w0, w1, w2, w3 = generic_vector(4 * K, Theta).view(4, K)
+
+    def product(left: Tensor, right: Tensor, x: Tensor) -> Tensor:
+        """M_left·M_rightᴴ·x for the mixtures of these weights, which are never formed."""
+        after_adjoint = conj(right @ (conj(x) @ Theta))
+        return left @ (Theta @ after_adjoint)
+
     probe = generic_vector(n, Theta)
-    one_order = M0 @ (M1.mH @ (M2 @ (M3.mH @ probe)))
-    other_order = M2 @ (M3.mH @ (M0 @ (M1.mH @ probe)))
+    one_order = product(w0, w1, product(w2, w3, probe))
+    other_order = product(w2, w3, product(w0, w1, probe))
     tolerance = max(NEGLIGIBLE, 10 * min(rounding, COARSEST_ROUNDING))
     return bool(energy(one_order - other_order) <= tolerance * energy(one_order))
 

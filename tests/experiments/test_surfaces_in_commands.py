@@ -172,3 +172,33 @@ def test_calibrate_teaches_estimate_the_coupling(bdris):
             np.testing.assert_allclose(out["symbols"], b.X, atol=1e-5)
             assert "warning" not in said
     assert "overwrite=true" in bdris("calibrate input=in.mat output=hardware.mat", fails=True)
+
+
+def test_a_theta_capture_with_too_few_equations_is_refused_without_factorising_its_matrices(bdris, monkeypatch):
+    random = Random(0)
+    np.savez("wide.npz", Y=random.normal(2, 4, 4, 4), W=random.normal(4, 2), Theta=random.normal(4, 512, 512))
+    for name in "eig", "pinv", "svd", "matrix_rank":
+        monkeypatch.delattr(torch.linalg, name)
+    assert "counting equations" in bdris("estimate input=wide.npz output=out.npz", fails=True)
+
+
+def test_a_file_of_rounded_matrices_is_checked_as_the_papers_design_that_it_is(bdris):
+    design = bd.make_design("random_fixed", bd.System(N=6, Q=2, K=13), S0="random")
+    np.savez("design.npz", P=design.P, S=design.S, W=design.W)
+    exact = bdris("check design=design.npz system.N=6 system.Q=2")
+    np.savez("design.npz", Theta=design.scattering.numpy().round(4), W=design.W)
+    rounded = bdris("check design=design.npz system.N=6 system.Q=2")
+    assert rounded == exact
+    assert "can steer as it is" not in rounded
+
+
+def test_a_capture_is_decoded_with_the_coupling_of_a_touchstone_file(bdris):
+    hardware = bd.Impairments(coupling=0.5).hardware(6)
+    link = bd.Simulator(bd.System(N=6, Q=2, K=13), "reciprocal", hardware=hardware, snr_db=60, batch_size=2)
+    np.savez("capture.npz", Y=link[0].Y, Theta=link.fixed_design.scattering, W=link.fixed_design.W)
+    C = hardware.coupling.numpy()
+    normalised_Y = np.linalg.solve(np.eye(6) + C, np.eye(6) - C)
+    np.savetxt("array.y6p", normalised_Y.view(float), header="# GHz Y RI R 50\n3.5", comments="")
+    bdris("estimate input=capture.npz output=out.npz hardware=array.y6p carrier_hz=3.5e9")
+    with np.load("out.npz") as estimate:
+        np.testing.assert_allclose(estimate["X"], link[0].X, atol=0.01)
