@@ -34,6 +34,7 @@ from .receivers.hybrid import Hybrid as Hybrid
 from .receivers.pakron import Pakron as Pakron
 from .receivers.tucker import Tucker as Tucker
 from .registry import register as register
+from .solvers.custom import Equations as Equations
 from .system.bank import Bank as Bank
 from .system.channels import Geometric as Geometric
 from .system.channels import Rayleigh as Rayleigh

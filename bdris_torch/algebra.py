@@ -139,20 +139,29 @@ def _generic_parts(length: int, dtype: torch.dtype, device: torch.device) -> Ten
 
 
 def leading_vector(matrix: Tensor, steps: int, start: Tensor | None = None) -> Tensor:
-    """The unit vector u of the best fit `matrix ≈ u·vᵀ`, by power iterations, which differentiate safely.
+    """The unit vector u of the best fit matrix ≈ u·vᵀ, by power iterations u ← matrix·matrixᴴ·u.
 
-    `matrix` is (..., rows, columns) and u is (..., rows).
+    Unlike a singular value decomposition, these have derivatives where singular values coincide. `matrix` is
+    (..., rows, columns), and u and `start` are (..., rows).
     """
-    u = (generic_vector(matrix.shape[-2], matrix).expand(matrix.shape[:-1]) if start is None else start).unsqueeze(-2)
-    if matrix.shape[-2] > 4 * (steps - 1):
+    rows = matrix.shape[-2]
+    if start is None:
+        start = generic_vector(rows, matrix).expand(matrix.shape[:-1])
+    u = start.unsqueeze(-2)
+    if rows > 4 * (steps - 1):
         for _ in range(steps):
-            u = unit(conj(conj(u) @ matrix) @ matrix.mT)
+            v = conj(u) @ matrix
+            u = unit(conj(v) @ matrix.mT)
         return u.squeeze(-2)
+
     # With few rows their Gram matrix is quicker. At a trace of one, three steps in a row stay within range.
-    both = conj(matrix) @ matrix.mT
-    both = both * positive(diagonal(both.detach()).sum(-1, keepdim=True)).reciprocal()
-    for left in reversed(range(steps)):
-        u = u @ both if left % 3 else unit(u @ both)
+    products = conj(matrix) @ matrix.mT
+    trace = diagonal(products.detach()).sum(-1, keepdim=True)
+    products = products * positive(trace).reciprocal()
+    for steps_left in reversed(range(steps)):
+        u = u @ products
+        if steps_left % 3 == 0:
+            u = unit(u)
     return u.squeeze(-2)
 
 
@@ -177,14 +186,21 @@ def eigenvalues_by_squaring(matrix: Tensor, count: int) -> Tensor:
 
 
 def normalise(x: Tensor, mean_power: float = 1) -> tuple[Tensor, Tensor, Tensor]:
-    """Each trial at the given mean power, what it was divided by, and whether it was finite and not all zero.
+    """Scale each trial of x, (trials, ...), so that its entries have the given mean power.
 
-    A trial that was not becomes a harmless filler, so that it disturbs neither the others nor their gradients.
+    A trial that is all zero or not finite is replaced by a harmless filler, so that it disturbs neither the other
+    trials nor their gradients.
+
+    Returns:
+        The scaled x; the amplitude that each trial was divided by, (trials,); and whether it was usable, (trials,).
     """
-    parts, size, limits = pairs(x).flatten(1), math.prod(x.shape[1:]), torch.finfo(x.dtype)
+    size, limits = math.prod(x.shape[1:]), torch.finfo(x.dtype)
+    parts = pairs(x).flatten(1)
     peak = parts.detach().abs().amax(-1, keepdim=True)
     usable = peak.clamp(limits.tiny, limits.max) == peak
     peak = peak.where(usable, 1)
-    parts = parts.where(usable, _generic_parts(size, x.dtype, x.device)) / peak
+    parts = parts.where(usable, _generic_parts(size, x.dtype, x.device))
+    parts = parts / peak  # so that the squares neither overflow nor vanish
     gain = (_squared_norm(parts) / (size * mean_power)).rsqrt()
-    return torch.view_as_complex((parts * gain.unsqueeze(1)).view(*x.shape, 2)), peak.view(-1) / gain, usable.view(-1)
+    parts = parts * gain.unsqueeze(1)
+    return torch.view_as_complex(parts.view(*x.shape, 2)), peak.view(-1) / gain, usable.view(-1)

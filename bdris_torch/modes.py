@@ -1,8 +1,8 @@
-"""How torch is running this call. Tracing and transforms forbid some things that make a plain call quicker."""
+"""How torch is running this call. Tracing and transforms forbid some things that make an eager call quicker."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import lru_cache, wraps
+from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -30,7 +30,7 @@ def readable(x: Tensor) -> bool:
 
 
 def with_backward(backward: Backward) -> Callable[[Callable[..., Tensor]], Callable[..., Tensor]]:
-    """Give a function of tensors a quicker backward pass than autograd finds, for use in a plain call.
+    """Give a function of tensors a quicker backward pass than autograd finds, for use in an eager call.
 
     `backward(grad, *inputs)` returns, for each input, a way to compute its gradient. Those that are wanted are called.
     """
@@ -56,46 +56,21 @@ def with_backward(backward: Backward) -> Callable[[Callable[..., Tensor]], Calla
     return decorate
 
 
-def once(compute: Callable[[], Result]) -> Callable[[], Result]:
-    """Put work off until it is first needed. Unlike `functools.cache`, this can be traced."""
-    done: list[Result] = []
-
-    def result() -> Result:
-        if not done:
-            done.append(compute())
-        return done[0]
-
-    return result
-
-
 def memoised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A maker of constants, which makes each only once outside of tracing."""
+    """Make each constant only once, unless torch is tracing.
+
+    No constant is ever dropped, because a recorded CUDA graph may still point at its memory.
+    """
     # A later call may record gradients, which a tensor made in inference mode would forbid.
-    kept: Callable[..., Result] = lru_cache(maxsize=64)(torch.inference_mode(False)(function))
+    cached: Callable[..., Result] = cache(torch.inference_mode(False)(function))
 
     @wraps(function)
     def constant(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        return (kept if eager() else function)(*arguments, **keywords)
+        if eager():
+            return cached(*arguments, **keywords)
+        return function(*arguments, **keywords)
 
     return constant
-
-
-def remembering(function: Callable[[Tensor], Result]) -> Callable[[Tensor], Result]:
-    """The function, which then gives its last result again for a constant on the CPU that has the same values."""
-    last: list[tuple[tuple, Result]] = []
-
-    @wraps(function)
-    def remembered(x: Tensor) -> Result:
-        if not eager() or not x.is_cpu or x.requires_grad:
-            return function(x)
-        key = x.dtype, x.shape, torch.is_inference_mode_enabled(), x.numpy(force=True).tobytes()
-        for known, result in last:
-            if known == key:
-                return result
-        last[:] = [(key, result := function(x))]
-        return result
-
-    return remembered
 
 
 def outside_transforms() -> AbstractContextManager[object]:

@@ -43,27 +43,18 @@ def regular(factor: Tensor, matrix: Tensor) -> Tensor:
     return (diagonal(factor).square() > floor * diagonal(matrix)).flatten(-2).all(-1)
 
 
-def solve_hermitian(
-    matrix: Tensor, rhs: Tensor, ridge: Tensor | float | None = None, start: tuple[Tensor, Tensor] | None = None
-) -> tuple[Tensor, Tensor]:
+def solve_hermitian(matrix: Tensor, rhs: Tensor, ridge: Tensor | float | None = None) -> tuple[Tensor, Tensor]:
     """Solve `x·(matrix + ridge·I) = rhs` for positive semidefinite matrices (..., n, n).
 
     The diagonal is raised by a few rounding errors of its own size, so a singular matrix has a solution too.
-    Returns x, and whether each matrix could be factorised; x is zero where it could not. A `start` is some x₀ with its
-    `rhs − x₀·matrix`, and then the move x − x₀ is returned in place of x.
+    Returns x, and whether each matrix could be factorised; x is zero where it could not.
     """
-    origin, left = start or (None, rhs)
     if not eager():
-        return _solve_in_any_mode(matrix, ridge, slope_at(origin, left, ridge))
+        return _solve_in_any_mode(matrix, ridge, rhs)
     if torch.is_grad_enabled():
-        return _ReusedFactor.apply(matrix, ridge, rhs, origin, left.detach())
+        return _ReusedFactor.apply(matrix, ridge, rhs)
     factor = _factorise(matrix, ridge)
-    return _substitute(factor, slope_at(origin, left, ridge)), factor.ok
-
-
-def slope_at(x: Tensor | None, left: Tensor, ridge: Tensor | float | None) -> Tensor:
-    """`rhs − x·(matrix + ridge·I)`, from what x leaves without the ridge."""
-    return left if ridge is None or x is None else left - ridge * x
+    return _substitute(factor, rhs), factor.ok
 
 
 def _rounding(entries: Tensor) -> Tensor:
@@ -72,10 +63,11 @@ def _rounding(entries: Tensor) -> Tensor:
 
 
 class _Factor(NamedTuple):
+    """An upper Cholesky factor, whether it exists, and the opposite of that as a mask (..., 1, 1)."""
+
     upper: Tensor
     ok: Tensor
     failed: Tensor
-    rounding: Tensor
 
 
 def _factorise(matrix: Tensor, ridge: Tensor | float | None) -> _Factor:
@@ -85,7 +77,7 @@ def _factorise(matrix: Tensor, ridge: Tensor | float | None) -> _Factor:
     rounding = _rounding(entries)
     entries += rounding if ridge is None else rounding + ridge
     upper, info = torch.linalg.cholesky_ex(shifted, upper=True)
-    return _Factor(upper, info.logical_not(), info.bool().view(*info.shape, 1, 1), rounding)
+    return _Factor(upper, info.logical_not(), info.bool().view(*info.shape, 1, 1))
 
 
 def _substitute(factor: _Factor, rhs: Tensor) -> Tensor:
@@ -100,57 +92,78 @@ def _solve_in_any_mode(matrix: Tensor, ridge: Tensor | float | None, rhs: Tensor
 
 
 class _ReusedFactor(torch.autograd.Function):
-    """A solve whose backward pass reuses the factor, which is much quicker than differentiating through it."""
+    """A solve x = rhs·M⁻¹ whose backward pass reuses the Cholesky factor of M.
+
+    The gradient of rhs is grad·M⁻¹, and that of M is −xᴴ times it. That is much quicker than differentiating
+    through the factorisation.
+    """
 
     @staticmethod
-    def forward(
-        ctx: Any, matrix: Tensor, ridge: Tensor | float | None, rhs: Tensor, origin: Tensor | None, left: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, matrix: Tensor, ridge: Tensor | float | None, rhs: Tensor) -> tuple[Tensor, Tensor]:
         factor = _factorise(matrix, ridge)
-        move = _substitute(factor, slope_at(origin, left, ridge))
-        ctx.save_for_backward(matrix, origin, move, *factor)
+        x = _substitute(factor, rhs)
+        ctx.save_for_backward(matrix, x, *factor)
         ctx.mark_non_differentiable(factor.ok)
         ctx.set_materialize_grads(False)
         ctx.ridge = ridge
-        return move, factor.ok
+        return x, factor.ok
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
         if grad is None:
-            return (None,) * 5
-        matrix, origin, move, *parts = ctx.saved_tensors
-        factor = _Factor(*parts)
+            return None, None, None
+        matrix, x, *parts = ctx.saved_tensors
         if torch.is_grad_enabled():  # a backward pass that is itself recorded must know how the factor came about
             of_rhs = _solve_in_any_mode(matrix, ctx.ridge, grad)[0]
         else:
-            of_rhs = _substitute(factor, grad)
-        of_matrix = conj(-move if origin is None else -(origin + move)).mT @ of_rhs
-        of_origin = of_rhs * factor.rounding - grad if ctx.needs_input_grad[3] else None
-        return of_matrix, diagonal(of_matrix) if ctx.needs_input_grad[1] else None, of_rhs, of_origin, None
+            of_rhs = _substitute(_Factor(*parts), grad)
+        of_matrix = conj(-x).mT @ of_rhs
+        of_ridge = diagonal(of_matrix) if ctx.needs_input_grad[1] else None
+        return of_matrix, of_ridge, of_rhs
 
 
-def descend(matrix: Tensor, rhs: Tensor, ridge: Tensor | None, excess: Tensor) -> tuple[Tensor, Tensor]:
-    """A cheap step towards the solution of `x·(matrix + ridge·I) = rhs`, and the fall of the quadratic that it brings.
+def preconditioned_step(
+    matrix: Tensor, rhs: Tensor, ridge: Tensor | None, over_relaxation: Tensor
+) -> tuple[Tensor, Tensor]:
+    """One step from zero towards the solution of x·M = rhs, where M = matrix + ridge·I. Nothing is factorised.
 
-    A fixed polynomial in the matrix stands for its inverse. The step goes along the result to the lowest point, and
-    past that by the share `excess`. The polynomial never changes its sign, so every step is downhill.
+    With D the diagonal of M, the direction is d = rhs·D⁻¹·p(M·D⁻¹) for a fixed polynomial p(λ) ≈ 1/λ. The step goes to
+    the lowest point of the quadratic ⟨x, x·M⟩ − 2·Re⟨x, rhs⟩ along d, and then somewhat past it:
+
+        x = (1 + over_relaxation)·d·Re⟨d, rhs⟩ / ⟨d, d·M⟩.
+
+    The polynomial never changes its sign, so every step is downhill.
+
+    Args:
+        matrix: (trials, n, n).
+        rhs: (trials, rows, n).
+        ridge: (trials, 1, 1).
+        over_relaxation: from 0 to 1, (trials, 1, 1).
+
+    Returns:
+        x, and the decrease of the quadratic, (trials,).
     """
     if ridge is not None:
         matrix = _shifted(matrix, ridge)
     tiny = torch.finfo(rhs.dtype).tiny ** 0.5
-    weights = matrix.diagonal(0, 1, 2).add(tiny).reciprocal().unsqueeze(1)
-    direction = rhs * weights
-    for coefficient in _INVERSE if matrix.shape[-1] > 2 else (-2,):  # 2 − λ is exact for a side of two
-        direction = rhs.baddbmm(direction, matrix, beta=coefficient) * weights
-    along = _as_row(direction)
-    slope = along.bmm(_as_row(rhs).mT)
-    lowest = slope / along.bmm(_as_row(direction.bmm(matrix)).mT).clamp_min(tiny)
-    length = lowest.addcmul(lowest, excess)
-    return direction * length, (slope * length.addcmul(length, excess, value=-1)).view(-1)
+    inverse_diagonal = matrix.diagonal(0, 1, 2).add(tiny).reciprocal().unsqueeze(1)
+    coefficients = _QUADRATIC if matrix.shape[-1] > 2 else _LINEAR
+    direction = rhs * inverse_diagonal
+    for coefficient in coefficients:  # Horner's scheme
+        direction = rhs.baddbmm(direction, matrix, beta=coefficient) * inverse_diagonal
+
+    along = _as_real_row(direction)
+    slope = along.bmm(_as_real_row(rhs).mT)
+    curvature = along.bmm(_as_real_row(direction.bmm(matrix)).mT)
+    best_length = slope / curvature.clamp_min(tiny)
+    length = best_length.addcmul(best_length, over_relaxation)
+    decrease = slope * length.addcmul(length, over_relaxation, value=-1)
+    return direction * length, decrease.view(-1)
 
 
-def _as_row(x: Tensor) -> Tensor:
-    return torch.view_as_real(x).reshape(x.shape[0], 1, -1)
+def _as_real_row(x: Tensor) -> Tensor:
+    """Each trial as one row of real numbers, so that Re⟨x, y⟩ is a matrix product."""
+    return torch.view_as_real(x).reshape(x.shape[0], 1, 2 * x.shape[1] * x.shape[2])
 
 
 def _chebyshev_inverse(lowest: float, highest: float) -> tuple[float, float]:
@@ -159,4 +172,5 @@ def _chebyshev_inverse(lowest: float, highest: float) -> tuple[float, float]:
     return -3 * centre, 3 * centre**2 - 0.75 * radius**2
 
 
-_INVERSE = _chebyshev_inverse(0.28, 2.6)  # where those of a normal matrix with a unit diagonal lie, if K ≥ M_T·N
+_QUADRATIC = _chebyshev_inverse(0.28, 2.6)  # where those of a normal matrix with a unit diagonal lie, if K ≥ M_T·N
+_LINEAR = (-2.0,)  # λ − 2 is a multiple of 1/λ at both eigenvalues of a 2×2 matrix with a unit diagonal

@@ -12,11 +12,11 @@ Tree = TypeVar("Tree")
 def each(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tree:
     """Apply `function` to the tensors at the same place in nested tuples of one shape.
 
-    A tuple that says it is `shared` holds what is the same for all trials, and is left as it is.
+    A tuple whose field `same_for_all` is true has no axis of trials, and is left as it is.
     """
     if isinstance(tree, Tensor):
         return function(tree, *others)  # type: ignore[return-value]
-    if not isinstance(tree, tuple) or getattr(tree, "shared", False):
+    if not isinstance(tree, tuple) or getattr(tree, "same_for_all", False):
         return tree
     parts = [each(function, *parts) for parts in zip(tree, *others, strict=True)]
     return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)  # type: ignore[return-value]

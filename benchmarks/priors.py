@@ -24,6 +24,9 @@ from torch import Tensor
 
 import bdris_torch as bd
 from bdris_torch.experiments.sites import fit_priors
+from bdris_torch.solvers.joint import JointUpdate
+from bdris_torch.solvers.schedule import Options
+from bdris_torch.solvers.starts import first_factors
 from bdris_torch.system.channels import line, plane, steering
 from bdris_torch.system.signal import received
 
@@ -110,9 +113,9 @@ def parts(trials: int, bank: str | None) -> None:
     link = bd.Simulator(bd.System(K=16), "chirp", channel, batch_size=trials)
     receiver, batches = with_priors("gaussian", link, layers=6), [link.draw(0, snr_db=snr) for snr in (-5, 0, 10, 20)]
     removals: dict[str, tuple[str, Callable[..., Any]]] = {
-        "the start": ("orders.informed_start", lambda problem, *_: problem.fit.start(problem.pilots)),
-        "steps along the scales": ("tucker.rescaled", lambda at, *_: at),
-        "the other channel's errors": ("tucker.doubt_of", lambda _, like, problem: 0 * like),
+        "the start": ("starts._start_from_priors", lambda problem, *_: first_factors(problem, Options())),
+        "steps along the scales": ("joint.PriorScales.__call__", lambda _, at, *rest: JointUpdate(at)),
+        "the other channel's errors": ("bayes.ChannelPosterior.variance", lambda *_: None),
     }
     print(f"Median (mean) cascade NMSE in dB at -5, 0, 10 and 20 dB. Gaussian priors, six layers, {trials} trials.")
     for name, removal in ({"nothing": None} | removals).items():

@@ -3,7 +3,7 @@ import torch
 
 from bdris_torch import BdrisError
 from bdris_torch.algebra import as_complex, energy, gram, leading_vector, row_times
-from bdris_torch.solves import descend, solve_hermitian
+from bdris_torch.solves import preconditioned_step, solve_hermitian
 from bdris_torch.system.randomness import Random
 
 
@@ -25,25 +25,15 @@ def test_a_cheap_step_gains_what_it_says_and_nearly_all_if_the_matrix_is_well_co
     def gain(x):
         return ((2 * rhs - x @ matrix - ridge * x) * x.conj()).real.sum((1, 2))
 
-    x, fall = descend(matrix, rhs, ridge, torch.tensor([[[0.2]]]).double())
+    x, fall = preconditioned_step(matrix, rhs, ridge, torch.tensor([[[0.2]]]).double())
     torch.testing.assert_close(fall, gain(x))
     assert (fall > share * gain(solve_hermitian(matrix, rhs, ridge)[0])).all()
 
 
 def test_the_solve_has_the_right_gradient(normal):
     inputs = [x.requires_grad_() for x in (normal(2, 6, 3), normal(2, 4, 3), normal(2, 1, 1).abs())]
-    assert torch.autograd.gradcheck(lambda V, rhs, ridge: solve_hermitian(gram(V), rhs, ridge)[0], inputs)
-
-
-def test_a_move_from_a_start_ends_at_the_solution_and_has_the_right_derivatives(normal):
-    def move(V, rhs, ridge, x):
-        return solve_hermitian(gram(V), rhs, ridge, (x, rhs - x @ gram(V)))[0]
-
-    inputs = [x.requires_grad_() for x in (normal(1, 4, 2), normal(1, 3, 2), normal(1, 1, 1).abs(), normal(1, 3, 2))]
-    V, rhs, ridge, x = inputs
-    torch.testing.assert_close(x + move(*inputs), rhs @ torch.linalg.inv(gram(V) + ridge * torch.eye(2)))
-    assert torch.autograd.gradcheck(move, inputs)
-    assert torch.autograd.gradgradcheck(move, inputs)
+    for check in (torch.autograd.gradcheck, torch.autograd.gradgradcheck):
+        assert check(lambda V, rhs, ridge: solve_hermitian(gram(V), rhs, ridge)[0], inputs)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ parts = [f"bdris_torch.{name}" for name in ("fidelity", "priors", "solvers", "re
 with jaxtyping.install_import_hook(parts, "tests.test_shapes.checked"):
     import bdris_torch as bd
     from bdris_torch.fidelity.factors import Factors, reference
-    from bdris_torch.solvers.schedule import LEARNABLE
+    from bdris_torch.solvers.tuning import LEARNABLE
     receivers = [bd.Tucker, bd.Pakron, bd.Hybrid, bd.GaussNewton, bd.ClosedForm, bd.CovarianceTucker]
 for name in [name for name in sys.modules if name.startswith(tuple(parts))]:
     for kind in vars(sys.modules[name]).values():

@@ -4,15 +4,18 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex, gram, khatri_rao, power, unit
+from bdris_torch.errors import IdentifiabilityWarning
 from bdris_torch.system.design import Design, Scattering
 
 PARALLEL = 1 - 1e-5
 
 
-def design_doubts(design: Design, pilots: object = None) -> list[str]:
+def diagnose_design(design: Design, pilots: object = None) -> list[IdentifiabilityWarning]:
     """What `ambiguity` finds, as a warning."""
     reason = ambiguity(design, pilots)
-    return [f"This design cannot determine the channels: {reason}. Choose another P or W."] * bool(reason)
+    if not reason:
+        return []
+    return [IdentifiabilityWarning(f"This design cannot determine the channels: {reason}. Choose another P or W.")]
 
 
 def ambiguity(design: Design, pilots: object = None) -> str:

@@ -1,4 +1,4 @@
-"""The reasons to doubt an estimate, put into words for a warning."""
+"""Diagnostics: the reasons to distrust an estimate, put into words as warnings."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,7 @@ from torch import Tensor
 from bdris_torch.algebra import power
 from bdris_torch.analysis.misfit import implied_noise, over_explained
 from bdris_torch.errors import MisfitWarning, NoiseVarianceWarning, TrialWarning
-from bdris_torch.fidelity.noise import spare_noise
+from bdris_torch.fidelity.noise import spare_slots
 from bdris_torch.receivers.estimate import Approximate, Estimate
 from bdris_torch.system.design import Design, absorb
 from bdris_torch.system.dimensions import System, samples, surplus
@@ -21,73 +21,91 @@ CAUSES = (
 
 
 @torch.no_grad()
-def doubts(
+def diagnose(
     estimate: Estimate, Y: Tensor, s: System, *, noise_given: bool, converges: bool = True
 ) -> list[TrialWarning]:
-    """A warning for each doubt. If there is none, the device is read once."""
-    good, bad, open_ended = ~estimate.failed, estimate.bad_fit, estimate.ill_posed
-    assert bad is not None
-    assert open_ended is not None
+    """A warning for each reason to distrust the estimate. If there is none, the device is read once."""
+    assert estimate.bad_fit is not None
+    assert estimate.ill_posed is not None
     if noise_given:
-        strange = (surplus(s) >= 30) & (estimate.noise_var > 2 * implied_noise(Y, estimate, s))
-    else:  # the fit to noise alone explains up to twice the share that its unknowns have of the entries
-        strange = (estimate.residual > 1 - 2 * s.unknowns / samples(s)) & ~bad & (surplus(s) > 2 * s.unknowns)
-    flags = torch.stack([~good, good & ~estimate.converged, bad, open_ended, good & strange])
-    (failed, unfinished, misfits, undetermined, strangers), trials = flags.view(5, -1).sum(1).tolist(), good.numel()
-    said: list[TrialWarning | str] = []
+        implausible = estimate.noise_var > 2 * implied_noise(Y, estimate, s)
+        can_tell = surplus(s) >= 30
+    else:  # a fit to noise alone explains up to twice the share that its unknowns have of the entries
+        implausible = (estimate.residual > 1 - 2 * s.unknowns / samples(s)) & ~estimate.bad_fit
+        can_tell = surplus(s) > 2 * s.unknowns
+    flags = [estimate.failed, estimate.converged, estimate.bad_fit, estimate.ill_posed, implausible & ~estimate.failed]
+    failed, converged, misfits, undetermined, implausibles = torch.stack(flags).view(5, -1).sum(1).tolist()
+    trials = estimate.failed.numel()
+    unfinished = trials - failed - converged
+
+    found = []
     if failed:
-        said.append(f"{failed} trial(s) are all zero, not finite, or broke down; `failed` marks them.")
-    if unfinished and converges:
-        said.append(f"{unfinished} trial(s) did not converge; see `converged`. Raise max_sweeps, or use more blocks.")
+        found.append(TrialWarning(f"{failed} trial(s) are all zero, not finite, or broke down; `failed` marks them."))
+    if unfinished > 0 and converges:
+        message = f"{unfinished} trial(s) did not converge; see `converged`. Raise max_sweeps, or use more blocks."
+        found.append(TrialWarning(message))
     if misfits:
         message = (
             f"The model fits {misfits} of {trials} trial(s) badly: the residual is up to "
             f"{_worst_residual(estimate, Y, s, noise_given)}, and `bad_fit` marks them. "
-            + (LOOSE if isinstance(estimate, Approximate) else "")
-            + CAUSES
         )
-        said.append(MisfitWarning(message))
+        if isinstance(estimate, Approximate):
+            message += LOOSE
+        found.append(MisfitWarning(message + CAUSES))
     if undetermined:
-        said.append(
+        message = (
             f"In {undetermined} trial(s) the channels leave the estimate poorly determined however well it fits, as a "
             "line of sight can; `ill_posed` marks them. Use more blocks, more pilot rows or a prior."
         )
-    if 2 * strangers > trials and noise_given:
-        factor = float((estimate.noise_var / implied_noise(Y, estimate, s))[good].median())
-        message = (
-            f"noise_var is {factor:.3g} times what the residual implies, "
-            "which misleads `bad_fit`, a ridge and the likelihood ratios. Give the variance of one entry of Y, not its "
-            "root or dB, or leave it out."
-        )
-        said.append(NoiseVarianceWarning(message))
-    elif 2 * strangers > trials:
-        said.append("The fit explains little more of Y than it would of noise alone. Check that Y holds the signal.")
-    return [TrialWarning(doubt) if isinstance(doubt, str) else doubt for doubt in said]
+        found.append(TrialWarning(message))
+    if can_tell and 2 * implausibles > trials:
+        found.append(_of_the_noise(estimate, Y, s, noise_given))
+    return found
 
 
 @torch.no_grad()
-def symbol_doubts(estimate: Estimate, design: Design, s: System, modulation: str) -> list[str]:
-    """Whether a stream is mostly lost in the noise, or lies further from the alphabet than the noise explains."""
-    good, alphabet, data = ~estimate.failed, Constellation(modulation), estimate.X[..., s.pilot_rows :, :]
+def diagnose_symbols(estimate: Estimate, design: Design, s: System, modulation: str) -> list[TrialWarning]:
+    """Whether, in most trials, a stream is lost in the noise, or lies further from the alphabet than noise explains."""
+    good, data = ~estimate.failed, estimate.X[..., s.pilot_rows :, :]
     if not data.numel() or not good.any():
         return []
     A, G = absorb(design.to(data), estimate.H, estimate.G)
-    streams = (power(A).sum(-2).double().unsqueeze(-1) * power(G).sum(-3).double()).sum(-2)
-    share = streams / streams.sum(-1, keepdim=True)
-    carriers = samples(s) // s.T // (s.I if s.fresh_symbols else 1)
-    expected = 2 / carriers * over_explained(estimate).unsqueeze(-1) / share
-    distance = power(data - alphabet.points(data)[alphabet.decide(data)]).reshape(*good.shape, -1, s.M_T).mean(-2)
+    stream_energies = (power(A).sum(-2).double().unsqueeze(-1) * power(G).sum(-3).double()).sum(-2)
+    share = stream_energies / stream_energies.sum(-1, keepdim=True)
+    noise_over_stream = over_explained(estimate).unsqueeze(-1) / share
+
     # A stream that is only noise still takes up one variance for each of its unknowns.
-    lost = (expected * carriers / 2 * s.I * s.N / surplus(s) > 1 / 3) & (share < 0.1 / s.M_T)
-    weak, far = ((x[good].double().mean(0) > 0.5) for x in (lost, distance > 20 * expected + 1e-4))
-    if weak.any():
-        return [f"Stream {int(weak.nonzero()[0]) + 1} is lost in the noise, so its symbols and channel are guesses."]
-    return [f"The symbols lie far from {modulation}. Check the modulation, and the pilots."] * bool(far.any())
+    lost = (noise_over_stream * s.I * s.N / surplus(s) > 1 / 3) & (share < 0.1 / s.M_T)
+    mostly_lost = lost[good].double().mean(0) > 0.5
+    if mostly_lost.any():
+        stream = int(mostly_lost.nonzero()[0]) + 1
+        return [TrialWarning(f"Stream {stream} is lost in the noise, so its symbols and channel are guesses.")]
+
+    alphabet = Constellation(modulation)
+    samples_of_a_symbol = samples(s) * s.M_T // (s.T * s.streams)
+    expected = 2 * noise_over_stream / samples_of_a_symbol
+    distance = power(data - alphabet.points(data)[alphabet.decide(data)])
+    far = distance.reshape(*good.shape, -1, s.M_T).mean(-2) > 20 * expected + 1e-4
+    if (far[good].double().mean(0) > 0.5).any():
+        return [TrialWarning(f"The symbols lie far from {modulation}. Check the modulation, and the pilots.")]
+    return []
+
+
+def _of_the_noise(estimate: Estimate, Y: Tensor, s: System, noise_given: bool) -> TrialWarning:
+    if not noise_given:
+        return TrialWarning(
+            "The fit explains little more of Y than it would of noise alone. Check that Y holds the signal."
+        )
+    factor = float((estimate.noise_var / implied_noise(Y, estimate, s))[~estimate.failed].median())
+    return NoiseVarianceWarning(
+        f"noise_var is {factor:.3g} times what the residual implies, which misleads `bad_fit`, a ridge and the "
+        "likelihood ratios. Give the variance of one entry of Y, not its root or dB, or leave it out."
+    )
 
 
 def _worst_residual(estimate: Estimate, Y: Tensor, s: System, noise_given: bool) -> str:
     bad = estimate.bad_fit
-    spare = None if noise_given else spare_noise(Y[bad].to(torch.complex128), s.M_T, each_frame=True)
+    spare = None if noise_given else spare_slots(Y[bad].to(torch.complex128), s.M_T, each_frame=True)
     if spare is None and not noise_given:
         return f"{float(estimate.residual[bad].max()):.0%} of the energy"
     excess = implied_noise(Y, estimate, s)[bad] / (spare.variance if spare else estimate.noise_var[bad])

@@ -213,7 +213,7 @@ def _free_in_model(at: Factors, fit: Fidelity, known_rows: int) -> int:
     uu, ug, gg = (block[0] for block in fit.gauss_newton_matrix(at, known_rows))
     frames = gg.view(-1, *gg.shape[-2:])
     explained = gram((ug.transpose(0, 1) @ _whitener(frames)).mT.flatten(0, 1))
-    return ug.shape[1] // len(frames) * _nullity(frames, frames) + _nullity(uu - explained, uu) - fit.groups
+    return ug.shape[1] // len(frames) * _nullity(frames, frames) + _nullity(uu - explained, uu) - fit.scales
 
 
 def _free_in_stage_one(at: Factors, fit: Fidelity, known_rows: int) -> int:

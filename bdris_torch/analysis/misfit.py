@@ -1,5 +1,7 @@
 """What an estimate and its signal show of a wrong model, or of an answer that the data leave open. No truth is used."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -11,14 +13,25 @@ from bdris_torch.fidelity.calibration import Calibrated
 from bdris_torch.fidelity.factors import balance
 from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
 from bdris_torch.fidelity.inputs import as_variance, per_trial
-from bdris_torch.fidelity.noise import residual_limit, spare_noise
+from bdris_torch.fidelity.noise import most_noise, noise_level, spare_slots
 from bdris_torch.fidelity.swamp import in_swamp
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.solves import cholesky, inverse_factor
 from bdris_torch.system.design import Design
-from bdris_torch.system.dimensions import System, surplus
+from bdris_torch.system.dimensions import System, samples, surplus
 
 LARGE_RESIDUAL = 0.2
+
+
+def with_further_flags(estimate: Estimate, Y: Tensor, design: Design, s: System, noise_given: bool) -> Estimate:
+    """The estimate, also marked where the axes of Y seem swapped, and where calibration leaves the scales loose."""
+    assert estimate.bad_fit is not None
+    if not noise_given and float(estimate.residual.detach().max()) > LARGE_RESIDUAL:
+        estimate = replace(estimate, bad_fit=estimate.bad_fit | has_swapped_axes(Y, estimate, s))
+    if design.cal_blocks:
+        assert estimate.ill_posed is not None
+        estimate = replace(estimate, ill_posed=loose_scales(estimate, design, s) | estimate.ill_posed)
+    return estimate
 
 
 def fits_badly(Y: Tensor, estimate: Estimate, system: System, noise_var: Tensor | float | None) -> Tensor:
@@ -27,7 +40,7 @@ def fits_badly(Y: Tensor, estimate: Estimate, system: System, noise_var: Tensor 
     if noise_var is not None:
         given = per_trial(as_variance(noise_var).to(Y.device), "noise_var", Y.shape[:-4], 0)
         noise_var = (given.sqrt() / amplitude).square()
-    limit = residual_limit(unit, system, noise_var, torch.finfo(Y.dtype).eps, least_squares=False)
+    limit = noise_level(unit, system, noise_var, torch.finfo(Y.dtype).eps, least_squares=False).limit
     return (estimate.residual > (limit / energy(unit, 4)).view(Y.shape[:-4])) & ~estimate.failed
 
 
@@ -37,9 +50,11 @@ def has_swapped_axes(Y: Tensor, estimate: Estimate, s: System) -> Tensor:
     They can only overstate it, unless the two axes were swapped. The spare slots then hold signal, and hide a bad fit.
     """
     unit = normalise(Y.reshape(-1, *Y.shape[-4:]))[0]
-    if (spare := spare_noise(unit[..., : 4 * s.M_T + 8].mT, s.M_T, each_frame=True)) is None:
+    spare = spare_slots(unit[..., : 4 * s.M_T + 8].mT, s.M_T, each_frame=True)
+    if spare is None:
         return torch.zeros_like(estimate.failed)
-    limit = 2 * spare.variance.view(Y.shape[:-4]) * (1 + 8 / spare.numbers**0.5)
+    most = most_noise(samples(s), measured_on=spare.numbers) / samples(s)
+    limit = 2 * most * spare.variance.view(Y.shape[:-4])
     return (estimate.residual > limit.clamp_min(LARGE_RESIDUAL)) & ~estimate.failed
 
 
@@ -62,7 +77,7 @@ def ill_posed(estimate: Estimate, design: Design, s: System) -> Tensor:
     point = point_at(H, G, X, design, s.pilot_rows)
     fit = point.noiseless_fidelity()
     bound = crb(H, G, X, design, _noise(estimate, fit.energy * point.amplitude**2, s), pilot_rows=s.pilot_rows)
-    # In a valley the noise in the estimate passes for curvature, which holds its bound down to about 1 / (N·M_R).
+    # In a swamp the noise in the estimate passes for curvature, which holds its bound down to about 1 / (N·M_R).
     level = in_swamp(fit, point.factors, s).view(point.leading)
     open_ended = (bound > _limit(usual)) | level & (bound > (4 * usual).clamp_min(1.6 / (s.N * s.M_R)))
     return open_ended & ~estimate.failed

@@ -52,14 +52,14 @@ class Point(NamedTuple):
 
     def noiseless_fidelity(self) -> Fidelity:
         """The data term of the signal that these factors make."""
-        code = operator_of(self.design).code
-        return code.fit(code.signal(self.factors))
+        operator = operator_of(self.design).operator
+        return operator.fidelity(operator.signal(self.factors))
 
     def gauss_newton_matrix(self) -> GaussNewtonMatrix:
         """With the scales fixed that the data leave free."""
         fit = self.fit()
         return fit.gauss_newton_matrix(self.factors, self.system.pilot_rows).with_scales_fixed(
-            self.factors.A, fit.groups
+            self.factors.A, fit.scales
         )
 
 
@@ -87,7 +87,7 @@ def point_at(H: Tensor, G: Tensor, X: Tensor, design: Design, pilot_rows: int) -
 def silent_fidelity(design: Design, at: Factors) -> Fidelity:
     """The data term of a Y that is zero, for all that depends on the design alone."""
     (trials, I, _), M_R, T = at.G.shape, at.A.shape[1], at.X.shape[1]
-    return operator_of(design).code.fit(at.A.new_zeros(trials, I, design.K, M_R, T))
+    return operator_of(design).operator.fidelity(at.A.new_zeros(trials, I, design.K, M_R, T))
 
 
 def _same_gram(rows: Tensor) -> Tensor:

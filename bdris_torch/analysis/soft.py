@@ -11,8 +11,8 @@ from bdris_torch.errors import TrialWarning, require_count
 from bdris_torch.fidelity.factors import by_frame
 from bdris_torch.fidelity.swamp import in_swamp, may_have_swamp
 from bdris_torch.modes import readable
-from bdris_torch.priors.alphabet import gains_of
 from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Estimate
+from bdris_torch.solvers.alphabet import gains_of
 from bdris_torch.solves import cholesky, inverse_factor
 from bdris_torch.system.design import Design
 from bdris_torch.system.symbols import Constellation

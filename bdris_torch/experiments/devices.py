@@ -26,7 +26,7 @@ from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.pilot_assisted import Btals, RankOneFit, pilot_signal
 from bdris_torch.receivers.tucker import Tucker
-from bdris_torch.solvers.schedule import LEARNABLE
+from bdris_torch.solvers.tuning import LEARNABLE
 from bdris_torch.system.channels import Geometric
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.impairments import Impairments

@@ -1,1 +1,1 @@
-"""Data terms: what the received signal says about each factor, as normal equations."""
+"""The data fidelity ‖Y − model‖² of each model of the signal, and the normal equations that it gives."""

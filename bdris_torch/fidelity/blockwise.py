@@ -1,44 +1,46 @@
-"""The data term of Y[i,k] = A·Θ[k]·G[i]·diag(W[k])·X[i]ᵀ: any matrix in each block, and any symbols in each frame.
+"""The data fidelity of a surface with any matrix Θ[k] in each block, and of frames that may carry their own symbols:
 
-Every step forms its regressor block by block, so time and memory are linear in K. With fresh symbols X has a
-column for each stream of each frame. Indices: frame i, stream m, block k, antenna r, slot t, element n.
+    Y[i,k] = A·Θ[k]·G[i]·diag(W[k])·X[i]ᵀ + noise.
+
+Every step forms its regressor block by block, so time and memory are linear in K. The indices are the frame i, the
+streams m and p, the block k, the antenna r, the slot t, and the elements n and q. Three products recur:
+
+    sent[i,m,k,n]      = W[k,m]·(Θ[k]·G[i])[n,m]     what leaves the surface for one unit symbol,
+    heard[(k,r),(m,n)] = W[k,m]·(A·Θ[k])[r,n]        what the antennas hear of one unit entry of G,
+    links[i,m,(k,r)]   = Σ_n A[r,n]·sent[i,m,k,n]    what the antennas hear of one unit symbol.
 """
 
-from typing import Any, NamedTuple, TypeGuard
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from bdris_torch.algebra import conj, diagonal, energy, gram, identity_like, leading_vector, positive, power
-from bdris_torch.fidelity.equations import Blocks, Dense, NormalEquations
-from bdris_torch.fidelity.factors import Factors, balance, by_frame, pin, scaled, side_by_side
+from bdris_torch.algebra import conj, energy, gram
+from bdris_torch.fidelity.equations import ByFrame, Dense, Matrix, NormalEquations
+from bdris_torch.fidelity.factors import Factors, by_frame, side_by_side
 from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix, repeated
 from bdris_torch.fidelity.interface import Conditioning
-from bdris_torch.fidelity.reflection import Matrices, Surface
-from bdris_torch.fidelity.spectral import spectral_start
-from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal, Weights
-from bdris_torch.solves import solve_hermitian
-from bdris_torch.system.structure import between_groups, diagonal_blocks
+from bdris_torch.fidelity.surfaces import Surface
+from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Signal
 
 Sent = Complex[Tensor, "trials I M_T K N"]
-"""W[k,m]·Θ[k]·G[i,:,m]: what leaves the surface for one unit symbol."""
-
-START_RIDGE = 0.5
-ROUNDING = 100
+Links = Complex[Tensor, "trials I M_T KM_R"]
+FrameSymbols = Complex[Tensor, "trials frames T M_T"]
+"""X with an axis for the frames, which has length one if they all carry the same symbols."""
 
 
 class BlockOperator(NamedTuple):
     """The `Operator` of such a design.
 
     Attributes:
-        groups: how many scales the data leave free.
-        parts: how many runs of elements are nearly as free. Only weak links between them fix their scales.
+        scales: how many scales of A and G the data leave free.
+        parts: how many runs of elements are nearly as free, because only weak links between them fix their scales.
         fresh: whether each frame carries its own symbols.
     """
 
     surface: Surface
-    groups: int
+    scales: int
     parts: int
     fresh: bool
 
@@ -46,181 +48,161 @@ class BlockOperator(NamedTuple):
     def blocks(self) -> int:
         return self.surface.W.shape[1]
 
-    def fit(self, Y: Signal) -> "Blockwise":
+    def fidelity(self, Y: Signal) -> "Blockwise":
         return Blockwise(self, Y.permute(0, 1, 4, 2, 3).contiguous(), energy(Y, 4))
 
     def signal(self, at: Factors) -> Signal:
-        links = _links(self.sent(at.G), at.A)
-        return (self.symbols(at.X) @ links).unflatten(-1, (self.blocks, -1)).permute(0, 1, 3, 4, 2)
+        Y = self.symbols(at.X) @ links_of(self.sent(at.G), at.A)
+        return Y.unflatten(-1, (self.blocks, -1)).permute(0, 1, 3, 4, 2)
 
-    def symbols(self, X: FactorX) -> Complex[Tensor, "trials frames T M_T"]:
-        """X with an axis for the frames, of length one if they share it."""
+    def symbols(self, X: FactorX) -> FrameSymbols:
         return by_frame(X, self.surface.W.shape[-1])
 
     def sent(self, G: FactorG) -> Sent:
-        W, (trials, I, _) = self.surface.W, G.shape
+        trials, I, _ = G.shape
+        W = self.surface.W
         reflected = self.surface.before(G.reshape(trials, I * W.shape[-1], -1))
         return reflected.unflatten(1, (I, -1)) * W.mT[:, None, :, :, None]
 
     def heard(self, A: FactorA) -> Complex[Tensor, "trials KM_R L"]:
-        """W[k,m]·(A·Θ[k])[r,n]: what the antennas hear of one unit entry of G."""
-        heard = self.surface.after(A).transpose(1, 2).unsqueeze(3) * self.surface.W[:, :, None, :, None]
+        reflected = self.surface.after(A).transpose(1, 2)
+        heard = reflected.unsqueeze(3) * self.surface.W[:, :, None, :, None]
         return heard.reshape(len(A), -1, heard.shape[3] * heard.shape[4])
 
 
 class Blockwise(NamedTuple):
-    """The `Fidelity`."""
+    """The `Fidelity` of such a design."""
 
-    code: BlockOperator
+    operator: BlockOperator
     Y: Complex[Tensor, "trials I T K M_R"]
     energy: Numbers
 
     @property
     def blocks(self) -> int:
-        return self.code.blocks
+        return self.operator.blocks
 
     @property
-    def groups(self) -> int:
-        return self.code.groups
+    def scales(self) -> int:
+        return self.operator.scales
 
     @property
     def conditioning(self) -> Conditioning:
         """That of random matrices with this W."""
-        W, (runs, size) = self.code.surface.W, self.code.surface.filters.shape[2:4]
-        crosstalk, streams = min(1, W.shape[2] * runs * size / W.shape[1]), energy(W.mT)
-        return Conditioning(torch.full_like(self.energy, crosstalk), streams.amin(1) / streams.amax(1))
+        W = self.operator.surface.W
+        _, K, M_T = W.shape
+        runs, size = self.operator.surface.filters.shape[2:4]
+        crosstalk = self.energy.new_full((len(self.energy), 1, 1), min(1, M_T * runs * size / K))
+        stream_energies = energy(W.mT)
+        return Conditioning(crosstalk, stream_energies.amin(1) / stream_energies.amax(1))
 
-    def start(self, pilots: Pilots, whitening: Tensor | None = None) -> Factors:
-        if self.code.parts == self.groups or not isinstance(self.code.surface, Matrices):
-            return self._spectral_start(pilots, whitening)
-        apart = self._replace(code=self.code._replace(surface=self.code.surface.isolated(self.code.parts)))
-        return self._in_phase(apart._spectral_start(pilots, whitening), apart.code, self.code.surface)
+    def products(self, G: FactorG) -> Sent:
+        return self.operator.sent(G)
 
-    def _in_phase(self, at: Factors, apart: BlockOperator, surface: Matrices) -> Factors:
-        """Turn the parts so that the links between them explain what the parts leave when they stand `apart`.
+    def for_A(self, at: Factors, sent: Sent) -> NormalEquations:
+        """matrix[n,q] = Σ sent[i,m,k,n]·gram(X[i])[m,p]·conj(sent[i,p,k,q])."""
+        trials, M_R, _ = at.A.shape
+        X = self.operator.symbols(at.X)
+        conj_sent = conj(sent).flatten(1, 3)
+        matrix = _mixed(sent, X).flatten(1, 3).mT @ conj_sent
+        rhs = self._despread(X).view(trials, -1, M_R).mT @ conj_sent
+        return NormalEquations.of(Dense(matrix), rhs, self.energy, at.A)
 
-        The link from part q to part p shows the phase of d_p/d_q, so those of d are a leading vector's.
-        """
-        (A, X, G), (trials, _, _, N), parts = at, at.streams.shape, self.code.parts
-        error = self._error(_links(apart.sent(G), A), X).unflatten(-1, (self.blocks, -1))
-        back = (error @ conj(A)[:, None, None]) * conj(surface.W).mT[:, None, :, :, None]
-        seen = torch.einsum("bjka,bakc->bjac", back.flatten(1, 2), conj(surface.left).unflatten(-1, (-1, N)))
-        seen = (seen * conj(G).view(trials, -1, 1, N)).sum(1).view(trials, parts, -1, parts, N // parts).sum((2, 4))
-        joined = between_groups(parts, parts, A.device) & ~between_groups(parts, self.groups, A.device)
-        seen = diagonal_blocks((seen + conj(seen).mT) * joined, self.groups)
-        # The shift keeps the most negative eigenvalue from leading.
-        d = leading_vector(seen + energy(seen, 2).sqrt()[..., None, None] * identity_like(seen) / 2, 8).flatten(1)
-        return scaled(at, (d / positive(power(d)).sqrt()).where(d.bool(), 1).unsqueeze(1))
+    def for_X(self, at: Factors, sent: Sent) -> NormalEquations:
+        """The regressor of frame i is links[i]. Frames that carry the same symbols add their equations."""
+        links = links_of(sent, at.A)
+        adjoint = conj(links).mT
+        matrices = links @ adjoint
+        rhs = self.Y.flatten(3) @ adjoint
+        if self.operator.fresh:
+            return NormalEquations.of(ByFrame(matrices, by_row=False), side_by_side(rhs), self.energy, at.X)
+        return NormalEquations.of(Dense(matrices.sum(1)), rhs.sum(1), self.energy, at.X)
 
-    def _spectral_start(self, pilots: Pilots, whitening: Tensor | None) -> Factors:
-        """A from `spectral_start`. Given A the signal is linear in X[t,m]·G[i,n,m], which has rank one for each m."""
-        (trials, I, T, _, _), M_T = self.Y.shape, self.code.surface.W.shape[-1]
-        A = spectral_start(self.Y.permute(0, 1, 3, 4, 2), self.code.surface)
-        heard = self.code.heard(A)
-        matrix = gram(heard)
-        ridge = START_RIDGE * diagonal(matrix).mean(-1, keepdim=True)
-        ridge = ridge if whitening is None else ridge / (1 + whitening)
-        products = solve_hermitian(matrix, self.Y.view(trials, I * T, -1) @ conj(heard), ridge)[0]
-        frames = I if self.code.fresh else 1
-        products = products.reshape(trials, frames, -1, T, M_T, A.shape[-1]).permute(0, 1, 4, 3, 2, 5)
-        products = products.reshape(trials, frames * M_T, T, -1)
-        x = leading_vector(products, 3, torch.nn.functional.pad(pilots.mT, (0, T - pilots.shape[1])))
-        G = (conj(x).unsqueeze(2) @ products).view(trials, frames, M_T, I // frames, -1).transpose(2, 3)
-        return balance(pin(Factors(A, x.mT, G.reshape(trials, I, -1)), pilots), self.code.parts)
-
-    def couple(self, G: FactorG, kept: Any = None) -> Sent:
-        return self.code.sent(G)
-
-    def for_A(self, coupled: Sent, A: FactorA, X: FactorX) -> NormalEquations:
-        X, conj_sent = self.code.symbols(X), conj(coupled).flatten(1, 3)
-        matrix = _mixed(coupled, X).flatten(1, 3).mT @ conj_sent
-        return NormalEquations.of(Dense(matrix), self._despread(X).view(len(A), -1, A.shape[1]).mT @ conj_sent, A)
-
-    def for_X(self, coupled: Sent, A: FactorA, X: FactorX) -> NormalEquations:
-        links = _links(coupled, A)
-        matched = conj(links).mT
-        matrix, rhs = links @ matched, self.Y.flatten(3) @ matched
-        if self.code.fresh:
-            return NormalEquations.of(Blocks(matrix, by_row=False), side_by_side(rhs), X)
-        return NormalEquations.of(Dense(matrix.sum(1)), rhs.sum(1), X)
-
-    def for_G(self, at: Factors, kept: Any = None) -> NormalEquations:
-        (trials, I, M_T, N), X, heard = at.streams.shape, self.code.symbols(at.X), self.code.heard(at.A)
-        matched = conj(heard)
-        matrix = _for_each_stream(heard.mT @ matched, X)
-        rhs = (self._despread(X).view(trials, I * M_T, -1) @ matched).view(trials, I, M_T, M_T, N)
-        rhs = rhs.diagonal(0, 2, 3).mT.flatten(2)
-        return NormalEquations.of(
-            Blocks(matrix, by_row=True) if self.code.fresh else Dense(matrix.squeeze(1)), rhs, at.G
-        )
+    def for_G(self, at: Factors) -> NormalEquations:
+        """matrix[(m,n),(p,q)] = gram(heard)[(m,n),(p,q)]·gram(X[i])[m,p]."""
+        trials, I, M_T, N = at.streams.shape
+        X = self.operator.symbols(at.X)
+        heard = self.operator.heard(at.A)
+        conj_heard = conj(heard)
+        matrices = _times_symbols(heard.mT @ conj_heard, X)
+        matrix: Matrix = ByFrame(matrices, by_row=True) if self.operator.fresh else Dense(matrices.squeeze(1))
+        # One product meets every stream of Y with every stream of G. Only the pairs with m = p are wanted.
+        all_pairs = self._despread(X).view(trials, I * M_T, -1) @ conj_heard
+        rhs = all_pairs.view(trials, I, M_T, M_T, N).diagonal(0, 2, 3).mT.flatten(2)
+        return NormalEquations.of(matrix, rhs, self.energy, at.G)
 
     def gauss_newton_matrix(self, at: Factors, known_rows: int) -> GaussNewtonMatrix:
-        (trials, I, M_T, N), M_R, X = at.streams.shape, at.A.shape[1], self.code.symbols(at.X)
-        sent, heard, free = self.code.sent(at.G), self.code.heard(at.A), X[:, :, known_rows:].expand(-1, I, -1, -1)
-        links, mixed = _links(sent, at.A), _mixed(sent, X)
-        matched = conj(heard).view(trials, -1, M_R, M_T, N)
-        # Which of the frames carry each of the matrices of symbols.
-        carries = (torch.eye(I, device=X.device) if self.code.fresh else torch.ones(1, I, device=X.device)).to(X)
+        """A block is named by the two factors that meet in it. In the sums, b is the trial and f a frame's X."""
+        trials, I, M_T, N = at.streams.shape
+        M_R = at.A.shape[1]
+        X = self.operator.symbols(at.X)
+        data = X[:, :, known_rows:].expand(-1, I, -1, -1)
+        sent, heard = self.operator.sent(at.G), self.operator.heard(at.A)
+        links, mixed = links_of(sent, at.A), _mixed(sent, X)
+        conj_heard = conj(heard).view(trials, -1, M_R, M_T, N)
+        carries = self._carries(I).to(X)
 
         aa = repeated(mixed.flatten(1, 3).mT @ conj(sent).flatten(1, 3), M_R)
-        xx = Blocks(torch.einsum("fi,bimp->bfmp", carries, links @ conj(links).mT), by_row=False).full
+        xx = torch.einsum("fi,bimp->bfmp", carries, links @ conj(links).mT)
+        xx = repeated(ByFrame(xx, by_row=False).full, data.shape[2])
         ax = torch.einsum("bimkn,bipkr->bimrnp", sent, conj(links).unflatten(-1, (-1, M_R)))
-        ax = torch.einsum("bitm,bimrnp,fi->brntfp", free, ax, carries).reshape(trials, M_R * N, -1)
-        ag = torch.einsum("bipkn,bkrpq->brnipq", mixed, matched).reshape(trials, M_R * N, I, M_T * N)
-        xg = (links.flatten(1, 2) @ matched.flatten(3).flatten(1, 2)).view(trials, I, M_T, M_T, N)
-        xg = torch.einsum("bitp,bimpq,fi->btfmipq", conj(free), xg, carries).reshape(trials, -1, I, M_T * N)
-        uu = torch.cat([torch.cat([aa, ax], 2), torch.cat([conj(ax).mT, repeated(xx, free.shape[2])], 2)], 1)
-        gg = _for_each_stream(gram(heard), X)
-        return GaussNewtonMatrix(uu, torch.cat([ag, xg], dim=1), gg if self.code.fresh else gg.squeeze(1))
+        ax = torch.einsum("bitm,bimrnp,fi->brntfp", data, ax, carries).reshape(trials, M_R * N, -1)
+        ag = torch.einsum("bipkn,bkrpq->brnipq", mixed, conj_heard).reshape(trials, M_R * N, I, M_T * N)
+        xg = (links.flatten(1, 2) @ conj_heard.flatten(3).flatten(1, 2)).view(trials, I, M_T, M_T, N)
+        xg = torch.einsum("bitp,bimpq,fi->btfmipq", conj(data), xg, carries).reshape(trials, -1, I, M_T * N)
+        gg = _times_symbols(gram(heard), X)
+        if not self.operator.fresh:
+            gg = gg.squeeze(1)
+        return GaussNewtonMatrix.from_blocks(aa, ax, xx, ag, xg, gg)
 
-    def with_better_scales(self, at: Factors, noise: Numbers, ridge: Weights | None) -> tuple[Factors, Numbers]:
-        """A Gauss-Newton step on (A·D, D⁻¹·G) for a diagonal D, and the fall in residual that it promises.
+    def for_scales(self, at: Factors) -> tuple[Complex[Tensor, "trials N N"], Complex[Tensor, "trials 1 N"]]:
+        """The matrix and the right-hand side for a small change s of the factors to (A·e^diag(s), e^−diag(s)·G).
 
-        Where only weak links resist that change, steps on A and G in turn take thousands of sweeps to make it.
-        The `noise` damps the step, so that a scale which the data do not determine stays where it is.
+        The derivative of links[i,m,(k,r)] by s[n] is A[r,n]·sent[i,m,k,n] − heard[(k,r),(m,n)]·G[i,n,m].
         """
-        A, G, X = at.A, at.streams, self.code.symbols(at.X)
-        (trials, _, M_T, N), sent = G.shape, self.code.sent(at.G)
-        heard = self.code.heard(A).view(trials, 1, self.blocks, -1, M_T, N).movedim(4, 2)
+        A, G = at.A, at.streams
+        trials, _, M_T, N = G.shape
+        X = self.operator.symbols(at.X)
+        sent = self.operator.sent(at.G)
+        heard = self.operator.heard(A).view(trials, 1, self.blocks, -1, M_T, N).movedim(4, 2)
         slopes = (sent.unsqueeze(4) * A[:, None, None, None] - heard * G[:, :, :, None, None]).flatten(3)
-        matched = conj(slopes).view(trials, -1, N)
-        matrix = (conj(X).mT @ X @ slopes).view(matched.shape).mT @ matched
-        rhs = self._error(_links(sent, A), at.X).view(trials, 1, -1) @ matched
-        damping = positive(noise[:, None, None]) + ROUNDING * torch.finfo(noise.dtype).eps * diagonal(matrix)
-        if ridge is not None:
-            in_A, in_G = power(A).sum(1, keepdim=True), power(G).sum((1, 2)).unsqueeze(1)
-            rhs, damping = rhs - ridge * (in_A - in_G), damping + 2 * ridge * (in_A + in_G)
-        step = solve_hermitian(matrix, rhs, damping)[0]
-        step = step / power(step).amax(-1, keepdim=True).clamp_min(1).sqrt()
-        return scaled(at, step.exp()), (step * conj(rhs)).real.sum((1, 2))
+        conj_slopes = conj(slopes).view(trials, -1, N)
+        matrix = (conj(X).mT @ X @ slopes).view(conj_slopes.shape).mT @ conj_slopes
+        rhs = self.despread_residual(links_of(sent, A), at.X).view(trials, 1, -1) @ conj_slopes
+        return matrix, rhs
 
-    def _error(self, links: Tensor, X: FactorX) -> Complex[Tensor, "trials I M_T KM_R"]:
-        """The residual with the symbols removed."""
-        X = self.code.symbols(X)
+    def despread_residual(self, links: Links, X: FactorX) -> Links:
+        """Xᴴ·(Y − X·links) in each frame: the residual with the symbols removed."""
+        X = self.operator.symbols(X)
         return self._despread(X) - conj(X).mT @ X @ links
 
-    def _despread(self, X: Tensor) -> Complex[Tensor, "trials I M_T KM_R"]:
-        """Y with the symbols removed."""
+    def _despread(self, X: FrameSymbols) -> Links:
+        """Xᴴ·Y in each frame: the signal with the symbols removed."""
         return conj(X).mT @ self.Y.flatten(3)
 
+    def _carries(self, I: int) -> Tensor:
+        """Entry (f, i) is 1 if frame i carries matrix f of the symbols."""
+        if self.operator.fresh:
+            return torch.eye(I, device=self.Y.device)
+        return torch.ones(1, I, device=self.Y.device)
 
-def has_weak_scales(fit: object) -> TypeGuard[Blockwise]:
-    """Whether a solver should call `with_better_scales`."""
-    return isinstance(fit, Blockwise) and fit.code.parts > fit.groups
+
+def has_weak_scales(fidelity: object) -> bool:
+    """Whether only weak links between runs of elements fix some scales, as in a tree circuit or under coupling."""
+    return isinstance(fidelity, Blockwise) and fidelity.operator.parts > fidelity.scales
 
 
-def _links(sent: Sent, A: FactorA) -> Complex[Tensor, "trials I M_T KM_R"]:
-    """What the antennas receive for one unit symbol."""
+def links_of(sent: Sent, A: FactorA) -> Links:
     return (sent.flatten(1, 3) @ A.mT).view(*sent.shape[:3], -1)
 
 
-def _mixed(sent: Sent, X: Tensor) -> Sent:
-    """Σ_m sent[m]·Σ_t X[t,m]·conj(X[t,p]) for each stream p."""
+def _mixed(sent: Sent, X: FrameSymbols) -> Sent:
+    """Σ_m sent[i,m]·gram(X[i])[m,p], for each stream p."""
     return (conj(X).mT @ X @ sent.flatten(3)).view(sent.shape)
 
 
-def _for_each_stream(products: Complex[Tensor, "trials L L"], X: Tensor) -> Complex[Tensor, "trials frames L L"]:
-    """Weight the block of each pair of streams by the product of their symbols."""
+def _times_symbols(products: Complex[Tensor, "trials L L"], X: FrameSymbols) -> Complex[Tensor, "trials frames L L"]:
+    """products[(m,n),(p,q)]·gram(X[i])[m,p]."""
     trials, frames, _, M_T = X.shape
-    blocks = products.view(trials, 1, M_T, -1, M_T, products.shape[-1] // M_T) * gram(X)[:, :, :, None, :, None]
+    N = products.shape[-1] // M_T
+    blocks = products.view(trials, 1, M_T, N, M_T, N) * gram(X)[:, :, :, None, :, None]
     return blocks.view(trials, frames, *products.shape[1:])

@@ -1,4 +1,8 @@
-"""The data term of a `calibrated` design: ordinary blocks, and blocks that see A shifted within each group."""
+"""The data fidelity of a `calibrated` design: the sum of that of its ordinary blocks and that of its last few.
+
+In those last blocks the columns of A are shifted by one place within each group, so element n sends a[n+1]·g[n]ᵀ. A
+free scale d[n] of each element then shows as the ratio d[n+1]/d[n], which leaves one scale for each group.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,20 +10,21 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import conj, gram, positive, power
-from bdris_torch.fidelity.equations import Blocks, Dense, NormalEquations
+from bdris_torch.fidelity.equations import ByFrame, Dense, Matrix, NormalEquations
 from bdris_torch.fidelity.factors import Factors, balance, scaled
 from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix
-from bdris_torch.fidelity.interface import Conditioning, Fidelity, Operator
-from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Pilots, Signal
+from bdris_torch.fidelity.interface import Conditioning, Fidelity, Operator, equations_for
+from bdris_torch.fidelity.problem import Problem
+from bdris_torch.shapes import FactorG, Numbers, Signal
 from bdris_torch.system.design import shift
 
 
 class Calibrated(NamedTuple):
-    """The `Fidelity` that is the sum of the two kinds of blocks."""
+    """The `Fidelity` of both kinds of block. `scales` is the number of groups."""
 
     ordinary: Fidelity
     shifted: Fidelity
-    groups: int
+    scales: int
 
     @property
     def energy(self) -> Numbers:
@@ -33,84 +38,96 @@ class Calibrated(NamedTuple):
     def conditioning(self) -> Conditioning:
         return self.ordinary.conditioning
 
-    def start(self, pilots: Pilots, whitening: Tensor | None = None) -> Factors:
-        return self.rescaled(self.ordinary.start(pilots, whitening))
+    def products(self, G: FactorG) -> tuple[Any, Any]:
+        return self.ordinary.products(G), self.shifted.products(G)
 
-    def couple(self, G: FactorG, kept: Any = None) -> tuple[Any, Any]:
-        return self.ordinary.couple(G), self.shifted.couple(G)
-
-    def for_A(self, coupled: tuple[Any, Any], A: FactorA, X: FactorX) -> NormalEquations:
-        seen = self.shifted.for_A(coupled[1], self._seen(A), X)
+    def for_A(self, at: Factors, of_G: tuple[Any, Any]) -> NormalEquations:
+        """The calibration blocks give equations for the shifted A, whose rows and columns are shifted back."""
+        seen = self.shifted.for_A(self._shifted(at), of_G[1])
         matrix = Dense(self._back(self._back(seen.matrix.full).mT).mT)
-        return _sum(
-            self.ordinary.for_A(coupled[0], A, X),
-            NormalEquations(matrix, self._back(seen.rhs), A, self._back(seen.gradient)),
-        )
+        unshifted = NormalEquations(matrix, self._back(seen.rhs), seen.constant, at.A, self._back(seen.descent))
+        return _sum(self.ordinary.for_A(at, of_G[0]), unshifted)
 
-    def for_X(self, coupled: tuple[Any, Any], A: FactorA, X: FactorX) -> NormalEquations:
-        return _sum(self.ordinary.for_X(coupled[0], A, X), self.shifted.for_X(coupled[1], self._seen(A), X))
+    def for_X(self, at: Factors, of_G: tuple[Any, Any]) -> NormalEquations:
+        return _sum(self.ordinary.for_X(at, of_G[0]), self.shifted.for_X(self._shifted(at), of_G[1]))
 
-    def for_G(self, at: Factors, kept: Any = None) -> NormalEquations:
-        return _sum(self.ordinary.for_G(at), self.shifted.for_G(at._replace(A=self._seen(at.A))))
+    def for_G(self, at: Factors) -> NormalEquations:
+        return _sum(self.ordinary.for_G(at), self.shifted.for_G(self._shifted(at)))
 
     def gauss_newton_matrix(self, at: Factors, known_rows: int) -> GaussNewtonMatrix:
-        uu, ug, gg = self.shifted.gauss_newton_matrix(at._replace(A=self._seen(at.A)), known_rows)
-        in_A, rest = torch.arange(uu.shape[-1], device=uu.device).tensor_split([at.A[0].numel()])
-        back = torch.cat([self._back(in_A.view(at.A.shape[1:])).flatten(), rest])
         ordinary = self.ordinary.gauss_newton_matrix(at, known_rows)
-        return GaussNewtonMatrix(ordinary.uu + uu[:, back][..., back], ordinary.ug + ug[:, back], ordinary.gg + gg)
-
-    def rescaled(self, factors: Factors) -> Factors:
-        """Turn (A, G) into (A·D, D⁻¹·G) with the diagonal D that explains the calibration blocks."""
-        factors = balance(factors, self.ordinary.groups)
-        matrix, rhs = self.for_ratios(factors)
-        d = _chain(*(x.unflatten(-1, (self.groups, -1)) for x in (matrix.solve(rhs)[0], matrix.diagonal))).flatten(-2)
-        return scaled(factors, d)
+        uu, ug, gg = self.shifted.gauss_newton_matrix(self._shifted(at), known_rows)
+        in_A, in_X = torch.arange(uu.shape[-1], device=uu.device).tensor_split([at.A[0].numel()])
+        order = torch.cat([self._back(in_A.view(at.A.shape[1:])).flatten(), in_X])
+        return GaussNewtonMatrix(ordinary.uu + uu[:, order][..., order], ordinary.ug + ug[:, order], ordinary.gg + gg)
 
     def for_ratios(self, at: Factors) -> tuple[Dense, Tensor]:
-        """The normal equations for the ratios d_{n+1}/d_n: in those blocks element n sends a_{n+1}·g_nᵀ."""
-        seen = self._seen(at.A)
-        normal = self.shifted.for_A(self.shifted.couple(at.G), seen, at.X)
-        return Dense(normal.matrix.full * gram(seen)), (normal.rhs * conj(seen)).sum(1, keepdim=True)
+        """The matrix and the right-hand side for the ratios d[n+1]/d[n], in which the calibration blocks are linear."""
+        seen = self._shifted(at)
+        equations = equations_for("A", self.shifted, seen)
+        matrix = Dense(equations.matrix.full * gram(seen.A))
+        return matrix, (equations.rhs * conj(seen.A)).sum(1, keepdim=True)
 
-    def _seen(self, columns: Tensor) -> Tensor:
-        return shift(columns, self.groups)
+    def with_scales_found(self, factors: Factors) -> Factors:
+        """Turn a fit to the ordinary blocks into (A·D, X, D⁻¹·G), with the diagonal D that explains the others."""
+        factors = balance(factors, self.ordinary.scales)
+        matrix, rhs = self.for_ratios(factors)
+        ratios = matrix.solve(rhs)[0].unflatten(-1, (self.scales, -1))
+        precision = matrix.diagonal.unflatten(-1, (self.scales, -1))
+        return scaled(factors, _scales_from(ratios, precision).flatten(-2))
+
+    def _shifted(self, at: Factors) -> Factors:
+        return at._replace(A=shift(at.A, self.scales))
 
     def _back(self, columns: Tensor) -> Tensor:
-        return shift(columns, self.groups, -1)
+        return shift(columns, self.scales, -1)
 
 
 class CalibratedOperator(NamedTuple):
-    """The `Operator` of a calibrated design, whose `first` blocks are the ordinary ones."""
+    """The `Operator` of a calibrated design, whose first blocks are the ordinary ones."""
 
     ordinary: Operator
     shifted: Operator
     groups: int
-    first: int
+    ordinary_blocks: int
 
-    def fit(self, Y: Signal) -> Calibrated:
-        first, last = Y.tensor_split([self.first], dim=2)
-        return Calibrated(self.ordinary.fit(first), self.shifted.fit(last), self.groups)
+    def fidelity(self, Y: Signal) -> Calibrated:
+        first, last = Y.tensor_split([self.ordinary_blocks], dim=2)
+        return Calibrated(self.ordinary.fidelity(first), self.shifted.fidelity(last), self.groups)
 
     def signal(self, at: Factors) -> Signal:
-        return torch.cat([self.ordinary.signal(at), self.shifted.signal(at._replace(A=shift(at.A, self.groups)))], 2)
+        shifted = at._replace(A=shift(at.A, self.groups))
+        return torch.cat([self.ordinary.signal(at), self.shifted.signal(shifted)], dim=2)
+
+
+def without_calibration(problem: Problem[Any]) -> Problem[Any]:
+    """The problem of the ordinary blocks alone, which every receiver solves first."""
+    if isinstance(problem.fidelity, Calibrated):
+        return problem.with_fidelity(problem.fidelity.ordinary)
+    return problem
 
 
 def _sum(a: NormalEquations, b: NormalEquations) -> NormalEquations:
-    if isinstance(a.matrix, Blocks):
-        matrix: Dense | Blocks = Blocks(a.matrix.entries + b.matrix.entries, a.matrix.by_row)
+    matrix: Matrix
+    if isinstance(a.matrix, ByFrame):
+        matrix = ByFrame(a.matrix.entries + b.matrix.entries, a.matrix.by_row)
     else:
         matrix = Dense(a.matrix.full + b.matrix.full)
-    return NormalEquations(matrix, a.rhs + b.rhs, a.x, a.gradient + b.gradient)
+    return NormalEquations(matrix, a.rhs + b.rhs, a.constant + b.constant, a.value, a.descent + b.descent)
 
 
-def _chain(ratios: Tensor, precision: Tensor) -> Tensor:
-    """Scales with these ratios. Round a group they must multiply to one; the least certain ones give way."""
+def _scales_from(ratios: Tensor, precision: Tensor) -> Tensor:
+    """Scales d with d[n+1]/d[n] ≈ ratios[n] within each group, all as (trials, 1, groups, size).
+
+    Round a group the ratios must multiply to one, so their logarithms must add up to zero. The gap is shared among
+    them in proportion to their variances.
+    """
     size = power(ratios)
     logs = torch.where(size > torch.finfo(size.dtype).eps, ratios, 1).log()
-    variance = 1 / positive(precision * size)
     total = logs.sum(-1, keepdim=True)
-    gap = torch.complex(total.real, torch.remainder(total.imag + torch.pi, 2 * torch.pi) - torch.pi)
+    wrapped_phase = torch.remainder(total.imag + torch.pi, 2 * torch.pi) - torch.pi
+    gap = torch.complex(total.real, wrapped_phase)
+    variance = 1 / positive(precision * size)
     logs = logs - gap * (variance / variance.sum(-1, keepdim=True))
     log_scales = logs.cumsum(-1) - logs
     return (log_scales - log_scales.real.mean(-1, keepdim=True)).exp()

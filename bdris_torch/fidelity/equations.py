@@ -1,15 +1,19 @@
-"""The normal equations x·matrix = rhs of one factor, solved for a move from its current value."""
+"""The normal equations x·matrix = rhs of one factor, and the three shapes that their matrix can have.
 
-from typing import Any, NamedTuple
+The unknowns are rows, as in the paper, and all rows of a factor share the matrix. A `ridge` is one number for each
+trial, (trials, 1, 1), that is added to the diagonal.
+"""
+
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from bdris_torch.algebra import diagonal, identity_like, inner, positive
+from bdris_torch.algebra import diagonal, gram, identity_like, inner, positive, power, times
 from bdris_torch.fidelity.factors import by_frame, side_by_side
 from bdris_torch.shapes import Flags, Numbers, Rows, Weights
-from bdris_torch.solves import descend, slope_at, solve_hermitian
+from bdris_torch.solves import preconditioned_step, solve_hermitian
 from bdris_torch.system.structure import block_diagonal
 
 
@@ -24,18 +28,32 @@ class Dense(NamedTuple):
 
     @property
     def full(self) -> Complex[Tensor, "trials n n"]:
+        """All its entries, whatever its shape."""
         return self.entries
 
-    def less(self, rhs: Rows, x: Rows) -> Rows:
+    def apply(self, x: Rows) -> Rows:
+        """x·matrix."""
+        return x @ self.entries
+
+    def remainder(self, rhs: Rows, x: Rows) -> Rows:
         """rhs − x·matrix."""
         return rhs.baddbmm(x, self.entries, alpha=-1)
 
     def solve(self, rhs: Rows, ridge: Weights | None = None) -> tuple[Rows, Flags]:
-        """rhs·(matrix + ridge·I)⁻¹, and whether that worked."""
+        """rhs·(matrix + ridge·I)⁻¹, and whether the matrix could be factorised."""
         return solve_hermitian(self.entries, rhs, ridge)
 
+    def step(self, rhs: Rows, ridge: Weights | None, over_relaxation: Weights) -> tuple[Rows, Numbers | None]:
+        """A `preconditioned_step` in place of `solve`, and the decrease of the quadratic if the step gives it."""
+        return preconditioned_step(self.entries, rhs, ridge, over_relaxation)
+
     def inverse(self, ridge: Weights | None = None) -> "Dense":
+        """(matrix + ridge·I)⁻¹."""
         return Dense(self.solve(identity_like(self.entries), ridge)[0])
+
+    def weighted_by(self, rows: Rows) -> "Dense":
+        """matrix ∘ gram(rows), the elementwise product."""
+        return Dense(times(gram(rows), self.entries))
 
 
 class Diagonal(NamedTuple):
@@ -49,20 +67,36 @@ class Diagonal(NamedTuple):
 
     @property
     def full(self) -> Complex[Tensor, "trials n n"]:
-        return torch.complex(self.entries, torch.zeros_like(self.entries))[:, 0].diag_embed()
+        entries = torch.complex(self.entries, torch.zeros_like(self.entries))
+        return entries[:, 0].diag_embed()
 
-    def less(self, rhs: Rows, x: Rows) -> Rows:
-        return rhs - x * self.entries
+    def apply(self, x: Rows) -> Rows:
+        return x * self.entries
+
+    def remainder(self, rhs: Rows, x: Rows) -> Rows:
+        return rhs - self.apply(x)
 
     def solve(self, rhs: Rows, ridge: Weights | None = None) -> tuple[Rows, bool]:
-        return rhs * self.inverse(ridge).entries, True
+        return self.inverse(ridge).apply(rhs), True
+
+    def step(self, rhs: Rows, ridge: Weights | None, over_relaxation: Weights) -> tuple[Rows, Numbers | None]:
+        """The exact solution, since it is only a division."""
+        return self.inverse(ridge).apply(rhs), None
 
     def inverse(self, ridge: Weights | None = None) -> "Diagonal":
-        return Diagonal(positive(self.entries if ridge is None else self.entries + ridge).reciprocal())
+        entries = self.entries if ridge is None else self.entries + ridge
+        return Diagonal(positive(entries).reciprocal())
+
+    def weighted_by(self, rows: Rows) -> "Diagonal":
+        return Diagonal(power(rows).sum(1, keepdim=True) * self.entries)
 
 
-class Blocks(NamedTuple):
-    """As `Dense`, with a matrix of its own for each frame: for a row of G (`by_row`), or for some columns of X."""
+class ByFrame(NamedTuple):
+    """As `Dense`, with a matrix of its own for each frame. Fresh symbols give such equations.
+
+    Attributes:
+        by_row: whether a frame is one row of the unknown, as in G, or M_T of its columns, as in X.
+    """
 
     entries: Complex[Tensor, "trials I n n"]
     by_row: bool
@@ -73,88 +107,109 @@ class Blocks(NamedTuple):
 
     @property
     def full(self) -> Tensor:
-        """(trials, I, n, n) if `by_row`."""
-        return self.entries if self.by_row else block_diagonal(self.entries)
+        """(trials, I, n, n) if `by_row`, and otherwise one block-diagonal matrix."""
+        if self.by_row:
+            return self.entries
+        return block_diagonal(self.entries)
 
-    def less(self, rhs: Rows, x: Rows) -> Rows:
-        return rhs - self._joined(self._split(x) @ self.entries)
+    def apply(self, x: Rows) -> Rows:
+        return self._joined(self._split(x) @ self.entries)
+
+    def remainder(self, rhs: Rows, x: Rows) -> Rows:
+        return rhs - self.apply(x)
 
     def solve(self, rhs: Rows, ridge: Weights | None = None) -> tuple[Rows, Flags]:
-        x, ok = solve_hermitian(self.entries, self._split(rhs), None if ridge is None else ridge.unsqueeze(1))
+        x, ok = solve_hermitian(self.entries, self._split(rhs), _for_frames(ridge))
         return self._joined(x), ok.all(1)
 
-    def inverse(self, ridge: Weights | None = None) -> "Blocks":
-        ridge = None if ridge is None else ridge.unsqueeze(1)
-        return Blocks(solve_hermitian(self.entries, identity_like(self.entries), ridge)[0], self.by_row)
+    def step(self, rhs: Rows, ridge: Weights | None, over_relaxation: Weights) -> tuple[Rows, Numbers | None]:
+        """Each frame steps as if it were a trial of its own."""
+        trials, frames = self.entries.shape[:2]
+        if ridge is not None:
+            ridge = ridge.expand(trials, frames, 1).reshape(-1, 1, 1)
+        over_relaxation = over_relaxation.expand(trials, frames, 1).reshape(-1, 1, 1)
+        matrices, rhs = self.entries.flatten(0, 1), self._split(rhs).flatten(0, 1)
+        x, decrease = preconditioned_step(matrices, rhs, ridge, over_relaxation)
+        return self._joined(x.unflatten(0, (trials, frames))), decrease.view(trials, frames).sum(1)
+
+    def inverse(self, ridge: Weights | None = None) -> "ByFrame":
+        inverse, _ = solve_hermitian(self.entries, identity_like(self.entries), _for_frames(ridge))
+        return ByFrame(inverse, self.by_row)
+
+    def weighted_by(self, rows: Rows) -> "ByFrame":
+        return ByFrame(gram(self._split(rows)) * self.entries, self.by_row)
 
     def _split(self, x: Tensor) -> Tensor:
-        return x.unsqueeze(2) if self.by_row else by_frame(x, self.entries.shape[-1])
+        """The unknown with an axis for the frames, (trials, I, rows, n)."""
+        if self.by_row:
+            return x.unsqueeze(2)
+        return by_frame(x, self.entries.shape[-1])
 
     def _joined(self, x: Tensor) -> Tensor:
-        return x.squeeze(2) if self.by_row else side_by_side(x)
+        """The inverse of `_split`."""
+        if self.by_row:
+            return x.squeeze(2)
+        return side_by_side(x)
 
 
-Matrix = Dense | Diagonal | Blocks
+def _for_frames(ridge: Weights | None) -> Tensor | None:
+    return None if ridge is None else ridge.unsqueeze(1)
 
 
-class Move(NamedTuple):
-    """A change of the factor of these equations, whether its solve worked, and its `fall` if the solve gave that.
-
-    One that is `lowest` ends at the least-squares solution.
-    """
-
-    normal: "NormalEquations"
-    delta: Rows
-    ok: Flags | bool
-    known_fall: Numbers | None = None
-    lowest: bool = False
-
-    @property
-    def x(self) -> Rows:
-        """The factor after the move."""
-        return self.normal.x + self.delta
-
-    @property
-    def fall(self) -> Numbers:
-        """In the residual energy."""
-        if self.known_fall is not None:
-            return self.known_fall
-        gradient = self.normal.gradient
-        return inner(self.delta, gradient if self.lowest else self.normal.matrix.less(2 * gradient, self.delta))
-
-    def instead(self, delta: Rows) -> "Move":
-        return Move(self.normal, delta, self.ok)
+Matrix = Dense | Diagonal | ByFrame
 
 
 class NormalEquations(NamedTuple):
-    """One factor's equations, seen from its current value x; `gradient` is rhs − x·matrix.
+    """The residual energy as a function of one factor x, while the others are held:
 
-    Solving for a move starts an inexact solve warm, keeps the solver's safety ridge from biasing the result,
-    and gives the fall in residual energy without subtracting two large numbers. `kept` is work behind these equations
-    that the next ones of a sweep can use again: on A for those of G, and on X for those of A.
+        E(x) = constant − 2·Re⟨x, rhs⟩ + ⟨x, x·matrix⟩.
+
+    They are solved for a change of x, not for x itself. An inexact solve then starts from the present value, and the
+    decrease of E follows without subtracting two large numbers.
+
+    Attributes:
+        constant: E(0), which is ‖Y‖².
+        value: x as it is now.
+        descent: rhs − value·matrix, the direction of steepest descent. It is zero at the least-squares solution.
     """
 
     matrix: Matrix
     rhs: Rows
-    x: Rows
-    gradient: Rows
-    kept: Any = None
+    constant: Numbers
+    value: Rows
+    descent: Rows
 
     @staticmethod
-    def of(matrix: Matrix, rhs: Rows, x: Rows, kept: Any = None) -> "NormalEquations":
-        return NormalEquations(matrix, rhs, x, matrix.less(rhs, x), kept)
+    def of(matrix: Matrix, rhs: Rows, constant: Numbers, value: Rows) -> "NormalEquations":
+        return NormalEquations(matrix, rhs, constant, value, matrix.remainder(rhs, value))
 
     def explained(self) -> Numbers:
-        """‖Y‖² less the residual energy at x."""
-        return inner(self.x, self.rhs + self.gradient)
+        """E(0) − E(value)."""
+        return inner(self.value, self.rhs + self.descent)
 
-    def solve(self, ridge: Weights | None = None, excess: Weights | None = None) -> Move:
-        """The move that minimises the residual energy plus ridge·‖x‖². With an `excess`, `descend` stands in for it."""
-        if not isinstance(self.matrix, Dense):
-            delta, ok = self.matrix.solve(slope_at(self.x, self.gradient, ridge), ridge)
-        elif excess is None:
-            delta, ok = solve_hermitian(self.matrix.entries, self.rhs, ridge, (self.x, self.gradient))
-        else:
-            delta, fall = descend(self.matrix.entries, slope_at(self.x, self.gradient, ridge), ridge, excess)
-            return Move(self, delta, True, fall if ridge is None else None)
-        return Move(self, delta, ok, lowest=ridge is None)
+    def fitted(self) -> Numbers:
+        """⟨value, value·matrix⟩, the energy of the fitted signal."""
+        return inner(self.value, self.rhs - self.descent)
+
+    def residual(self) -> Numbers:
+        """E(value). It is a difference, and so no more exact than a few rounding errors of ‖Y‖²."""
+        rounding = torch.finfo(self.constant.dtype).eps * self.constant
+        return (self.constant - self.explained()).clamp_min(rounding)
+
+    def decrease(self, change: Rows) -> Numbers:
+        """E(value) − E(value + change)."""
+        return inner(change, self.descent + self.matrix.remainder(self.descent, change))
+
+    def descent_with(self, ridge: Weights | None) -> Rows:
+        """The `descent` of E(x) + ridge·‖x‖²."""
+        if ridge is None:
+            return self.descent
+        return self.descent - ridge * self.value
+
+    def solve(self, ridge: Weights | None = None) -> tuple[Rows, Flags | bool]:
+        """The change of x that minimises E(x) + ridge·‖x‖², and whether the solve worked."""
+        return self.matrix.solve(self.descent_with(ridge), ridge)
+
+    def minimiser(self, ridge: Weights | None = None) -> Rows:
+        """x after that change."""
+        return self.value + self.solve(ridge)[0]

@@ -39,11 +39,6 @@ def sizes_of(Y: Tensor, design: Design, pilots: object) -> System:
     return sizes_for(design, M_R=M_R, I=I, T=T, pilot_rows=rows)
 
 
-def rounding_of(Y: Tensor, design: Design) -> float:
-    """The relative precision of the coarser of the two."""
-    return max(torch.finfo(Y.dtype).eps, torch.finfo(design.W.dtype).eps)
-
-
 @dataclass(frozen=True, kw_only=True)
 class BlockwiseSizes(System):
     """The sizes of a link that is fitted block by block.
@@ -109,17 +104,6 @@ def leading_axes(design: Design) -> list[torch.Size]:
     return [vars(design)[name].shape[:-axes] for name, axes in design.STACKS.items()]
 
 
-def contents(design: Design) -> tuple[bytes | int, ...] | None:
-    """What changes when any tensor of the design is written to. None if there is no telling.
-
-    Torch counts its own writes. On the CPU NumPy may share the memory, so there the bytes themselves serve.
-    """
-    tensors = [part for part in vars(design).values() if isinstance(part, Tensor)]
-    if all(x.is_cpu for x in tensors):
-        return tuple(x.numpy(force=True).tobytes() for x in tensors)
-    return None if any(x.is_inference() for x in tensors) else tuple(x._version for x in tensors)
-
-
 def is_shared(design: Design) -> bool:
     """Whether a `flat` design is the same for all trials."""
     return design.W.ndim == 2
@@ -130,30 +114,40 @@ def trials_of(design: Design, trials: Tensor | slice) -> Design:
     return design if is_shared(design) else map_stacks(design, lambda x, *_: x[trials])
 
 
+def factor_shapes(s: System) -> dict[str, tuple[int, ...]]:
+    """Those of one trial's H, G and X in the manual."""
+    frames = (s.I,) if s.fresh_symbols else ()
+    return {"H": (s.M_R, s.N), "G": (s.I, s.N, s.M_T), "X": (*frames, s.T, s.M_T)}
+
+
 def flat_factors(HGX: tuple[Tensor, ...], design: Design, s: System, leading: torch.Size, role: str) -> Factors:
     """H, G and X from the manual's shapes, in the precision and on the device of the design."""
-    S, parts = design.S, []
-    shapes = {"H": (s.M_R, s.N), "G": (s.I, s.N, s.M_T), "X": (*[s.I] * s.fresh_symbols, s.T, s.M_T)}
-    for (name, shape), value in zip(shapes.items(), HGX, strict=True):
-        value = as_complex(value, name).to(S)
+    parts = []
+    for (name, shape), value in zip(factor_shapes(s).items(), HGX, strict=True):
+        value = as_complex(value, name).to(design.S)
         if value.shape[-len(shape) :] != shape:
             raise BdrisError(f"{role}{name} is {tuple(value.shape)}; it must end in {shape}.")
         parts.append(per_trial(value, role + name, leading, len(shape)))
     H, G, X = parts
-    return Factors.of(H, S.mT @ G if design.symmetric else G, side_by_side(X) if s.fresh_symbols else X, S)
+    if design.symmetric:
+        G = design.S.mT @ G
+    if s.fresh_symbols:
+        X = side_by_side(X)
+    return Factors.of(H, G, X, design.S)
 
 
-def as_variance(noise_var: Tensor | float, *, read: bool = True) -> Tensor:
-    """A noise variance as a real tensor. Unless told not to `read` it, this refuses a negative one."""
+def as_variance(noise_var: Tensor | float, *, read: bool = True, device: torch.device | None = None) -> Tensor:
+    """A noise variance as a real tensor, on a `device` if one is given. With `read` this refuses a negative one."""
     if isinstance(noise_var, int | float):
         if noise_var < 0:
             raise BdrisError(NEGATIVE_NOISE)
-        return torch.tensor(noise_var, dtype=torch.float64)
+        return torch.full((), noise_var, dtype=torch.float64, device=device)  # made there, and not copied there
     if not isinstance(noise_var, Tensor):
-        noise_var = torch.from_numpy(np.array(noise_var, complex if np.iscomplexobj(noise_var) else float, order="C"))
+        kind = complex if np.iscomplexobj(noise_var) else float
+        noise_var = torch.from_numpy(np.array(noise_var, kind, order="C"))
     if noise_var.is_complex() or (read and readable(noise_var) and bool((noise_var < 0).any())):
         raise BdrisError(NEGATIVE_NOISE)
-    return noise_var
+    return noise_var.to(device)
 
 
 def chunks(trials: int, bytes_each: int, device: torch.device, memory_mb: float | None = None) -> list[slice]:

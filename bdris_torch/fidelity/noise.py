@@ -1,5 +1,6 @@
 """The noise level, and the largest residual that it explains. Both are read from the signal alone, before any fit."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from bdris_torch.shapes import Numbers, Signal
 from bdris_torch.system.dimensions import System, samples, surplus
 
 FALSE_ALARMS = 1e-5
-"""The share of sound trials whose residual passes the limit by chance."""
+"""The share of good trials whose residual passes the limit by chance."""
 GIVEN_TOLERANCE = 1.1
 """A noise variance that was given may be too small by this factor."""
 LARGEST_SHARE = 0.25
@@ -20,14 +21,15 @@ ENOUGH = 200
 """Frames are read one by one until they have given so many spare numbers."""
 
 
-class Spare(NamedTuple):
-    """What the spare slots show.
+class SpareSlots(NamedTuple):
+    """What the spare slots show of the noise.
 
-    The symbols occupy M_T dimensions of a block's slots, whatever the surface does, and the others hold noise alone.
+    The symbols occupy M_T of the T dimensions of a block's slots, whatever the surface does. The others hold noise
+    alone, so the T − M_T smallest eigenvalues of the slots' Gram matrix measure it.
 
     Attributes:
         variance: of the noise.
-        numbers: how many numbers that rests on.
+        numbers: how many complex numbers that rests on.
         hidden: how many variances a stream that is lost in the noise may have taken from them.
     """
 
@@ -36,57 +38,85 @@ class Spare(NamedTuple):
     hidden: Numbers
 
 
-def spare_noise(Y: Signal, M_T: int, *, each_frame: bool) -> Spare | None:
+def spare_slots(Y: Signal, M_T: int, *, each_frame: bool) -> SpareSlots | None:
     """None if there are no spare slots. With `each_frame` the frames need not carry the same symbols."""
     _, I, K, M_R, T = Y.shape
-    count, slots = K * M_R * (1 if each_frame else I), min(T, 4 * M_T + 8)
-    if min(count, slots) <= M_T:
+    slots = min(T, 4 * M_T + 8)
+    rows = K * M_R if each_frame else I * K * M_R
+    if min(rows, slots) <= M_T:
         return None
-    frames = min(I, -(-ENOUGH // ((count - M_T) * (slots - M_T)))) if each_frame else 1
-    rows = pairs(Y[:, : frames if each_frame else I, ..., :slots]).double().reshape(-1, count, 2 * slots)
-    # In real arithmetic, which is quicker for so few columns.
-    real, imaginary = torch.view_as_complex(rows.mT.bmm(rows).view(-1, slots, 2, slots, 2)).unbind(2)
+    numbers = (rows - M_T) * (slots - M_T)
+    frames = 1
+    if each_frame:
+        frames = min(I, math.ceil(ENOUGH / numbers))
+        Y = Y[:, :frames]
+
+    # The Gram matrix of the slots, in real arithmetic, which is quicker for so few columns.
+    parts = pairs(Y[..., :slots]).double().reshape(-1, rows, 2 * slots)
+    real, imaginary = torch.view_as_complex(parts.mT.bmm(parts).view(-1, slots, 2, slots, 2)).unbind(2)
     products = real.add(imaginary, alpha=-1j)
-    total, streams = diagonal(products).sum(-1), largest_eigenvalues(products, M_T)
+    total = diagonal(products).sum(-1)
+    streams = largest_eigenvalues(products, M_T)
     noise = torch.maximum(total - streams.sum(-1, keepdim=True), total * torch.finfo(total.dtype).eps)
-    spare, dtype = frames * (count - M_T) * (slots - M_T), Y.real.dtype
-    variance = noise.view(-1, frames).sum(1, keepdim=True) / spare
+    variance = noise.view(-1, frames).sum(1, keepdim=True) / (frames * numbers)
+
     # Noise raises the eigenvalue of a stream, the more the weaker the stream is, up to a limit for one that is lost.
-    strength, most = streams.reshape(-1, frames * M_T) / positive(variance) - count, count * (slots - M_T)
+    strength = streams.reshape(-1, frames * M_T) / positive(variance) - rows
+    most = rows * (slots - M_T)
     hidden = strength.clamp_min(most**0.5).reciprocal().sum(1) * most
-    return Spare(variance.view(-1).to(dtype), spare, hidden.to(dtype))
+    dtype = Y.real.dtype
+    return SpareSlots(variance.view(-1).to(dtype), frames * numbers, hidden.to(dtype))
 
 
-def residual_limit(
-    Y: Signal, s: System, noise_var: Numbers | None, rounding: float, *, least_squares: bool = True
-) -> Numbers:
-    """The residual energy that noise alone exceeds with the probability `FALSE_ALARMS`. Y has the power M_T·N.
+class NoiseLevel(NamedTuple):
+    """What is known of the noise before any fit.
 
-    A least-squares fit absorbs one noise variance for each unknown. Other fits are not expected to. `rounding` is
-    the relative precision of the signal and the design, which bounds that of any fit.
+    Attributes:
+        variance: as given, or else as the spare slots show it. None if there is neither.
+        limit: the residual energy beyond which a fit is bad.
     """
-    left, total = surplus(s), samples(s) * s.M_T * s.N
-    slack = 1 if least_squares else min(samples(s) / left, 1.5)
+
+    variance: Numbers | None
+    limit: Numbers
+
+
+def noise_level(Y: Signal, s: System, noise_var: Numbers | None, rounding: float, *, least_squares: bool) -> NoiseLevel:
+    """The noise, and the residual energy that it exceeds with the probability `FALSE_ALARMS`.
+
+    Args:
+        Y: with entries of power M_T·N.
+        noise_var: as given, at that scale.
+        rounding: the relative precision of the signal and the design, which bounds that of any fit.
+        least_squares: whether the fit is expected to absorb one noise variance for each unknown.
+    """
+    left = surplus(s)
+    total = samples(s) * s.M_T * s.N
+    allowance = 1 if least_squares else min(samples(s) / left, 1.5)
     floor = (300 * rounding) ** 2 * total
     if noise_var is not None:
-        return noise_var * (slack * GIVEN_TOLERANCE * _quantile(left)) + floor
-    if spare := spare_noise(Y, s.M_T, each_frame=True):
-        # The residual holds the spare slots' own energy. An F test compares the rest with that.
-        rest = _quantile(max(1, left - spare.numbers), spare.numbers)
-        limit = slack * spare.variance * (spare.numbers + rest + spare.hidden)
-    else:
-        limit = Y.real.new_full((len(Y),), LARGEST_SHARE * total)
-    return limit + floor
+        return NoiseLevel(noise_var, noise_var * (allowance * GIVEN_TOLERANCE * most_noise(left)) + floor)
+
+    spare = spare_slots(Y, s.M_T, each_frame=True)
+    if spare is None:
+        return NoiseLevel(None, Y.real.new_full((len(Y),), LARGEST_SHARE * total + floor))
+    # The residual holds the spare slots' own energy. An F test compares the rest with that.
+    rest = most_noise(max(1, left - spare.numbers), measured_on=spare.numbers)
+    variances = spare.hidden + (spare.numbers + rest)
+    return NoiseLevel(spare.variance, allowance * spare.variance * variances + floor)
 
 
 @torch.compiler.assume_constant_result
-def _quantile(count: int, reference: int | None = None) -> float:
-    """Of the energy of so many complex Gaussians, in variances that are known or come from `reference` others."""
-    return _remembered_quantile(count, reference)
+def most_noise(count: int, chance: float = FALSE_ALARMS, measured_on: int | None = None) -> float:
+    """The energy, in noise variances, that so many complex Gaussian numbers exceed with this chance.
+
+    Every test of whether noise explains a residual uses this. The energy has a gamma distribution if the variance is
+    known, and an F distribution if it was measured on so many other numbers.
+    """
+    return _quantile(count, chance, measured_on)
 
 
 @lru_cache(maxsize=64)
-def _remembered_quantile(count: int, reference: int | None) -> float:
-    if reference is None:
-        return float(gammainccinv(count, FALSE_ALARMS))
-    return count * float(fdtri(2 * count, 2 * reference, 1 - FALSE_ALARMS))
+def _quantile(count: int, chance: float, measured_on: int | None) -> float:
+    if measured_on is None:
+        return float(gammainccinv(count, chance))
+    return count * float(fdtri(2 * count, 2 * measured_on, 1 - chance))

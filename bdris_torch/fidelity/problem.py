@@ -1,19 +1,19 @@
-"""What a solver works on."""
+"""What a solver works on: a data fidelity, the known rows, and what is known of the noise."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from bdris_torch.fidelity.equations import NormalEquations
+from bdris_torch.algebra import power
 from bdris_torch.fidelity.factors import Factors
-from bdris_torch.fidelity.interface import Fidelity, Term
-from bdris_torch.shapes import Flags, Numbers, Pilots
+from bdris_torch.fidelity.interface import DataTerm, Fidelity
+from bdris_torch.shapes import Flags, Numbers, Pilots, Weights
 from bdris_torch.system.dimensions import System
 
-Kind = TypeVar("Kind", bound=Term, covariant=True)
-Other = TypeVar("Other", bound=Term)
+Kind = TypeVar("Kind", bound=DataTerm, covariant=True)
+Other = TypeVar("Other", bound=DataTerm)
 
 
 class Static(NamedTuple):
@@ -22,11 +22,16 @@ class Static(NamedTuple):
     S: Complex[Tensor, "N N"]
     inverse: Complex[Tensor, "N N"]
     symmetric: bool = False
-    shared: bool = True
+    same_for_all: bool = True
 
 
 class Noise(NamedTuple):
-    """`variance` is the best knowledge of the noise. `implied` also counts what the fit has yet to explain."""
+    """The noise variance of an entry of Y, in two senses.
+
+    Attributes:
+        variance: the best knowledge of the noise itself.
+        implied: the variance that the residual implies. It also counts what the fit has yet to explain.
+    """
 
     variance: Numbers
     implied: Numbers
@@ -36,55 +41,71 @@ class Noise(NamedTuple):
         return torch.maximum(self.variance, self.implied)
 
     @property
-    def excess(self) -> Numbers:
+    def model_error(self) -> Numbers:
+        """The part of the implied variance that is not noise."""
         return (self.implied - self.variance).relu()
 
 
 class Problem(NamedTuple, Generic[Kind]):
-    """A chunk of trials, scaled so that P and W have entries of unit power and Y of power M_T·N.
+    """A chunk of trials, scaled so that the entries of P and W have unit power, and those of Y the power M_T·N.
+
+    The entries of A, X and G then have about unit power too.
 
     Attributes:
         usable: false where a filler stands in for a trial that was zero or not finite.
-        noise_var: as given or as seen in the spare slots, or None.
+        noise_var: the variance that the built-in updates assume, or None to take it from the residual.
+        measured_noise: the variance as given, or else as the spare slots show it. None if there is neither.
     """
 
-    fit: Kind
+    fidelity: Kind
     pilots: Pilots
     usable: Flags
-    noise_var: Numbers | None
     system: System
     static: Static
+    noise_var: Numbers | None = None
+    measured_noise: Numbers | None = None
 
-    def with_fit(self, fit: Other) -> "Problem[Other]":
-        return Problem(fit, self.pilots, self.usable, self.noise_var, self.system, self.static)
+    def with_fidelity(self, fidelity: Other) -> "Problem[Other]":
+        problem: Problem[Any] = self
+        return problem._replace(fidelity=fidelity)
 
-    def residual(self, normal: NormalEquations) -> Numbers:
-        """The residual energy before a move. A difference, so good to a few rounding errors of ‖Y‖² only."""
-        energy = self.fit.energy
-        return (energy - normal.explained()).clamp_min(torch.finfo(energy.dtype).eps * energy)
+    def surplus(self, unknowns: int) -> int:
+        """The equations beyond so many unknowns. A least-squares fit leaves one noise variance of residual for each."""
+        s = self.system
+        return max(1, s.I * self.fidelity.blocks * s.M_R * s.T - unknowns)
 
     def noise(self, residual: Numbers, unknowns: int) -> Noise:
         """The noise after a fit with so many unknowns has left this residual energy."""
-        s, implied = self.system, residual / self._surplus(unknowns)
+        implied = residual / self.surplus(unknowns)
         if self.noise_var is not None:
             return Noise(self.noise_var, implied)
         # A ridge for more noise than this would shrink the fit, raise the residual, and so feed on itself.
-        return Noise(implied.clamp_max(s.M_T * s.N / 3), implied)
+        most = self.system.M_T * self.system.N / 3
+        return Noise(implied.clamp_max(most), implied)
 
-    def uncertainty(self, unknowns: int) -> float:
-        """How far noise displaces such a fit, as a share of its residual: a variance for each unknown of H and G."""
-        s = self.system
-        return s.N * (s.M_R + s.I * s.M_T - 1) / self._surplus(unknowns)
-
-    def _surplus(self, unknowns: int) -> int:
-        s = self.system
-        return max(1, s.I * self.fit.blocks * s.M_R * s.T - unknowns)
+    def first_noise(self) -> Numbers:
+        """The noise variance before any fit: as it is known, or else a tenth of the signal's power."""
+        return self.noise(self.fidelity.energy / 10, unknowns=0).variance
 
     def signal_share(self, variance: Numbers) -> Numbers:
         """The share of Y's power that is not noise of this variance."""
         return (1 - variance / (self.system.M_T * self.system.N)).clamp_min(0.05)
 
+    def channel_ridge(self, variance: Numbers) -> Weights:
+        """The ridge of a white Gaussian prior on A and G: the noise variance over that of one of their entries."""
+        return (variance * self.signal_share(variance).rsqrt()).view(-1, 1, 1)
+
+    def symbol_ridge(self, variance: Numbers) -> Weights:
+        """The ridge of a white Gaussian prior on symbols as strong as the pilots, and then some more.
+
+        A ridge on G rewards larger symbols, since they need a smaller G. Integrating G out would take that reward
+        back, and the second term of the weight stands in for that.
+        """
+        s = self.system
+        weight = 1 + s.I * s.N * s.M_T / (s.T * s.streams)
+        return weight * variance[:, None, None] / power(self.pilots).mean((1, 2), keepdim=True)
+
 
 def residual_at(problem: Problem[Fidelity], at: Factors) -> Numbers:
-    """`Problem.residual` at these factors."""
-    return problem.residual(problem.fit.for_G(at))
+    """The residual energy E(A, X, G)."""
+    return problem.fidelity.for_G(at).residual()

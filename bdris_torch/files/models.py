@@ -22,7 +22,8 @@ from bdris_torch.system.simulator import Simulator
 
 SHIPPED = Path(__file__).parents[1] / "models"
 OPTIONS_OF_VERSION_2 = {"priors", "decide", "checks"}
-"""A model whose receiver has none of these, and whose design and hardware need no more, is written as version 1."""
+OPTIONS_OF_VERSION_3 = {"updates", "rescue"}
+"""A model is written in the oldest version that knows its receiver's options, its design and its hardware."""
 
 
 class Model(NamedTuple):
@@ -78,12 +79,15 @@ def save(
     arrays = {
         **design_arrays(design),
         **hardware_arrays(hardware),
-        **({"format_version": 2} if recipe.keys() & OPTIONS_OF_VERSION_2 else {}),
         "receiver": json.dumps(recipe),
         "config": json.dumps(config),
         "seed": config["seed"],
         **{f"weights/{name}": weight for name, weight in weights.items()},
     }
+    if recipe.keys() & OPTIONS_OF_VERSION_3:
+        arrays["format_version"] = 3
+    elif recipe.keys() & OPTIONS_OF_VERSION_2:
+        arrays["format_version"] = 2
     write_arrays(path, arrays, overwrite=overwrite)
 
 

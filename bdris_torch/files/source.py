@@ -15,7 +15,7 @@ from bdris_torch.files.formats.variable import ARRAY, CELL, spell
 from bdris_torch.files.layout import Reading, rotate
 from bdris_torch.system.dimensions import LIMITS
 
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 """The latest `format_version` of any format that holds a design or hardware: designs, captures and models."""
 
 Arrange = Callable[[np.ndarray], np.ndarray]

@@ -9,10 +9,10 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import conj, energy, leading_vector, positive, power
+from bdris_torch.fidelity.factors import to_unit_power
 from bdris_torch.priors.base import Samples, held_out_count
 from bdris_torch.priors.density import Density
 from bdris_torch.priors.order import is_ordered, shuffled
-from bdris_torch.priors.views import to_unit_power
 from bdris_torch.system.design import Design, absorb, release
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.randomness import Random

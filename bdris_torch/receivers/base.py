@@ -1,42 +1,53 @@
-"""What the public receivers have in common. Each of them only picks parts, in `_plan`."""
+"""What the public receivers have in common. `Receiver._receive` is the whole way of a call."""
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from bdris_torch.algebra import as_complex, is_real
-from bdris_torch.analysis.ambiguity import design_doubts
-from bdris_torch.analysis.diagnostics import doubts, symbol_doubts
-from bdris_torch.errors import BdrisError, BdrisWarning, IdentifiabilityWarning, TrialWarning, require_number, unknown
-from bdris_torch.fidelity.inputs import rounding_of, sizes_of
-from bdris_torch.priors.names import Priors, as_modules, by_layer
-from bdris_torch.receivers.boundary import Call, Plan, receive
+from bdris_torch.analysis.ambiguity import diagnose_design
+from bdris_torch.analysis.diagnostics import diagnose
+from bdris_torch.analysis.misfit import with_further_flags
+from bdris_torch.errors import BdrisError, BdrisWarning, IdentifiabilityWarning, require_number, unknown
+from bdris_torch.fidelity.inputs import sizes_of
+from bdris_torch.fidelity.problem import Problem
+from bdris_torch.modes import eager
+from bdris_torch.priors.base import Prior
+from bdris_torch.receivers.arguments import Call, Trials, as_triple, checked_trials
+from bdris_torch.receivers.boundary import Plan, Solve, estimate_trials
 from bdris_torch.receivers.estimate import Estimate
-from bdris_torch.receivers.preparation import has_distinct_columns
-from bdris_torch.receivers.review import first_try, is_plainly_sound, reviewed
+from bdris_torch.receivers.modules import Modules, as_modules, by_layer
+from bdris_torch.receivers.restart import Rescue
+from bdris_torch.solvers.custom import IterativeSolve
 from bdris_torch.solvers.loop import Loop
-from bdris_torch.solvers.rescue import Rescue
-from bdris_torch.solvers.schedule import LEARNABLE, Schedule, classical, learnable_values
+from bdris_torch.solvers.rescue import Search
+from bdris_torch.solvers.schedule import Options
+from bdris_torch.solvers.tuning import LEARNABLE, learnable_values
 from bdris_torch.system.design import Design, Scattering
+from bdris_torch.system.dimensions import System
 from bdris_torch.system.symbols import Constellation
 
-PATIENCE, FEW_SWEEPS = 100, 50
 REAL = "Y is real, but a received signal is complex. If its imaginary part was lost on the way, the estimate is wrong."
 
 
 class Receiver(nn.Module):
-    """A semi-blind receiver."""
+    """A semi-blind receiver. A subclass brings its algorithm, in `_plan`."""
+
+    _precision: torch.dtype | None = None
+    """The one that it works in, if not that of Y."""
 
     def __init__(self, memory_mb: float | None, checks: bool) -> None:
         super().__init__()
         if memory_mb is not None:
             require_number("memory_mb", memory_mb, 0, 1e7)
-        self.memory_mb, self.checks = memory_mb, checks
+        self.memory_mb = memory_mb
+        self.checks = checks
 
     def forward(
         self,
@@ -45,7 +56,7 @@ class Receiver(nn.Module):
         pilots: Tensor | None = None,
         noise_var: Tensor | float | None = None,
         *,
-        initial: tuple[Tensor, Tensor, Tensor] | None = None,
+        initial: Estimate | tuple[Tensor | None, Tensor | None, Tensor | None] | None = None,
     ) -> Estimate:
         """Estimate channels and symbols, in the precision and on the device of Y.
 
@@ -54,55 +65,64 @@ class Receiver(nn.Module):
             design: what the surface and the transmitter did.
             pilots: the known first rows of X, (rows, M_T). One row of ones by default.
             noise_var: of an entry of Y, one number or one for each trial. Estimated by default.
-            initial: H, G and X to iterate from, such as an earlier estimate's. Its failed trials start afresh.
+            initial: an earlier estimate to iterate from, whose failed trials start afresh, or a tuple (H, G, X).
+                One of the three may be None, and is then fitted to the other two.
         """
-        return run(self, Y, design, pilots, noise_var, initial)
+        return self._receive(Y, design, pilots, noise_var, initial)
 
-    def _plan(self, call: Call) -> Plan:
-        """The parts for this call. Refuses sizes that cannot work."""
+    def _receive(
+        self, Y: Any, design: Design, pilots: Any, noise_var: Any, initial: Any, omega_row: Tensor | None = None
+    ) -> Estimate:
+        """Check, solve at unit scale, restart the trials that need it, and diagnose the result."""
+        call = Call(as_complex(Y, "Y"), design, pilots, noise_var, as_triple(initial), omega_row)
+        system = sizes_of(call.Y, design, pilots)
+        plan = self._plan(system, design)
+        if is_real(Y):
+            warn([BdrisWarning(REAL)])
+
+        with self._quickest_mode(call):
+            trials = checked_trials(call, system, self._precision or call.Y.dtype, self.checks)
+            estimate = estimate_trials(plan, trials, self.memory_mb)
+            if plan.rescue is not None:
+                estimate = plan.rescue.run(plan, trials, estimate, self.memory_mb)
+            if plan.converges:
+                noise_given = noise_var is not None
+                estimate = with_further_flags(estimate, trials.Y, trials.prepared.design, system, noise_given)
+                if self.checks:
+                    warn(self._diagnostics(estimate, trials, call))
+        return _as_the_caller_expects(estimate, call.Y)
+
+    def _plan(self, system: System, design: Design) -> Plan:
+        """The algorithm for a signal of these sizes. This refuses, or warns of, sizes that cannot work."""
         raise NotImplementedError
 
+    def _diagnostics(self, estimate: Estimate, trials: Trials, call: Call) -> list[Warning]:
+        """The reasons to distrust the result of a run to convergence."""
+        found: list[Warning] = []
+        if not trials.prepared.distinct:
+            found += diagnose_design(call.design, call.pilots)
+        found += diagnose(estimate, trials.Y, trials.system, noise_given=call.noise_var is not None)
+        return found
 
-def run(receiver: Receiver, Y: object, design: Design, pilots: object, *rest: object) -> Estimate:
-    """Call a receiver. The `rest` of the arguments are the last fields of a `Call`."""
-    signal = as_complex(Y, "Y")
-    call = Call(sizes_of(signal, design, pilots), rounding_of(signal, design), signal, design, pilots, *rest)
-    plan = plan_of(receiver, call)
-    _warn(plan.warning, kind=IdentifiabilityWarning)
-    _warn(REAL * is_real(Y))
+    def _quickest_mode(self, call: Call) -> AbstractContextManager[object]:
+        """Inference mode spares each small operation some work. It suits neither gradients nor a user's module."""
+        if not eager() or self._calls_users_module():  # which might keep a tensor for later training
+            return nullcontext()
+        if torch.is_grad_enabled() and (call.requires_grad or any(x.requires_grad for x in self.parameters())):
+            return nullcontext()
+        return torch.inference_mode()
 
-    def carry_out(plan: Plan, call: Call) -> Estimate:
-        return receive(plan, call, receiver.parameters(), receiver.memory_mb, receiver.checks)
-
-    if not plan.converges:
-        return carry_out(plan, call)
-    estimate, s = carry_out(first_try(plan), call), call.system
-    if not (sound := is_plainly_sound(estimate, call)):
-        estimate = reviewed(carry_out, plan, call, estimate)
-    if receiver.checks:
-        _warn(*() if has_distinct_columns(design) else design_doubts(design, pilots), kind=IdentifiabilityWarning)
-        _warn(*() if sound else doubts(estimate, signal, s, noise_given=call.noise_var is not None), kind=TrialWarning)
-        _warn(*symbol_doubts(estimate, design, s, plan.alphabet) if plan.alphabet else (), kind=TrialWarning)
-    return estimate
-
-
-def _warn(*messages: str | Warning, kind: type[Warning] = BdrisWarning) -> None:
-    if not torch.compiler.is_compiling():
-        for message in messages:
-            if message:
-                warnings.warn(kind(message) if isinstance(message, str) else message, stacklevel=3)
-
-
-def plan_of(receiver: Receiver, call: Call) -> Plan:
-    return receiver._plan(call)
+    def _calls_users_module(self) -> bool:
+        return False
 
 
 class Iterative(Receiver):
     """A receiver that sweeps, for a fixed number of layers or until it converges."""
 
-    def __init__(self, loop: Loop, memory_mb: float | None, checks: bool) -> None:
+    def __init__(self, loop: Loop, rescue: bool, memory_mb: float | None, checks: bool) -> None:
         super().__init__(memory_mb, checks)
         self._loop = loop
+        self.rescue = rescue
 
     @property
     def layers(self) -> int | None:
@@ -127,28 +147,26 @@ class Iterative(Receiver):
         shallow._loop = replace(self._loop, layers=layers)
         return shallow
 
-    def _finished(
-        self, plan: Plan, *, exact: bool = False, ridge: float = 0.0, patience: int | None = PATIENCE
-    ) -> Plan:
-        """The plan with what a run to convergence adds. One that is told to stop early gets no rescue."""
-        careful = self.layers is None and not exact and self.tol > 0 and self.max_sweeps > FEW_SWEEPS
-        rescue = Rescue(ridge, self.tol) if careful and not plan.warning else None
-        return plan._replace(converges=self.layers is None and self.tol > 0, rescue=rescue, patience=patience)
+    @property
+    def _converges(self) -> bool:
+        return self.layers is None and self.tol > 0
+
+    def _rescue(self, finish: Solve, ridge: float, fits: int, watches_swamps: bool) -> Rescue | None:
+        """The rescue of a run to convergence that is made of so many fits, each with `max_sweeps`."""
+        if not (self.rescue and self._converges):
+            return None
+        return Rescue(Search(ridge, self.tol), finish, fits * self.max_sweeps, watches_swamps)
 
 
 class Unfoldable(Iterative):
     """A receiver whose sweeps follow a `Schedule`, which can learn."""
 
+    exact: bool
+
     def _unfold(
-        self,
-        factors: str,
-        start: str,
-        ridge: float,
-        learn: Sequence[str],
-        shared: bool,
-        modulation: str,
-        priors: Priors,
+        self, factors: str, start: str, ridge: float, learn: Sequence[str], shared: bool, modulation: str
     ) -> None:
+        """Check and keep the options of the layers. `factors` names those that a sweep updates."""
         learn = [learn] if isinstance(learn, str) else list(learn)
         if start not in ("power", "random"):
             raise unknown("start", start, ("power", "random"))
@@ -156,19 +174,36 @@ class Unfoldable(Iterative):
             raise BdrisError("A random start has nothing to learn. Use start=power, or drop start from learn.")
         require_number("ridge", ridge, 0, 1e6)
         Constellation(modulation)
-        self.learned = learnable_values(learn, 1 if shared else self.layers or 0, factors)
-        self.priors = as_modules(priors, self.layers)
-        self.start, self.ridge, self.shared, self.modulation, self._factors = start, ridge, shared, modulation, factors
+        rows = 1 if shared else self.layers or 0
+        self.learned = learnable_values(learn, rows, factors)
         self.learn = tuple(name for name in LEARNABLE if name in learn)
+        self.start, self.ridge, self.shared, self.modulation = start, ridge, shared, modulation
 
-    def _schedule(self, call: Call) -> Schedule:
-        if not self.learn and not self.priors:
-            return classical(self.ridge)
-        alphabet = Constellation(self.modulation) if "decisions" in self.learn else None
-        learned, priors = {name: self.learned[name] for name in self.learn}, by_layer(self.priors, call.system)
-        return Schedule(
-            call.Y, factors=self._factors, ridge=self.ridge, learned=learned, priors=priors, alphabet=alphabet
+    def _take_modules(self, priors: Modules, updates: Modules) -> None:
+        self.priors = as_modules("prior", priors, self.layers)
+        self.updates = as_modules("update", updates, self.layers)
+
+    def _options(self, problem: Problem[Any]) -> Options:
+        like = problem.fidelity.energy
+        learned = {name: self.learned[name].to(like) for name in self.learn}
+        priors, updates = by_layer(self.priors), by_layer(self.updates)
+        return Options(
+            self.ridge, self.start, self.exact, self.layers is None, self.modulation, learned, priors, updates
         )
+
+    @property
+    def _reads_noise(self) -> bool:
+        """Whether any built-in part of a layer weighs something against the noise variance."""
+        return bool(self.ridge or self.priors) or "ridge" in self.learn or "decisions" in self.learn
+
+    def _has_users_update(self) -> bool:
+        return any(not isinstance(update, IterativeSolve) for update in _all_of(self.updates))
+
+    def _has_built_in_prior(self) -> bool:
+        return any(isinstance(prior, Prior) for prior in _all_of(self.priors))
+
+    def _calls_users_module(self) -> bool:
+        return self._has_users_update() or any(not isinstance(prior, Prior) for prior in _all_of(self.priors))
 
 
 def require_papers_model(design: Design, name: str) -> None:
@@ -182,10 +217,40 @@ def require_papers_model(design: Design, name: str) -> None:
         raise BdrisError(f"{name} needs the same symbols in every frame. With fresh symbols use Tucker or GaussNewton.")
 
 
-def too_few_blocks(call: Call, fewest: int | None = None) -> str:
-    """A warning if the ordinary blocks, which a receiver first fits alone, are fewer than it needs."""
-    K, fewest = call.design.K - call.design.cal_blocks, fewest or call.system.fewest_blocks
-    return (K < fewest) * (
-        f"K={K} blocks give this receiver fewer equations than unknowns, so a perfect fit can be far from the truth. "
-        f"Use at least K={fewest}; `bdris check` gives the exact figure for each receiver."
-    )
+def check_blocks(design: Design, fewest: int) -> bool:
+    """Whether the ordinary blocks, which a receiver first fits alone, are as many as it needs. This warns if not."""
+    K = design.K - design.cal_blocks
+    if K < fewest:
+        message = (
+            f"K={K} blocks give this receiver fewer equations than unknowns, so a perfect fit can be far from the "
+            f"truth. Use at least K={fewest}; `bdris check` gives the exact figure for each receiver."
+        )
+        warn([IdentifiabilityWarning(message)])
+    return K >= fewest
+
+
+def fits_of(design: Design) -> int:
+    """How often TUCKER and Gauss-Newton fit a design: without its calibration blocks, and then with them."""
+    return 2 if design.cal_blocks else 1
+
+
+def warn(found: Iterable[Warning]) -> None:
+    if not torch.compiler.is_compiling():
+        for warning in found:
+            warnings.warn(warning, stacklevel=3)
+
+
+def _all_of(modules: nn.ModuleDict) -> list[nn.Module]:
+    return [module for row in by_layer(modules).values() for module in row if module is not None]
+
+
+def _as_the_caller_expects(estimate: Estimate, Y: Tensor) -> Estimate:
+    """With the leading axes and the precision of Y. Each field is a copy, which inference mode does not restrict."""
+    leading = Y.shape[:-4]
+    fields = {name: x.clone(memory_format=torch.contiguous_format) for name, x in vars(estimate).items()}
+    if len(leading) != 1:
+        fields = {name: x.view(leading + x.shape[1:]) for name, x in fields.items()}
+    if estimate.H.dtype != Y.dtype:
+        fields |= {name: x.to(Y.dtype) for name, x in fields.items() if x.is_complex()}
+        fields["residual"] = fields["residual"].to(Y.real.dtype)
+    return type(estimate)(**fields)

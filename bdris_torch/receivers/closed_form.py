@@ -1,13 +1,20 @@
 """The closed-form receiver."""
 
+from typing import Any
+
+import torch
+
 from bdris_torch.errors import BdrisError
+from bdris_torch.fidelity.calibration import without_calibration
 from bdris_torch.fidelity.problem import Problem
+from bdris_torch.receivers.arguments import Hints
 from bdris_torch.receivers.base import Receiver, require_papers_model
-from bdris_torch.receivers.boundary import Call, Hints, Plan
+from bdris_torch.receivers.boundary import Plan
 from bdris_torch.receivers.estimate import Approximate
-from bdris_torch.solvers.closed_form import closed_form
+from bdris_torch.solvers.closed_form import closed_form, with_calibration
 from bdris_torch.solvers.loop import Solution
-from bdris_torch.solvers.orders import calibrated, ordinary
+from bdris_torch.system.design import Design
+from bdris_torch.system.dimensions import System
 
 
 class ClosedForm(Receiver):
@@ -21,16 +28,17 @@ class ClosedForm(Receiver):
         checks: refuse bad values of S, the pilots and the noise variance, which takes one read from the device.
     """
 
+    _precision = torch.complex128
+
     def __init__(self, *, memory_mb: float | None = None, checks: bool = True) -> None:
         super().__init__(memory_mb, checks)
 
-    def _plan(self, call: Call) -> Plan:
-        require_papers_model(call.design, "The closed form")
-        s, K = call.system, call.design.K - call.design.cal_blocks
-        if K < s.M_T * s.N:
-            raise BdrisError(f"The closed form needs K ≥ M_T·N = {s.M_T * s.N}, but K={K}. Raise K, or use Tucker.")
+    def _solve(self, problem: Problem[Any], hints: Hints) -> Solution:
+        return with_calibration(problem, closed_form(without_calibration(problem)))
 
-        def solve(problem: Problem, _: Hints) -> Solution:
-            return calibrated(problem, closed_form(ordinary(problem)))
-
-        return Plan(solve, 8 * s.entries, double=True, kind=Approximate)
+    def _plan(self, system: System, design: Design) -> Plan:
+        require_papers_model(design, "The closed form")
+        K, columns = design.K - design.cal_blocks, system.M_T * system.N
+        if K < columns:
+            raise BdrisError(f"The closed form needs K ≥ M_T·N = {columns}, but K={K}. Raise K, or use Tucker.")
+        return Plan(self._solve, 8 * system.entries, Approximate)

@@ -21,10 +21,10 @@ class CovarianceTucker(Tucker):
         layers: run exactly this many sweeps from each start. None runs each trial until it converges.
         shared, modulation: as in `Tucker`. They matter only to what `Tucker` can learn.
         tol: the stopping rule of a run to convergence, as in `Tucker`.
-        max_sweeps: where a trial that has not converged stops.
+        max_sweeps: the most sweeps that a trial of such a run takes.
         backward_layers: differentiate through only the last so many of the `layers`.
         memory_mb: the working memory of a chunk of trials.
-        checks: refuse bad values of S, the pilots and the noise variance, which takes one read from the device.
+        checks: refuse bad values, and warn of doubtful trials, as in `Tucker`.
     """
 
     def __init__(

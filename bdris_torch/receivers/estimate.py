@@ -20,10 +20,11 @@ class Estimate:
         converged: whether its last sweep met the stopping rule.
         failed: whether it was all zero, not finite, or broke down. Its H, G and X are then zero.
         residual: the share of ‖Y‖² that the fit leaves unexplained.
-        noise_var: the noise variance that was given, or else the one that the residual implies.
+        noise_var: the noise variance that was given, or else the one that the residual implies. It is always float64,
+            since single precision cannot hold that of a weak signal. Cast it before it enters a network of your own.
         bad_fit: whether the residual is more than noise explains. The noise is the one given, or else that in the
             slots beyond the M_T that the symbols occupy. With neither, the limit is a quarter of ‖Y‖².
-        rescued: whether a run to convergence spent more on this trial, because it crawled or fitted badly.
+        rescued: whether a run to convergence restarted this trial, because it fitted badly or lay in a swamp.
         ill_posed: whether a rescued trial's own channels leave the answer open however well it fits.
 
     The last three are None only in an estimate that your own code made without them.
@@ -47,7 +48,7 @@ class Estimate:
 
 
 class Approximate(Estimate):
-    """An estimate from a looser model, as PAKRON's is. Its errors are larger than its curvature says."""
+    """An estimate from a looser model, as PAKRON's is. Its errors are larger than its Fisher information says."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

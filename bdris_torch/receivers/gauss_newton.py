@@ -1,14 +1,19 @@
 """The Gauss-Newton receiver."""
 
-from functools import partial
+from typing import Any
 
+from bdris_torch.fidelity.calibration import Calibrated, without_calibration
 from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
 from bdris_torch.fidelity.problem import Problem
-from bdris_torch.receivers.base import Iterative, too_few_blocks
-from bdris_torch.receivers.boundary import Call, Hints, Plan
+from bdris_torch.receivers.arguments import Hints
+from bdris_torch.receivers.base import Iterative, check_blocks, fits_of
+from bdris_torch.receivers.boundary import Plan
 from bdris_torch.solvers.gauss_newton import GaussNewtonSolver
 from bdris_torch.solvers.loop import Loop, Solution
-from bdris_torch.solvers.orders import calibrated, first_guess, ordinary
+from bdris_torch.solvers.schedule import Options
+from bdris_torch.solvers.starts import first_factors, given_or
+from bdris_torch.system.design import Design
+from bdris_torch.system.dimensions import System
 
 
 class GaussNewton(Iterative):
@@ -20,10 +25,11 @@ class GaussNewton(Iterative):
     Args:
         layers: take exactly this many steps. None runs each trial until it converges.
         tol: the stopping rule of a run to convergence, as in `Tucker`.
-        max_sweeps: the number of steps at which a trial that has not converged stops.
+        max_sweeps: the most steps that a trial of a run to convergence takes, those of its rescue included.
+        rescue: let such a run restart the trials that it has lost, as in `Tucker`.
         backward_layers: differentiate through only the last so many of the `layers`.
         memory_mb: the working memory of a chunk of trials.
-        checks: refuse bad values of S, the pilots and the noise variance, which takes one read from the device.
+        checks: refuse bad values, and warn of doubtful trials, as in `Tucker`.
     """
 
     def __init__(
@@ -32,18 +38,26 @@ class GaussNewton(Iterative):
         layers: int | None = None,
         tol: float = 1e-6,
         max_sweeps: int = 1000,
+        rescue: bool = True,
         backward_layers: int | None = None,
         memory_mb: float | None = None,
         checks: bool = True,
     ) -> None:
-        super().__init__(Loop(layers, tol, max_sweeps, backward_layers), memory_mb, checks)
+        super().__init__(Loop(layers, tol, max_sweeps, backward_layers), rescue, memory_mb, checks)
 
-    def _plan(self, call: Call) -> Plan:
-        def solve(problem: Problem, hints: Hints) -> Solution:
-            guess = first_guess(ordinary(problem), hints.initial)
-            run = partial(self._loop.run, patience=hints.patience)
-            solution = run(GaussNewtonSolver(), ordinary(problem), guess)
-            return calibrated(problem, solution, partial(run, GaussNewtonSolver(first_ridge=0)))
+    def _solve(self, problem: Problem[Any], hints: Hints) -> Solution:
+        ordinary = without_calibration(problem)
+        start = given_or(first_factors(ordinary, Options()), hints.initial, ordinary)
+        solution = self._loop.run(GaussNewtonSolver(), ordinary, start, hints.budget)
+        if isinstance(problem.fidelity, Calibrated):
+            start = problem.fidelity.with_scales_found(solution.factors)
+            budget = hints.budget.after(solution.iterations)
+            solution = solution.followed_by(self._loop.run(GaussNewtonSolver(first_ridge=0), problem, start, budget))
+        return solution
 
-        entries = 8 * max(call.system.entries, gauss_newton_entries(call.system, "GaussNewton"))
-        return self._finished(Plan(solve, entries, too_few_blocks(call)))
+    def _plan(self, system: System, design: Design) -> Plan:
+        entries = 8 * max(system.entries, gauss_newton_entries(system, "GaussNewton"))
+        rescue = None
+        if check_blocks(design, system.fewest_blocks):
+            rescue = self._rescue(self._solve, 0.0, fits_of(design), watches_swamps=True)
+        return Plan(self._solve, entries, converges=self._converges, rescue=rescue)

@@ -7,12 +7,12 @@ from typing import Any
 from torch import nn
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.priors.names import priors
 from bdris_torch.receivers.base import Iterative
 from bdris_torch.receivers.closed_form import ClosedForm
 from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.hybrid import Hybrid
+from bdris_torch.receivers.modules import module_names
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.registry import accepted, named, remembered
@@ -58,8 +58,8 @@ def recipe_of(receiver: nn.Module) -> dict[str, Any]:
 
 
 def prior_recipe(prior: nn.Module) -> dict[str, Any]:
-    """As `recipe_of`, for a prior."""
-    return _recipe(prior, priors())
+    """As `recipe_of`, for a prior or an update."""
+    return _recipe(prior, module_names("update") | module_names("prior"))
 
 
 def _recipe(module: nn.Module, names: Mapping[str, Any]) -> dict[str, Any]:

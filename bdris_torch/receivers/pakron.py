@@ -1,25 +1,27 @@
 """The PAKRON receiver."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex
 from bdris_torch.errors import BdrisError
+from bdris_torch.fidelity.calibration import without_calibration
 from bdris_torch.fidelity.parafac import fewest_blocks
 from bdris_torch.fidelity.problem import Problem
-from bdris_torch.priors.base import Prior
-from bdris_torch.priors.names import Priors
-from bdris_torch.receivers.base import Unfoldable, require_papers_model, run, too_few_blocks
-from bdris_torch.receivers.boundary import Call, Hints, Plan
+from bdris_torch.receivers.arguments import Hints
+from bdris_torch.receivers.base import Unfoldable, check_blocks, require_papers_model
+from bdris_torch.receivers.boundary import Plan
 from bdris_torch.receivers.estimate import Approximate, Estimate
-from bdris_torch.solvers.loop import Leniency, Loop, Solution
-from bdris_torch.solvers.orders import calibrated, first_guess, ordinary
+from bdris_torch.receivers.modules import Modules
+from bdris_torch.solvers.closed_form import with_calibration
+from bdris_torch.solvers.loop import Loop, Solution
 from bdris_torch.solvers.pakron import PakronSolver
-from bdris_torch.solvers.updates import Shortcut
+from bdris_torch.solvers.schedule import PAKRON_SHORTCUTS, pakron_schedule
+from bdris_torch.solvers.starts import first_factors, given_or
 from bdris_torch.system.design import Design
-
-SHORTCUT = Shortcut(sweeps=40, boldness=0.5, leniency=Leniency(weight=0.85, floor=0.15, power=1), sharp=2)
+from bdris_torch.system.dimensions import System
 
 
 class Pakron(Unfoldable):
@@ -38,25 +40,28 @@ class Pakron(Unfoldable):
         layers: run exactly this many sweeps of stage I. None runs each trial until it converges.
         priors: a module for any of "G", "X" and "cascade", or a list with one for each layer, as in `Tucker`.
             Stage I has no H, and each entry of its G has an unknown scale that all frames share.
+        updates: a module for "G", or a list with one for each layer, as in `Tucker`.
         learn: any of "step", "ridge", "momentum", "decisions" and "start", as in `Tucker`.
         shared: learn one set of these values for all layers, in place of one for each.
         ridge: on Ω and G, in units of the noise variance.
         start: "power", deterministic power iterations, or "random", the paper's start.
-        exact: run the paper's plain algorithm. Otherwise a run to convergence takes shortcuts, and rescues each
-            trial that fits badly. A fixed number of layers is always plain.
+        exact: run the paper's plain algorithm. Otherwise a run to convergence takes shortcuts and may rescue
+            trials. A fixed number of layers is always plain.
         modulation: the alphabet, for "decisions".
         tol: the stopping rule of a run to convergence, as in `Tucker`.
-        max_sweeps: where a trial that has not converged stops.
+        max_sweeps: the most sweeps that a trial of a run to convergence takes, those of its rescue included.
+        rescue: let such a run restart each trial that fits badly, as in `Tucker`.
         backward_layers: differentiate through only the last so many of the `layers`.
         memory_mb: the working memory of a chunk of trials.
-        checks: refuse bad values of S, the pilots and the noise variance, which takes one read from the device.
+        checks: refuse bad values, and warn of doubtful trials, as in `Tucker`.
     """
 
     def __init__(
         self,
         *,
         layers: int | None = None,
-        priors: Priors = None,
+        priors: Modules = None,
+        updates: Modules = None,
         learn: Sequence[str] = (),
         shared: bool = False,
         ridge: float = 0.0,
@@ -65,17 +70,24 @@ class Pakron(Unfoldable):
         modulation: str = "64psk",
         tol: float = 1e-6,
         max_sweeps: int = 1000,
+        rescue: bool = True,
         backward_layers: int | None = None,
         memory_mb: float | None = None,
         checks: bool = True,
     ) -> None:
-        super().__init__(Loop(layers, tol, max_sweeps, backward_layers), memory_mb, checks)
-        self._unfold("AG", start, ridge, learn, shared, modulation, priors)
+        super().__init__(Loop(layers, tol, max_sweeps, backward_layers), rescue, memory_mb, checks)
+        self._unfold("AG", start, ridge, learn, shared, modulation)
+        self._take_modules(priors, updates)
         self.exact = exact
-        if "H" in self.priors or any(isinstance(module, Prior) for module in self.priors.modules()):
+        if "H" in self.priors or self._has_built_in_prior():
             raise BdrisError(
                 "PAKRON's sweeps fit X ⊗ (H·S) as one matrix with a free scale in each column, so a prior for H or "
                 "a statistical model of G has nothing to act on. Put the prior on the cascade, or use Tucker."
+            )
+        if "H" in self.updates or "X" in self.updates:
+            raise BdrisError(
+                "PAKRON's sweeps fit X ⊗ (H·S) as one matrix, so they have no step for H or for X to replace. Give an "
+                "update for G alone, or use Tucker."
             )
 
     def forward(
@@ -85,7 +97,7 @@ class Pakron(Unfoldable):
         pilots: Tensor | None = None,
         noise_var: Tensor | float | None = None,
         *,
-        initial: tuple[Tensor, Tensor, Tensor] | None = None,
+        initial: Estimate | tuple[Tensor | None, Tensor | None, Tensor | None] | None = None,
         omega_row: Tensor | None = None,
     ) -> Estimate:
         """Estimate channels and symbols. The other arguments are those of `Tucker`.
@@ -98,19 +110,22 @@ class Pakron(Unfoldable):
             omega_row = as_complex(omega_row, "omega_row")
             if omega_row.shape[-1:] != (design.M_T * design.N,):
                 raise BdrisError(f"omega_row is {tuple(omega_row.shape)}; it must end in M_T·N.")
-        return run(self, Y, design, pilots, noise_var, initial, omega_row)
+        return self._receive(Y, design, pilots, noise_var, initial, omega_row)
 
-    def _plan(self, call: Call) -> Plan:
-        require_papers_model(call.design, "PAKRON")
-        schedule, shortcut = self._schedule(call), SHORTCUT if self.layers is None and not self.exact else Shortcut()
+    def _solve(self, problem: Problem[Any], hints: Hints) -> Solution:
+        options = self._options(problem)
+        ordinary = without_calibration(problem)
+        solver = PakronSolver(pakron_schedule(options, ordinary), hints.omega_row)
+        start = given_or(first_factors(ordinary, options, PAKRON_SHORTCUTS), hints.initial, ordinary)
+        return with_calibration(problem, self._loop.run(solver, ordinary, start, hints.budget))
 
-        def solve(problem: Problem, hints: Hints) -> Solution:
-            solver, part = PakronSolver(schedule, shortcut, hints.omega_row), ordinary(problem)
-            guess = first_guess(
-                part, hints.initial, self.start, schedule.whitening, sharp=shortcut.sharp_in(call.system)
-            )
-            return calibrated(problem, self._loop.run(solver, part, guess))
+    def _plan(self, system: System, design: Design) -> Plan:
+        require_papers_model(design, "PAKRON")
+        rescue = None
+        if check_blocks(design, fewest_blocks(system)) and not self.exact:
+            rescue = self._rescue(self._solve, self.ridge, fits=1, watches_swamps=False)
+        return Plan(self._solve, self._entries(system), Approximate, self._reads_noise, self._converges, rescue)
 
-        warning = too_few_blocks(call, fewest_blocks(call.system))
-        plan = Plan(solve, 24 * call.system.entries, warning, schedule.reads_noise, has_modules=bool(self.priors))
-        return self._finished(plan._replace(kind=Approximate), exact=self.exact, ridge=self.ridge, patience=None)
+    @staticmethod
+    def _entries(system: System) -> int:
+        return 24 * system.entries

@@ -6,7 +6,7 @@ training Θ as (K, Q, n, n) with n = N/Q.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +18,7 @@ from bdris_torch.fidelity.factors import Factors
 from bdris_torch.fidelity.interface import Conditioning
 from bdris_torch.fidelity.problem import Problem, Static
 from bdris_torch.solvers.loop import Loop
-from bdris_torch.solvers.schedule import classical
+from bdris_torch.solvers.schedule import Options, tucker_schedule
 from bdris_torch.solvers.tucker import TuckerSolver
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.randomness import Random
@@ -80,10 +80,9 @@ class Btals(nn.Module):
         H, G = _factorise(_correlate(Y, training))
         one, unit = Y.new_ones(len(Y), 1, 1), identity_like(G[0] @ G[0].mT)
         system = System(N=len(unit), M_R=M_R, M_T=1, I=M_T, K=K, T=1, Q=1)
-        problem = Problem(_KnownSymbols(Y, _Training(training)), one, usable, None, system, Static(unit, unit))
-        (H, _, G), iterations, converged, failed, *_ = self._loop.run(
-            TuckerSolver(classical(0.0)), problem, Factors(H, one, G.mT)
-        )
+        problem = Problem(_KnownSymbols(Y, _Training(training), energy(Y, 3)), one, usable, system, Static(unit, unit))
+        solver = TuckerSolver(tucker_schedule(Options(), problem))
+        (H, _, G), iterations, converged, failed, *_ = self._loop.run(solver, problem, Factors(H, one, G.mT))
         H, G = ((x * (~failed * amplitude.sqrt())[:, None, None]).reshape(*leading, *x.shape[1:]) for x in (H, G.mT))
         status = iterations.view(leading), (converged & ~failed).view(leading)
         return PilotEstimate(composite(H, G, training.shape[1]), H, G, *status)
@@ -91,18 +90,15 @@ class Btals(nn.Module):
 
 class _Training(NamedTuple):
     matrices: Tensor
-    shared: bool = True
+    same_for_all: bool = True
 
 
 class _KnownSymbols(NamedTuple):
-    """The data term of pilots. Each transmit antenna is a frame of one stream, whose single symbol is known."""
+    """The `Fidelity` of pilots. Each transmit antenna is a frame of one stream, whose single symbol is known."""
 
     Y: Tensor
     training: _Training
-
-    @property
-    def energy(self) -> Tensor:
-        return energy(self.Y, 3)
+    energy: Tensor
 
     @property
     def blocks(self) -> int:
@@ -110,20 +106,23 @@ class _KnownSymbols(NamedTuple):
 
     @property
     def conditioning(self) -> Conditioning:
-        return Conditioning(*[torch.ones_like(self.energy)] * 2)
+        one = torch.ones_like(self.energy)
+        return Conditioning(one.view(-1, 1, 1), one)
 
-    def couple(self, G: Tensor, kept: Any = None) -> tuple[Dense, Tensor]:
-        return _equations(self.Y.transpose(1, 2), G.mT, self.training.matrices)
+    def products(self, G: Tensor) -> None:
+        """There is no work to share, since X has no unknowns."""
 
-    def for_A(self, coupled: tuple[Dense, Tensor], A: Tensor, X: Tensor) -> NormalEquations:
-        return NormalEquations.of(*coupled, A)
+    def for_A(self, at: Factors, of_G: None) -> NormalEquations:
+        matrix, rhs = _equations(self.Y.transpose(1, 2), at.G.mT, self.training.matrices)
+        return NormalEquations.of(matrix, rhs, self.energy, at.A)
 
-    def for_X(self, coupled: tuple[Dense, Tensor], A: Tensor, X: Tensor) -> NormalEquations:
-        """Nothing is left to fit."""
-        return NormalEquations.of(Diagonal(X.real), X, X)
+    def for_X(self, at: Factors, of_G: None) -> NormalEquations:
+        """Equations that X solves already."""
+        return NormalEquations.of(Diagonal(at.X.real), at.X, self.energy, at.X)
 
-    def for_G(self, at: Factors, kept: Any = None) -> NormalEquations:
-        return NormalEquations.of(*_equations(self.Y.permute(0, 3, 1, 2), at.A.mT, self.training.matrices.mT), at.G)
+    def for_G(self, at: Factors) -> NormalEquations:
+        matrix, rhs = _equations(self.Y.permute(0, 3, 1, 2), at.A.mT, self.training.matrices.mT)
+        return NormalEquations.of(matrix, rhs, self.energy, at.G)
 
 
 def _equations(rows: Tensor, other: Tensor, training: Tensor) -> tuple[Dense, Tensor]:

@@ -1,4 +1,4 @@
-"""The work that depends on the design alone. A design that all trials share has it done once."""
+"""The work that depends on the design alone. A design on the CPU that all trials share has it done only once."""
 
 import math
 from typing import NamedTuple
@@ -11,15 +11,15 @@ from torch import Tensor
 from bdris_torch.algebra import energy
 from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity.correlation import Psi
-from bdris_torch.fidelity.inputs import contents, flat, is_same_for_all, is_shared
+from bdris_torch.fidelity.inputs import flat, is_same_for_all, is_shared, trials_of
 from bdris_torch.fidelity.operators import UnitOperator, operator_of
 from bdris_torch.fidelity.problem import Static
-from bdris_torch.modes import eager, readable, remembering
+from bdris_torch.modes import eager, readable
 from bdris_torch.system.design import Design
 
 SINGULAR = "S is singular or not finite, so H cannot be recovered from H·S. Check S."
-Demands = dict[str, Bool[Tensor, ""]]
-"""What must hold of a call's values, under the error to raise if it does not."""
+Requirements = dict[str, Bool[Tensor, ""]]
+"""What must hold of a call's values, each under the message of the error to raise if it does not."""
 
 
 class Prepared(NamedTuple):
@@ -28,74 +28,97 @@ class Prepared(NamedTuple):
     Attributes:
         design: `flat`.
         regular: whether the static matrix has an inverse.
-        code: if all trials share one.
-        distinct: whether that is known to have no empty column, and none that is parallel to another.
+        shared_operator: the forward operator, if all trials share one. Otherwise each chunk makes its own.
+        distinct: whether Ψ is known to have no empty column, and none that is parallel to another.
     """
 
     design: Design
     static: Static
     regular: Bool[Tensor, ""]
-    code: UnitOperator | None
+    shared_operator: UnitOperator | None
     distinct: bool
+    same_for_all: bool = True
+
+    def operator(self) -> UnitOperator:
+        return self.shared_operator or operator_of(self.design)
+
+    def part(self, trials: Tensor | slice) -> "Prepared":
+        return self._replace(design=trials_of(self.design, trials))
 
 
-_REMEMBERED: WeakKeyDictionary[Design, tuple[tuple, Prepared]] = WeakKeyDictionary()
+_CACHE: WeakKeyDictionary[Design, tuple[tuple, Prepared]] = WeakKeyDictionary()
 
 
-def prepare(design: Design, like: Tensor, leading: torch.Size, demands: Demands | None) -> Prepared:
-    """Prepare a design for signals like this one, and check it and the `demands` in a single read of the device.
+def prepare(design: Design, like: Tensor, leading: torch.Size, requirements: Requirements | None) -> Prepared:
+    """Prepare a design for signals like this one, and check it and the `requirements` in one read of the device.
 
-    With None for `demands` nothing is read: a bad value then fails its trials, and Ψ is not tested for orthogonality.
+    With None for `requirements` nothing is read. A bad value then fails its trials, and Ψ is not tested for
+    orthogonality.
     """
-    key = _fingerprint(design, like, demands is None)
-    known, prepared = _REMEMBERED.pop(design, ((), None)) if eager() else ((), None)
-    if prepared and key == known:
-        _read(demands or {})
-    else:
-        prepared = _prepare(flat(design.to(like), leading), demands)
-    if key and prepared.code:
-        _REMEMBERED[design] = key, prepared
+    key = _cache_key(design, like, requirements is None)
+    if key is None:
+        return _prepare(flat(design.to(like), leading), requirements)
+    known_key, prepared = _CACHE.get(design, (None, None))
+    if prepared is not None and known_key == key:
+        _check(requirements or {})
+        return prepared
+    prepared = _prepare(flat(design.to(like), leading), requirements)
+    _CACHE[design] = key, prepared
     return prepared
 
 
-def has_distinct_columns(design: Design) -> bool:
-    """Whether the last preparation of this design showed that."""
-    return eager() and design in _REMEMBERED and _REMEMBERED[design][1].distinct
+def _prepare(design: Design, requirements: Requirements | None) -> Prepared:
+    inverse, regular = _inverted(design.S)
+    static = Static(design.S, inverse, design.symmetric)
+    unit = operator_of(design) if is_shared(design) else None
+    if requirements is None:
+        return Prepared(design, static, regular, unit, distinct=False)
 
-
-def _prepare(design: Design, demands: Demands | None) -> Prepared:
-    (inverse, regular), code = _inverted(design.S), operator_of(design) if is_shared(design) else None
+    requirements = requirements | {SINGULAR: regular}
     # Entries of Γ that vanish still have derivatives, so a design that may be asked for them keeps them.
-    fixed = eager() and not (design.requires_grad and torch.is_grad_enabled())
-    psi, overlap = code.code if code and fixed and isinstance(code.code, Psi) else None, math.nan
-    if demands is not None:
-        overlap = _read(demands | {SINGULAR: regular}, psi.overlap() if psi else None)
-    if code and psi and overlap < 16 * torch.finfo(inverse.dtype).eps:
-        code = code._replace(code=psi.as_orthogonal())
-    return Prepared(design, Static(design.S, inverse, design.symmetric), regular, code, overlap < 0.7)
+    differentiated = not eager() or (design.requires_grad and torch.is_grad_enabled())
+    if unit is None or not isinstance(unit.operator, Psi) or differentiated:
+        _check(requirements)
+        return Prepared(design, static, regular, unit, distinct=False)
+
+    overlap = _check(requirements, unit.operator.overlap())
+    if overlap < 16 * torch.finfo(inverse.dtype).eps:
+        unit = unit._replace(operator=unit.operator.as_orthogonal())
+    return Prepared(design, static, regular, unit, distinct=overlap < 0.7)
 
 
-@remembering
 def _inverted(S: Tensor) -> tuple[Tensor, Bool[Tensor, ""]]:
+    """S⁻¹, and whether the condition number ‖S‖·‖S⁻¹‖ leaves it three correct digits."""
     inverse, info = torch.linalg.inv_ex(S)
     limit = len(S) * 1e-3 / torch.finfo(S.dtype).eps
-    return inverse, (info == 0) & (energy(S.detach(), 2) * energy(inverse.detach(), 2) < limit**2)
+    squared_condition = energy(torch.stack([S, inverse]).detach(), 2).prod()
+    return inverse, (info == 0) & (squared_condition < limit**2)
 
 
-def _read(demands: Demands, number: Tensor | None = None) -> float:
-    """Raise the error of a demand that is not met, and return the number. It is NaN if there is none to read."""
-    values = [*demands.values(), *([] if number is None else [number])]
+def _check(requirements: Requirements, number: Tensor | None = None) -> float:
+    """Raise the error of a requirement that is not met. The same read fetches `number`, or else NaN is returned."""
+    values = list(requirements.values())
+    if number is not None:
+        values.append(number)
     if not values or not readable(values[0]):
         return math.nan
     answers = torch.stack(values).tolist()
-    for message, met in zip(demands, answers, strict=False):
+    for message, met in zip(requirements, answers, strict=False):
         if not met:
             raise BdrisError(message)
     return math.nan if number is None else answers[-1]
 
 
-def _fingerprint(design: Design, like: Tensor, unchecked: bool) -> tuple:
-    """All that a preparation depends on. Empty if it cannot be kept."""
-    if not eager() or design.requires_grad or not is_same_for_all(design) or (held := contents(design)) is None:
-        return ()
-    return like.dtype, like.device, unchecked, torch.is_inference_mode_enabled(), *held
+def _cache_key(design: Design, like: Tensor, unchecked: bool) -> tuple | None:
+    """All that a preparation depends on, or None if it cannot be kept.
+
+    Only the bytes themselves show every write to a tensor. Those of a GPU cannot be read without waiting for it, so a
+    design there is prepared in every call, which is also what a CUDA graph needs.
+    """
+    if not eager() or not is_same_for_all(design):
+        return None
+    tensors = [part for part in vars(design).values() if isinstance(part, Tensor)]
+    if any(x.requires_grad or not x.is_cpu for x in tensors):
+        return None
+    contents = [x.numpy(force=True).tobytes() for x in tensors]
+    return like.dtype, like.device, unchecked, torch.is_inference_mode_enabled(), *contents

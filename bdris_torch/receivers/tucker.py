@@ -1,23 +1,34 @@
 """The TUCKER receiver."""
 
 from collections.abc import Sequence
-from functools import partial
+from typing import Any
 
+import torch
+
+from bdris_torch.algebra import positive
+from bdris_torch.analysis.diagnostics import diagnose_symbols
+from bdris_torch.fidelity.calibration import Calibrated, without_calibration
+from bdris_torch.fidelity.factors import Factors
+from bdris_torch.fidelity.interface import equations_for
 from bdris_torch.fidelity.problem import Problem
-from bdris_torch.priors.base import Prior
-from bdris_torch.priors.names import Priors
-from bdris_torch.receivers.base import Unfoldable, too_few_blocks
-from bdris_torch.receivers.boundary import Call, Hints, Plan
-from bdris_torch.receivers.estimate import Biased, Decided
+from bdris_torch.priors.gaussian import GaussianPrior
+from bdris_torch.receivers.arguments import Call, Hints, Trials
+from bdris_torch.receivers.base import Unfoldable, check_blocks, fits_of
+from bdris_torch.receivers.boundary import Plan
+from bdris_torch.receivers.estimate import Biased, Decided, Estimate
+from bdris_torch.receivers.modules import Modules, check_modules
+from bdris_torch.shapes import Numbers
 from bdris_torch.solvers.decisions import decided
-from bdris_torch.solvers.loop import Leniency, Loop, Solution
-from bdris_torch.solvers.orders import calibrated, first_guess, from_both_starts, ordinary
+from bdris_torch.solvers.loop import Loop, Solution
+from bdris_torch.solvers.prior_starts import more_probable, strongest_start
+from bdris_torch.solvers.schedule import TUCKER_SHORTCUTS, refit_layer, tucker_schedule
+from bdris_torch.solvers.starts import first_factors, given_or
+from bdris_torch.solvers.sweep import Context, Updater
 from bdris_torch.solvers.tucker import TuckerSolver
-from bdris_torch.solvers.updates import Shortcut
+from bdris_torch.solvers.updates import Iterative, LeastSquares
+from bdris_torch.system.design import Design
+from bdris_torch.system.dimensions import System
 from bdris_torch.system.symbols import Constellation
-
-# Falls that shrink tenfold go on doing so. Slower ones, as in a channel of low rank, tend to slow down further.
-SHORTCUT = Shortcut(sweeps=12, boldness=0.2, leniency=Leniency(weight=0.09, floor=0.1, power=3), sharp=1)
 
 
 class Tucker(Unfoldable):
@@ -25,7 +36,7 @@ class Tucker(Unfoldable):
 
     This is the paper's Algorithm 4. In each sweep, each factor x is updated as
 
-        x ← x + step·(prior(x̂) − x) + momentum·(its previous move),
+        x ← x + step·(prior(x̂) − x) + momentum·(its previous change),
 
     where x̂ minimises the residual energy plus ridge·σ²·‖x‖². Classically the step is 1, and there is no prior,
     momentum or ridge. A `calibrated` design is fitted twice, without and then with its calibration blocks, and
@@ -43,34 +54,41 @@ class Tucker(Unfoldable):
             `net(estimate, variance)` and returns a better estimate of the same shape. A registered name, or a
             dict of "name" and options, serves too. `GaussianPrior`, `MixturePrior` and `SparsePrior` use a step's
             whole normal equations, and take the place of its ridge.
+        updates: a module for any of "H", "X" and "G", or a list with one for each layer. It is called with that
+            factor's `Equations`, and returns the factor's new value in the place of prior(x̂). A registered name, or
+            a dict of "name" and options, serves too. "iterative" is the built-in inexact solve, which factorises
+            nothing.
         learn: any of "step", "ridge", "momentum", "decisions" (symbols move towards their soft decisions) and
             "start" (the power iterations see Y with part of Ψ's crosstalk removed). A learned ridge has a second
             term for the residual in excess of the noise, which holds back a trial that is far from its answer.
         shared: learn one set of these values for all layers, in place of one for each.
         ridge: on both channels, in units of the noise variance; 1 is a white Gaussian prior.
         start: "power", deterministic power iterations, or "random", the paper's start.
-        exact: run the paper's plain algorithm. Otherwise a run to convergence takes shortcuts, and rescues each
-            trial that crawls or fits badly, and a step with a built-in prior allows for errors in the other channel
-            and in the prior itself.
+        exact: run the paper's plain algorithm. Otherwise a run to convergence takes shortcuts and may rescue
+            trials, and a step with a built-in prior allows for errors in the other channel and in the prior itself.
         decide: after the sweeps, take each stream's reference from all rows of X and the alphabet, and fit the
             channels again to the decided symbols. This lowers the error rate, most of all for long blocks.
         modulation: the alphabet, for `decide` and "decisions".
         tol: a trial has converged when a sweep changes its residual energy by less than tol·‖Y‖², and all later
             sweeps together are expected to change it by less than 2000·tol times the error that noise causes.
             The shortcuts allow more while the changes shrink fast. The default usually costs under 0.1 dB of NMSE.
-        max_sweeps: where a trial that has not converged stops.
+        max_sweeps: the most sweeps that a trial of a run to convergence takes, those of its rescue included.
+        rescue: let such a run restart each trial that fits badly, lies in a swamp, or has not converged after a
+            hundred sweeps, with Gauss-Newton steps in double precision. Turn it off to judge the sweeps alone.
         backward_layers: differentiate through only the last so many of the `layers`.
         memory_mb: trials are solved in chunks whose working memory stays near this. The default fits a CPU's
             cache, and is 2048 on other devices. Results do not depend on it beyond rounding.
-        checks: refuse bad values of S, the pilots and the noise variance, which takes one read from the device.
-            Without checks such values make their trials fail.
+        checks: refuse bad values of S, the pilots and the noise variance, which takes one read from the device, and
+            warn of trials that a run to convergence leaves in doubt. Without checks bad values make their trials
+            fail, and nothing warns of failed or badly fitted trials: read the status fields of the estimate.
     """
 
     def __init__(
         self,
         *,
         layers: int | None = None,
-        priors: Priors = None,
+        priors: Modules = None,
+        updates: Modules = None,
         learn: Sequence[str] = (),
         shared: bool = False,
         ridge: float = 0.0,
@@ -80,38 +98,81 @@ class Tucker(Unfoldable):
         modulation: str = "64psk",
         tol: float = 1e-6,
         max_sweeps: int = 1000,
+        rescue: bool = True,
         backward_layers: int | None = None,
         memory_mb: float | None = None,
         checks: bool = True,
     ) -> None:
-        super().__init__(Loop(layers, tol, max_sweeps, backward_layers), memory_mb, checks)
-        self._unfold("AXG", start, ridge, learn, shared, modulation, priors)
-        self.exact, self.decide = exact, decide
+        super().__init__(Loop(layers, tol, max_sweeps, backward_layers), rescue, memory_mb, checks)
+        self._unfold("AXG", start, ridge, learn, shared, modulation)
+        self._take_modules(priors, updates)
+        self.exact = exact
+        self.decide = decide
 
-    def _plan(self, call: Call) -> Plan:
-        s, schedule = call.system, self._schedule(call)
-        shortcut = SHORTCUT if self.layers is None and not self.exact else Shortcut()
-        wary = schedule.has_prior and not self.exact
-        if schedule.has_prior:  # whose errors are far smaller than those that the leniency reckons with
-            shortcut = shortcut._replace(leniency=None)
-        informed = wary or (schedule.has_prior and self.layers is None)
-        solver, first = TuckerSolver(schedule, shortcut, informed, wary), schedule.layer(0)
-        sharp, decide = shortcut.sharp_in(s), self.decide and s.pilot_rows < s.T
+    def _solve(self, problem: Problem[Any], hints: Hints) -> Solution:
+        """Start, and sweep over the ordinary blocks. Then use any calibration blocks, and the alphabet if asked to."""
+        options = self._options(problem)
+        ordinary = without_calibration(problem)
+        solver = TuckerSolver(tucker_schedule(options, ordinary))
+        start = given_or(first_factors(ordinary, options, TUCKER_SHORTCUTS), hints.initial, ordinary)
+        solution = self._loop.run(solver, ordinary, start, hints.budget)
 
-        def solve(problem: Problem, hints: Hints) -> Solution:
-            run, part = partial(self._loop.run, solver, patience=hints.patience), ordinary(problem)
-            guess = first_guess(part, hints.initial, self.start, schedule.whitening, first if informed else None, sharp)
-            solution = run(part, guess) if informed else from_both_starts(run, part, guess, first)
-            solution = calibrated(problem, solution, partial(run, first=self.layers or 0))
-            return decided(problem, solution, Constellation(self.modulation), solver.refit) if decide else solution
+        for_H, for_G = options.prior("H", 0), options.prior("G", 0)
+        if isinstance(for_H, GaussianPrior) and isinstance(for_G, GaussianPrior) and not options.priors_set_scales:
+            second = self._loop.run(solver, ordinary, strongest_start(ordinary, start.X, for_H, for_G))
+            solution = more_probable(ordinary, solution, second, for_H, for_G)
 
-        plan = Plan(solve, 8 * s.entries, too_few_blocks(call), schedule.reads_noise, has_modules=bool(self.priors))
-        if decide or schedule.reads_noise:
-            plan = plan._replace(kind=Decided, alphabet=self.modulation) if decide else plan._replace(kind=Biased)
-        if schedule.has_prior:  # which can make up for missing blocks, and takes more sweeps
-            plan = plan._replace(entries=plan.entries + 4 * (s.N * max(s.M_R, s.M_T)) ** 2, warning="")
-            plan = plan._replace(
-                built_in=all(isinstance(x, Prior | None) for row in schedule.priors.values() for x in row)
-            )
-            return self._finished(plan, exact=self.exact, ridge=1, patience=None)
-        return self._finished(plan, exact=self.exact, ridge=self.ridge)
+        if isinstance(problem.fidelity, Calibrated):
+            solver = TuckerSolver(tucker_schedule(options, problem))
+            start = problem.fidelity.with_scales_found(solution.factors)
+            budget = hints.budget.after(solution.iterations)
+            # An unfolded receiver goes on with its last layer.
+            solution = solution.followed_by(self._loop.run(solver, problem, start, budget, first=self.layers or 0))
+
+        if self._decides(problem.system):
+            solution = decided(problem, solution, Constellation(self.modulation), refit_layer(options))
+        if options.priors:
+            solution = solution._replace(freedom=_freedom(problem, solution.factors, LeastSquares()))
+        elif self._has_users_update():  # which may never solve, so neither does this
+            solution = solution._replace(freedom=_freedom(problem, solution.factors, Iterative()))
+        return solution
+
+    def _plan(self, system: System, design: Design) -> Plan:
+        check_modules(self.priors, self.updates, system)
+        entries = 8 * system.entries
+        if self._has_built_in_prior():  # which can make up for missing blocks, and takes more sweeps
+            entries += 4 * (system.N * max(system.M_R, system.M_T)) ** 2
+            rescue = self._rescue(self._solve, 1.0, fits_of(design), watches_swamps=False)
+        elif check_blocks(design, system.fewest_blocks):
+            rescue = self._rescue(self._solve, self.ridge, fits_of(design), watches_swamps=True)
+        else:
+            rescue = None
+
+        kind: type[Estimate] = Estimate
+        if self._decides(system):
+            kind = Decided
+        elif self._reads_noise or self._has_users_update():
+            kind = Biased
+        return Plan(self._solve, entries, kind, self._reads_noise, self._converges, None if self.exact else rescue)
+
+    def _diagnostics(self, estimate: Estimate, trials: Trials, call: Call) -> list[Warning]:
+        found = super()._diagnostics(estimate, trials, call)
+        if self._decides(trials.system):
+            found += diagnose_symbols(estimate, trials.prepared.design, trials.system, self.modulation)
+        return found
+
+    def _decides(self, system: System) -> bool:
+        return self.decide and system.pilot_rows < system.T
+
+
+@torch.no_grad()
+def _freedom(problem: Problem[Any], at: Factors, solve: Updater) -> Numbers:
+    """The share of the unknowns that were free to follow the noise.
+
+    Least-squares updates of the channels from here would gain one noise variance for each unknown that was held.
+    """
+    unknowns = problem.system.unknowns
+    for_A, for_G = equations_for("A", problem.fidelity, at), problem.fidelity.for_G(at)
+    context = Context(problem, for_G, unknowns)
+    gain = solve(for_A, context, None).decrease() + solve(for_G, context, None).decrease()
+    return (1 - gain / positive(unknowns * context.noise.variance)).clamp(0, 1)

@@ -1,1 +1,1 @@
-"""The algorithms, as a start, a step and a finish over explicit state."""
+"""The algorithms. Begin with `TuckerSolver.step` in `tucker.py`, and then read the parts in `updates.py`."""

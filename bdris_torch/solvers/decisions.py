@@ -1,53 +1,71 @@
-"""What follows a run when the alphabet may be used: a better reference, and channels fitted to decided symbols."""
-
-from collections.abc import Callable
+"""What `decide=True` adds to the sweeps: a better reference for each stream, and channels fitted to the decisions."""
 
 import torch
 
 from bdris_torch.algebra import inner, positive, power
 from bdris_torch.fidelity.factors import Factors, with_data
-from bdris_torch.fidelity.interface import Fidelity
+from bdris_torch.fidelity.interface import Fidelity, equations_for
 from bdris_torch.fidelity.problem import Noise, Problem, residual_at
-from bdris_torch.priors.alphabet import Gains, gains_of
+from bdris_torch.solvers.alphabet import Gains, gains_of
 from bdris_torch.solvers.loop import Solution
+from bdris_torch.solvers.schedule import Layer
+from bdris_torch.solvers.sweep import Context, State
 from bdris_torch.system.symbols import Constellation
 from bdris_torch.trees import where
 
-Refit = Callable[[Problem[Fidelity], Factors, Noise], Factors]
-"""Fits both channels again while X stands still."""
+REFIT_SWEEPS = 3
 
 
-def decided(problem: Problem[Fidelity], solution: Solution, alphabet: Constellation, refit: Refit) -> Solution:
-    """Correct the reference, and refit the channels to the symbols' posterior means unless the signal objects.
+def decided(problem: Problem[Fidelity], solution: Solution, alphabet: Constellation, layer: Layer) -> Solution:
+    """Correct each stream's gain, and fit the channels by this layer's rules to the posterior means of the symbols.
 
-    X is fitted again only if the new channels no longer suit it, as in a valley. They would draw it towards its own
-    decisions, and so overstate how sure it is.
+    Deciding takes the data symbols out of the fit, which raises the residual by about one noise variance for each. The
+    new channels are kept unless it rises by more than twice that.
     """
-    fit, s, pilots, at = problem.fit, problem.system, problem.pilots, solution.factors
-    before = residual_at(problem, at)
-    noise = problem.noise(before, s.unknowns)
-    gains = _gains(problem, at, alphabet, noise)
+    s, pilots, at = problem.system, problem.pilots, solution.factors
+    context = Context(problem, problem.fidelity.for_G(at), s.unknowns)
+    noise = context.noise.larger
+    gains = _gains(problem, at, alphabet, context.noise)
     gain = gains.best()
-    corrected = with_data(at, pilots, gains.data / gain, gain)
+    data = gains.data / gain
+    corrected = with_data(at, pilots, data, gain)
 
     means, powers = gains.moments(gain)
-    at = refit(problem, with_data(at, pilots, means, gain), noise)
-    allowed = before + (2 * s.data_symbols + 10) * noise.larger
+    at = _refitted(with_data(at, pilots, means, gain), layer, context)
+    allowed = context.residual + (2 * s.data_symbols + 10) * noise
     helps = residual_at(problem, at) < allowed
-    # Means are weaker than the symbols, which the fit makes up for in G. Expectation-maximisation takes that back.
-    sure = power(at.X).sum(1, keepdim=True) / (powers.sum(1, keepdim=True) + power(pilots).sum(1, keepdim=True))
-    A, X, G = with_data(at, pilots, gains.data / gain, sure.to(gain))
-    normal = fit.for_X(fit.couple(G), A, X)
-    moved = torch.cat([pilots, normal.solve().x[:, s.pilot_rows :]], dim=1)
-    refitted = Factors(A, where(problem.residual(normal) < allowed + s.unknowns * noise.larger, X, moved), G)
-    return solution.with_factors(where(helps, refitted, corrected), gain)
+
+    # The means are weaker than the symbols, which the fit makes up for in G. Expectation-maximisation takes that back.
+    expected_energy = powers.sum(1, keepdim=True) + power(pilots).sum(1, keepdim=True)
+    shrinkage = power(at.X).sum(1, keepdim=True) / expected_energy
+    at = with_data(at, pilots, data, shrinkage.to(gain))
+
+    # X is fitted again only if the new channels no longer suit it, as in a swamp. They would draw it towards its own
+    # decisions, and so overstate how sure it is.
+    equations = equations_for("X", problem.fidelity, at)
+    still_suits = equations.residual() < allowed + s.unknowns * noise
+    fitted_again = torch.cat([pilots, equations.minimiser()[:, s.pilot_rows :]], dim=1)
+    at = at._replace(X=where(still_suits, at.X, fitted_again))
+    return solution._replace(factors=where(helps, at, corrected), reference=gain)
+
+
+def _refitted(at: Factors, layer: Layer, context: Context) -> Factors:
+    """Update A and G in turn while X stands still."""
+    fidelity, state = context.problem.fidelity, State(at)
+    for _ in range(REFIT_SWEEPS):
+        state = state.with_A(layer.A(equations_for("A", fidelity, state.factors), context, state))
+        state = state.with_G(layer.G(fidelity.for_G(state.factors), context, state))
+    return state.factors
 
 
 def _gains(problem: Problem[Fidelity], at: Factors, alphabet: Constellation, noise: Noise) -> Gains:
-    s, normal = problem.system, problem.fit.for_X(problem.fit.couple(at.G), at.A, at.X)
-    fitted, matched = inner(at.X, normal.rhs - normal.gradient), inner(at.X, normal.rhs)
-    shrinkage = fitted / positive(matched)
+    """X with its error variance σ²·diag(matrix⁻¹), corrected for the strength of the fitted signal."""
+    s = problem.system
+    equations = equations_for("X", problem.fidelity, at)
+    matched = positive(inner(at.X, equations.rhs))
+    shrinkage = equations.fitted() / matched  # below one under a ridge or a prior
     # The fit has absorbed one noise variance for each unknown, which makes it look stronger than it is.
-    share = (1 - s.unknowns * noise.larger * shrinkage / positive(matched)).clamp_min(0.3)
-    variance = normal.matrix.inverse().diagonal * (noise.larger * (shrinkage / share).square())[:, None, None]
+    signal_share = (1 - s.unknowns * noise.larger * shrinkage / matched).clamp_min(0.3)
+    effective_noise = noise.larger * (shrinkage / signal_share).square()
+    variance = equations.matrix.inverse().diagonal * effective_noise[:, None, None]
     return gains_of(alphabet, at.X, s.pilot_rows, variance)

@@ -1,130 +1,271 @@
-"""The numbers and the priors of each layer. A classical receiver and an unfolded one differ in nothing else."""
+"""From a receiver's options to the rules of each layer. This is the one place where an option is looked at.
+
+Layer(A=LeastSquares(), X=KnownRows(LeastSquares()), G=LeastSquares())         the paper
+Layer(A=Relaxed(LeastSquares(Ridge(w)), step), X=..., G=Denoised(...))         unfolded
+Layer(A=VariationalBayes("H", prior, ...), X=..., G=..., joint=(PriorScales(), UnitPowerOfA()))
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-import torch
 from torch import Tensor, nn
 
-from bdris_torch.errors import BdrisError, unknown
+from bdris_torch.fidelity.blockwise import has_weak_scales
+from bdris_torch.fidelity.problem import Problem
 from bdris_torch.modes import memoised
 from bdris_torch.priors.base import Prior
-from bdris_torch.priors.symbols import Decisions
+from bdris_torch.solvers.bayes import AssumedNoise, PosteriorMean, VariationalBayes
+from bdris_torch.solvers.custom import Custom, IterativeSolve
+from bdris_torch.solvers.denoisers import Denoised, DenoisedCascade
+from bdris_torch.solvers.joint import JointStep, PriorScales, UnitPowerOfA, WeakScales
+from bdris_torch.solvers.stopping import EarlyStop, NoStop, StrictStop
+from bdris_torch.solvers.structured import StructuredOmega
+from bdris_torch.solvers.sweep import Criterion, Updater
+from bdris_torch.solvers.symbols import SoftDecisions, SymbolPrior, WithSymbolPrior
+from bdris_torch.solvers.tuning import LayerTuning, Tuning, layer_tunings
+from bdris_torch.solvers.updates import NO_RIDGE, Iterative, KnownRows, LeastSquares, Momentum, Relaxed, Ridge
 from bdris_torch.system.symbols import Constellation
 
-LEARNABLE = ("step", "ridge", "momentum", "decisions", "start")
+Item = TypeVar("Item")
+ByLayer = Mapping[str, Sequence[nn.Module | None]]
+"""For each place, such as "G", a module or None for each layer. The last one serves all later layers."""
+NOTHING: Mapping[str, Any] = {}
 
-
-class Rule(NamedTuple):
-    """How one factor moves in one layer: x ← x + step·(x̂ − x) + momentum·(its previous move).
-
-    x̂ minimises the residual energy plus (ridge·noise + misfit·(the residual in excess of the noise))·‖x‖², and then
-    passes through the prior. None leaves a term out. A `Prior` takes the place of the ridge, and is weighed against
-    temperature·noise + misfit·(that excess).
-    """
-
-    step: Tensor | None = None
-    momentum: Tensor | None = None
-    ridge: Tensor | float | None = None
-    misfit: Tensor | None = None
-    prior: nn.Module | None = None
-    temperature: Tensor | None = None
+SWEEPS_BEFORE_INFLATION = 2
+"""For so long H keeps to its prior. Its first steps see a rough G, and would blame the prior for that."""
 
 
 class Layer(NamedTuple):
-    """One sweep. PAKRON uses the rule of A for Ω."""
-
-    A: Rule
-    X: Rule
-    G: Rule
-    decisions: Decisions | None
-    cascade: nn.Module | None
-
-
-def learnable_values(learn: Sequence[str], rows: int, factors: str) -> nn.ParameterDict:
-    """Offsets from the classical values, all zero: so many rows, and a column for each of the `factors`.
-
-    The ridge has two columns for each channel (on the noise, on the misfit), and decisions a weight and a temperature.
-    """
-    for name in set(learn) - set(LEARNABLE):
-        raise unknown("quantity to learn", name, LEARNABLE)
-    if learn and not rows:
-        raise BdrisError("Learning one value for each layer needs a depth. Give layers, or shared=True.")
-    shapes = {"ridge": (rows, 4), "decisions": (rows, 2), "start": (1, 1)}
-    return nn.ParameterDict({name: nn.Parameter(torch.zeros(shapes.get(name, (rows, len(factors))))) for name in learn})
-
-
-class Schedule:
-    """The layers of one call, in its precision and on its device. The last one repeats for ever.
+    """The parts of one sweep. PAKRON uses the rule of A for Ω, and has none for X.
 
     Attributes:
-        whitening: the learned weight of the start's filter, or None.
-        has_momentum, has_decisions: whether a sweep must remember its moves, and X before it was decided.
-        has_prior: whether a `Prior` is in any layer.
-        reads_noise: whether any layer uses the noise variance.
-        is_bare: whether the layers are least squares and a step size, which no scale of the factors affects.
+        joint: steps that then move both channels at once.
+        penalty: the ridge whose penalty counts as part of the cost.
     """
 
-    def __init__(
-        self,
-        like: Tensor,
-        *,
-        factors: str = "AXG",
-        ridge: float = 0.0,
-        learned: Mapping[str, Tensor] | None = None,
-        priors: Mapping[str, Sequence[nn.Module | None]] | None = None,
-        alphabet: Constellation | None = None,
-    ) -> None:
-        values = {name: value.to(like.device, like.real.dtype) for name, value in (learned or {}).items()}
-        self.ridge, self.priors = ridge, dict(priors or {})
-        self.whitening = _mirrored(values.pop("start")[0].sinh()) if "start" in values else None
-        self.has_momentum, self.has_decisions = "momentum" in values, "decisions" in values or "X" in self.priors
-        self.has_prior = any(isinstance(prior, Prior) for row in self.priors.values() for prior in row)
-        self.reads_noise = bool(ridge or self.priors) or "ridge" in values or "decisions" in values
-        self.is_bare = not (self.reads_noise or self.has_momentum)
+    A: Updater
+    X: Updater
+    G: Updater
+    joint: tuple[JointStep, ...] = ()
+    criterion: Criterion = StrictStop()
+    penalty: float = 0.0
 
-        # One sequence over the layers for each number of each factor, such as ("G", "step").
-        columns: dict[tuple[str, str], Sequence] = {(name, "ridge"): [ridge or None] for name in "AG"}
-        columns |= {("A" if name == "H" else name, "prior"): row for name, row in self.priors.items()}
-        if "step" in values:
-            columns |= _by_column([(name, "step") for name in factors], 1 + values["step"])
-        if "momentum" in values:
-            columns |= _by_column([(name, "momentum") for name in factors], values["momentum"])
-        if "ridge" in values:
-            weights = values["ridge"].sinh()  # which reaches large weights in few steps
-            columns |= _by_column([(name, "ridge") for name in "AG"], _mirrored(ridge + weights[:, ::2]))
-            columns |= _by_column([(name, "misfit") for name in "AG"], _mirrored(weights[:, 1::2]))
-            if self.has_prior:
-                columns |= _by_column([(name, "temperature") for name in "AG"], values["ridge"][:, ::2].exp())
-        if "decisions" in values and alphabet:
-            weight, logarithm = values["decisions"].unbind(1)
-            pairs = zip(weight.unbind(), logarithm.exp().unbind(), strict=True)
-            columns["X", "decisions"] = [Decisions(alphabet, *pair) for pair in pairs]
-        self._layers = [_layer(columns, index) for index in range(max([len(row) for row in columns.values()]))]
+
+class Schedule(NamedTuple):
+    """The layers of a run. The last one repeats for ever."""
+
+    layers: Sequence[Layer]
 
     def layer(self, index: int) -> Layer:
-        return self._layers[min(index, len(self._layers) - 1)]
+        return _at(self.layers, index)
+
+
+class InexactAls(NamedTuple):
+    """The shortcuts of a run to convergence with K ≥ M_T·N, where the problem is usually well conditioned.
+
+    Attributes:
+        sweeps: for so many sweeps the solves are `Iterative`. A trial that is still running then is not well
+            conditioned after all, and goes on with exact solves and the `StrictStop`.
+        over_relaxation: of those solves, from the second sweep on.
+        criterion: of those sweeps.
+        start_iterations: the power iterations of the decorrelating start.
+    """
+
+    sweeps: int
+    over_relaxation: float
+    criterion: EarlyStop
+    start_iterations: int
+
+
+TUCKER_SHORTCUTS = InexactAls(12, 0.2, EarlyStop(weight=180, lowest_rate=0.1, power=3), start_iterations=1)
+PAKRON_SHORTCUTS = InexactAls(40, 0.5, EarlyStop(weight=1700, lowest_rate=0.15, power=1), start_iterations=2)
+
+
+class Options(NamedTuple):
+    """What the user chose for a receiver's sweeps. `Tucker` describes each.
+
+    Attributes:
+        converges: whether the run goes on until each trial has converged.
+        learned: the parameters by name, in the precision and on the device of the signal.
+    """
+
+    ridge: float = 0.0
+    start: str = "power"
+    exact: bool = True
+    converges: bool = False
+    modulation: str = "64psk"
+    learned: Mapping[str, Tensor] = NOTHING
+    priors: ByLayer = NOTHING
+    updates: ByLayer = NOTHING
+
+    @property
+    def has_built_in_prior(self) -> bool:
+        return any(isinstance(prior, Prior) for row in self.priors.values() for prior in row)
+
+    @property
+    def priors_set_scales(self) -> bool:
+        """Whether built-in priors also choose the start and the free scales. Only the plain unrolled sweeps do not."""
+        return self.has_built_in_prior and (self.converges or not self.exact)
+
+    def takes_shortcuts(self, problem: Problem[Any]) -> bool:
+        s = problem.system
+        return self.converges and not self.exact and problem.fidelity.blocks >= s.M_T * s.N
+
+    def prior(self, place: str, index: int) -> nn.Module | None:
+        return _at(self.priors.get(place, [None]), index)
+
+    def update(self, place: str, index: int) -> nn.Module | None:
+        return _at(self.updates.get(place, [None]), index)
+
+
+def tucker_schedule(options: Options, problem: Problem[Any]) -> Schedule:
+    """TUCKER's layers for this problem."""
+    shortcuts, weak_scales = options.takes_shortcuts(problem), has_weak_scales(problem.fidelity)
+    if options.learned or options.priors or options.updates:
+        return _tucker_schedule(options, shortcuts, weak_scales)
+    return _classical_tucker_schedule(options.ridge, shortcuts, weak_scales)
+
+
+def pakron_schedule(options: Options, problem: Problem[Any]) -> Schedule:
+    """The layers of PAKRON's first stage for this problem."""
+    shortcuts = options.takes_shortcuts(problem)
+    if options.learned or options.priors or options.updates:
+        return _pakron_schedule(options, shortcuts)
+    return _classical_pakron_schedule(options.ridge, shortcuts)
+
+
+def refit_layer(options: Options) -> Layer:
+    """TUCKER's last layer, with its ridge and priors but with full steps, for channels fitted to fixed symbols."""
+    tunings = layer_tunings(options.learned, options.ridge, "AXG")
+    last = _distinct_layers(options, tunings, TUCKER_SHORTCUTS, shortcuts=False)
+    rules, tuning = _Rules(options._replace(exact=True), last, TUCKER_SHORTCUTS, shortcuts=False), tunings[-1]
+    A = rules.channel("H", Tuning(ridge=tuning.A.ridge))
+    G = rules.channel("G", Tuning(ridge=tuning.G.ridge))
+    return Layer(A, KnownRows(LeastSquares()), G)
+
+
+def _tucker_schedule(options: Options, shortcuts: bool, weak_scales: bool) -> Schedule:
+    tunings = layer_tunings(options.learned, options.ridge, "AXG")
+    layers = []
+    for index in range(_distinct_layers(options, tunings, TUCKER_SHORTCUTS, shortcuts)):
+        rules, tuning = _Rules(options, index, TUCKER_SHORTCUTS, shortcuts), _at(tunings, index)
+        A = _relaxed(rules.channel("H", tuning.A), "A", tuning.A)
+        X = _relaxed(rules.symbols(), "X", tuning.X)
+        symbol_prior = rules.symbol_prior(tuning)
+        if not symbol_prior.is_empty:
+            X = WithSymbolPrior(X, symbol_prior)
+        G = _relaxed(rules.channel("G", tuning.G), "G", tuning.G)
+        layers.append(Layer(A, X, G, rules.joint_steps(tuning, weak_scales), rules.criterion(), options.ridge))
+    return Schedule(layers)
+
+
+def _pakron_schedule(options: Options, shortcuts: bool) -> Schedule:
+    tunings = layer_tunings(options.learned, options.ridge, "AG")
+    layers = []
+    for index in range(_distinct_layers(options, tunings, PAKRON_SHORTCUTS, shortcuts)):
+        rules, tuning = _Rules(options, index, PAKRON_SHORTCUTS, shortcuts), _at(tunings, index)
+        omega = _relaxed(rules.solve("H", tuning.A.ridge), "A", tuning.A)
+        symbol_prior, cascade_net = rules.symbol_prior(tuning), options.prior("cascade", index)
+        if not symbol_prior.is_empty or cascade_net is not None:
+            omega = StructuredOmega(omega, symbol_prior, cascade_net)
+        G = _relaxed(rules.channel("G", tuning.G), "G", tuning.G)
+        layers.append(Layer(omega, LeastSquares(), G, (), rules.criterion(), options.ridge))
+    return Schedule(layers)
 
 
 @memoised
-def classical(ridge: float) -> Schedule:
-    """With nothing learned and no priors, which suits any precision and device."""
-    return Schedule(torch.empty(0), ridge=ridge)
+def _classical_tucker_schedule(ridge: float, shortcuts: bool, weak_scales: bool) -> Schedule:
+    return _tucker_schedule(Options(ridge), shortcuts, weak_scales)
 
 
-def _by_column(keys: list[tuple[str, str]], table: Tensor) -> dict[tuple[str, str], Sequence]:
-    entries = table.flatten().unbind()
-    return {key: entries[column :: len(keys)] for column, key in enumerate(keys)}
+@memoised
+def _classical_pakron_schedule(ridge: float, shortcuts: bool) -> Schedule:
+    return _pakron_schedule(Options(ridge), shortcuts)
 
 
-def _layer(columns: dict[tuple[str, str], Sequence], index: int) -> Layer:
-    now: dict[str, dict[str, Any]] = {"A": {}, "X": {}, "G": {}, "cascade": {}}
-    for (name, field), row in columns.items():
-        now[name][field] = row[min(index, len(row) - 1)]
-    decisions = now["X"].pop("decisions", None)
-    return Layer(Rule(**now["A"]), Rule(**now["X"]), Rule(**now["G"]), decisions, now["cascade"].get("prior"))
+class _Rules(NamedTuple):
+    """Chooses the rules of layer number `number`."""
+
+    options: Options
+    number: int
+    inexact: InexactAls
+    shortcuts: bool
+
+    @property
+    def is_inexact(self) -> bool:
+        return self.shortcuts and self.number < self.inexact.sweeps
+
+    def solve(self, place: str, ridge: Ridge) -> Updater:
+        if self.is_inexact or isinstance(self.options.update(place, self.number), IterativeSolve):
+            return Iterative(ridge, self.inexact.over_relaxation if self.number > 0 else 0.0)
+        return LeastSquares(ridge)
+
+    def channel(self, place: str, tuning: Tuning) -> Updater:
+        """For "H" or "G", before any step size and momentum."""
+        prior = self.options.prior(place, self.number)
+        if isinstance(prior, Prior):
+            rule = self._bayesian(place, prior, tuning.assumed_noise)
+        elif prior is not None:
+            rule = Denoised(self.solve(place, tuning.ridge), place, prior, tuning.ridge)
+        else:
+            rule = self.solve(place, tuning.ridge)
+        return self._customised(place, rule)
+
+    def symbols(self) -> Updater:
+        """For X, before any step size, momentum and `symbol_prior`."""
+        return self._customised("X", KnownRows(self.solve("X", NO_RIDGE)))
+
+    def symbol_prior(self, tuning: LayerTuning) -> SymbolPrior:
+        net = self.options.prior("X", self.number)
+        if tuning.decisions is None:
+            return SymbolPrior(None, net)
+        return SymbolPrior(SoftDecisions(Constellation(self.options.modulation), *tuning.decisions), net)
+
+    def joint_steps(self, tuning: LayerTuning, weak_scales: bool) -> tuple[JointStep, ...]:
+        steps: list[JointStep] = []
+        if weak_scales:
+            steps.append(WeakScales(tuning.G.ridge))
+        if self.options.priors_set_scales:
+            steps.append(PriorScales())
+        cascade_net = self.options.prior("cascade", self.number)
+        if cascade_net is not None:
+            steps.append(DenoisedCascade(cascade_net, tuning.A.ridge, tuning.G.ridge))
+        if self.options.has_built_in_prior:
+            steps.append(UnitPowerOfA())
+        return tuple(steps)
+
+    def criterion(self) -> Criterion:
+        # The errors under a built-in prior are far smaller than those that the early stop reckons with.
+        if not self.is_inexact or self.options.has_built_in_prior:
+            return StrictStop()
+        return self.inexact.criterion if self.number > 0 else NoStop()
+
+    def _bayesian(self, place: str, prior: Prior, assumed: AssumedNoise) -> Updater:
+        if self.options.exact:
+            return PosteriorMean(place, prior, assumed)
+        return VariationalBayes(place, prior, assumed, inflate=place == "G" or self.number >= SWEEPS_BEFORE_INFLATION)
+
+    def _customised(self, place: str, rule: Updater) -> Updater:
+        module = self.options.update(place, self.number)
+        if module is None or isinstance(module, IterativeSolve):
+            return rule
+        return Custom(rule, place, module)
 
 
-def _mirrored(weight: Tensor) -> Tensor:
-    """|weight|, but with a slope at zero, so that a weight can learn its way up from there."""
-    return torch.where(weight < 0, -weight, weight)
+def _relaxed(rule: Updater, factor: str, tuning: Tuning) -> Updater:
+    """The rule with the step size and the momentum that were learned for it."""
+    if tuning.step is not None:
+        rule = Relaxed(rule, tuning.step)
+    if tuning.momentum is not None:
+        rule = Momentum(rule, factor, tuning.momentum)
+    return rule
+
+
+def _distinct_layers(options: Options, tunings: Sequence[LayerTuning], inexact: InexactAls, shortcuts: bool) -> int:
+    """From how many layers on they are all alike."""
+    lengths = [len(row) for modules in (options.priors, options.updates) for row in modules.values()]
+    return max(len(tunings), *lengths, SWEEPS_BEFORE_INFLATION + 1, inexact.sweeps + 1 if shortcuts else 0)
+
+
+def _at(by_layer: Sequence[Item], index: int) -> Item:
+    return by_layer[min(index, len(by_layer) - 1)]

@@ -81,7 +81,7 @@ def test_a_complex_p_holds_no_angles(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "Upgrade"),
+        ({"format_version": 4}, "Upgrade"),
         ({"P": P * np.nan}, "P holds NaN"),
         ({"W": W + np.inf}, "W holds NaN"),
         ({"S": S * np.nan}, "S holds NaN"),

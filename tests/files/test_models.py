@@ -68,7 +68,7 @@ def test_a_checkpoint_cannot_run_code(bdris):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3}, "version"),
+        ({"format_version": 4}, "version"),
         ({"receiver": '{"name": "os.system"}'}, "Unknown receiver"),
         ({"receiver": '{"name": "tucker", "_target_": "os.system"}'}, "Unknown option"),
         ({"receiver": '{"name": "tucker", "layers": 1000000000000}'}, "layers"),

@@ -9,7 +9,8 @@ import torch
 import bdris_torch as bd
 from bdris_torch.fidelity.factors import Factors
 from bdris_torch.priors.neural import NeuralPrior
-from bdris_torch.priors.scales import with_first_scales
+from bdris_torch.solvers.joint import JointUpdate
+from bdris_torch.solvers.prior_starts import with_likely_scales
 
 SMALL = bd.System(N=4, M_R=3, K=10, Q=2)
 KINDS = {
@@ -123,7 +124,7 @@ def test_the_first_scales_undo_arbitrary_ones():
     true = Factors.of(batch.H, batch.G, batch.X, batch.design.S)
     scales = batch.Y[:, 0, :16, 0, 0].unsqueeze(1)
     moved = Factors(true.A * scales, true.X, (true.streams / scales.unsqueeze(1)).flatten(2))
-    found = with_first_scales(moved, true.A[0].mH @ true.A[0], torch.eye(16), 16).A / true.A
+    found = with_likely_scales(moved, true.A[0].mH @ true.A[0], torch.eye(16), 16).A / true.A
     torch.testing.assert_close(found / found[:, :1, :1], torch.ones_like(found), atol=1e-3, rtol=0)
 
 
@@ -133,7 +134,7 @@ def test_steps_along_the_scales_reach_the_plain_answer_sooner(monkeypatch):
     covariances = [x.mT @ x.conj() for x in (drawn.H.flatten(1), drawn.G.flatten(2).flatten(0, 1))]
     quick = bd.CovarianceTucker(*covariances)
     sweeps, error = quick(*batch[:4]).iterations.sum(), mean_db(errors_db(quick, batch))
-    monkeypatch.setattr("bdris_torch.solvers.tucker.rescaled", lambda at, *_: at)
+    monkeypatch.setattr("bdris_torch.solvers.joint.PriorScales.__call__", lambda _, at, *rest: JointUpdate(at))
     assert quick(*batch[:4]).iterations.sum() > 2 * sweeps
     assert error == pytest.approx(mean_db(errors_db(quick.truncated(200), batch)), abs=0.1)
 

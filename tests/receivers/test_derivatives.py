@@ -8,7 +8,7 @@ from torch import nn
 from torch.autograd import forward_ad, functional, gradcheck, gradgradcheck
 
 import bdris_torch as bd
-from bdris_torch.solvers.schedule import LEARNABLE
+from bdris_torch.solvers.tuning import LEARNABLE
 from bdris_torch.system.design import amended
 from tests.literal import draw
 from tests.released.grid import covariance, taught

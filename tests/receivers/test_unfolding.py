@@ -3,7 +3,8 @@ import torch
 
 import bdris_torch as bd
 from bdris_torch.fidelity.correlation import Psi
-from bdris_torch.solvers.schedule import LEARNABLE
+from bdris_torch.solvers.starts import whitening_filter
+from bdris_torch.solvers.tuning import LEARNABLE
 from tests.literal import draw
 
 both = pytest.mark.parametrize("make", [bd.Tucker, bd.Pakron])
@@ -56,10 +57,10 @@ def test_the_learned_start_is_the_filter_that_it_claims_to_be(design):
     P, W = batch.design.P.reshape(1, 32, 16), batch.design.W[None]
     psi = (W[..., None] * P[:, :, None]).flatten(2)[0]
     whitener = torch.linalg.inv(torch.eye(32) + weight * psi @ psi.mH / 32)
-    code = Psi.of(P, W, shared=True)
-    code = code.as_orthogonal() if design == "dft" else code
-    Z, norms = code.fit(batch.Y).whitened(weight)
-    torch.testing.assert_close(Z, code.fit(torch.einsum("kl,bilrt->bikrt", whitener, batch.Y)).Z)
+    operator = Psi.of(P, W, same_for_all=True)
+    operator = operator.as_orthogonal() if design == "dft" else operator
+    Z, norms = whitening_filter(operator.fidelity(batch.Y), weight)
+    torch.testing.assert_close(Z, operator.fidelity(torch.einsum("kl,bilrt->bikrt", whitener, batch.Y)).Z)
     torch.testing.assert_close(norms.flatten(), (psi.mH @ whitener @ psi).diagonal().real)
 
 

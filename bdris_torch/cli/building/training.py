@@ -26,7 +26,7 @@ from bdris_torch.fidelity.inputs import sizes_of
 from bdris_torch.files.captures import Capture
 from bdris_torch.receivers.names import receivers
 from bdris_torch.registry import REGISTERED, accepted
-from bdris_torch.solvers.schedule import LEARNABLE
+from bdris_torch.solvers.tuning import LEARNABLE
 
 
 def build_learner(s: Train, link: Link, captures: Capture | None = None) -> tuple[Learner, TrainingData]:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.analysis.diagnostics import doubts, symbol_doubts
+from bdris_torch.analysis.diagnostics import diagnose, diagnose_symbols
 from bdris_torch.analysis.identifiability import identify
 from bdris_torch.analysis.misfit import fits_badly, has_swapped_axes, ill_posed, loose_scales
 from bdris_torch.analysis.soft import llr
@@ -73,10 +73,10 @@ def estimate(s: settings.Estimate, _: Place) -> None:
     write_estimate(target, arrays, overwrite=s.overwrite)
     converges = depth(receiver) is None
     _report(capture, result, system, converges=converges)
-    for doubt in doubts(result, Y, system, noise_given=capture.noise_var is not None, converges=converges):
+    for doubt in diagnose(result, Y, system, noise_given=capture.noise_var is not None, converges=converges):
         _warn(str(doubt) + HINTS.get(type(doubt), ""))
-    for message in symbol_doubts(result, capture.design, system, modulation):
-        _warn(message)
+    for warning in diagnose_symbols(result, capture.design, system, modulation):
+        _warn(str(warning))
     if s.llr and not (result.converged | result.failed).all():
         _warn("Likelihood ratios assume a converged fit. Those of the trials that did not converge may be too sure.")
     print(f"Symbols were decided as {modulation}; pass modulation= for another alphabet. Wrote {target}")

@@ -9,7 +9,7 @@ from bdris_torch.experiments.settings import listed
 from bdris_torch.experiments.training.losses import WITHOUT_RECEIVER
 from bdris_torch.files.origin import DESIGN_PARTS
 from bdris_torch.registry import remembered
-from bdris_torch.solvers.schedule import LEARNABLE
+from bdris_torch.solvers.tuning import LEARNABLE
 
 
 def require_known_parts(learn: Sequence[str]) -> None:

@@ -12,7 +12,7 @@ from bdris_torch.experiments.settings import listed
 from bdris_torch.experiments.training.losses import decibels
 from bdris_torch.receivers.base import Unfoldable
 from bdris_torch.receivers.names import depth, structure
-from bdris_torch.solvers.schedule import Schedule
+from bdris_torch.solvers.tuning import layer_tunings, whitening_weight
 from bdris_torch.system.simulator import Batch, Simulator
 
 
@@ -52,16 +52,17 @@ def learned_values(receiver: nn.Module) -> dict[str, float]:
 
 def _by_layer(receiver: Unfoldable) -> dict[str, float]:
     learned, factors = dict(receiver.learned), "AG" if structure(receiver) == "pakron" else "AXG"
-    schedule = Schedule(torch.empty(0), factors=factors, ridge=receiver.ridge, learned=learned)
-    values = {} if schedule.whitening is None else {"start/weight": float(schedule.whitening)}
-    for index in range(max(len(rows) for rows in learned.values())):
+    whitening = whitening_weight(learned)
+    values = {} if whitening is None else {"start/weight": float(whitening)}
+    for number, layer in enumerate(layer_tunings(learned, receiver.ridge, factors), start=1):
         for factor in factors:
-            rule = getattr(schedule.layer(index), factor)._asdict()
-            values |= {f"{k}/{factor}, layer {index + 1}": float(v) for k, v in rule.items() if isinstance(v, Tensor)}
-        if "decisions" in learned:
-            weight, logarithm = learned["decisions"][index]
-            values[f"decisions/weight, layer {index + 1}"] = float(weight)
-            values[f"decisions/temperature, layer {index + 1}"] = float(logarithm.exp())
+            step, momentum, (ridge, misfit), _ = getattr(layer, factor)
+            numbers = {"step": step, "momentum": momentum, "ridge": ridge, "misfit": misfit}
+            values |= {f"{k}/{factor}, layer {number}": float(v) for k, v in numbers.items() if isinstance(v, Tensor)}
+        if layer.decisions is not None:
+            weight, temperature = layer.decisions
+            values[f"decisions/weight, layer {number}"] = float(weight)
+            values[f"decisions/temperature, layer {number}"] = float(temperature)
     return values
 
 

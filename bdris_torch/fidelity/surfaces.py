@@ -19,22 +19,22 @@ class Matrices(NamedTuple):
         left, right: all Θ[k], and all their transposes, side by side.
         filters: what a start correlates the blocks with, for each of the runs of elements that act together.
         W: the coding matrix.
-        shared: whether all trials have this one design.
+        same_for_all: whether all trials have this one design.
     """
 
     left: Complex[Tensor, "#trials N KN"]
     right: Complex[Tensor, "#trials N KN"]
     filters: Complex[Tensor, "#trials K runs size size"]
     W: Complex[Tensor, "#trials K M_T"]
-    shared: bool
+    same_for_all: bool
 
     @staticmethod
-    def of(Theta: Complex[Tensor, "#trials K N N"], W: Tensor, runs: int, *, shared: bool) -> "Matrices":
+    def of(Theta: Complex[Tensor, "#trials K N N"], W: Tensor, runs: int, *, same_for_all: bool) -> "Matrices":
         filters = conj(diagonal_blocks(Theta, runs))
         if runs < Theta.shape[-1]:  # what all blocks have in common mixes a run's elements, and tells none apart
             filters = filters - filters.mean(1, keepdim=True)
         left, right = (x.transpose(1, 2).flatten(2).contiguous() for x in (Theta, Theta.mT))
-        return Matrices(left, right, filters.contiguous(), W, shared)
+        return Matrices(left, right, filters.contiguous(), W, same_for_all)
 
     def after(self, rows: Vectors) -> Reflected:
         """a·Θ[k] for each row a."""
@@ -55,7 +55,7 @@ class Rotations(NamedTuple):
 
     P: Complex[Tensor, "#trials K N"]
     W: Complex[Tensor, "#trials K M_T"]
-    shared: bool
+    same_for_all: bool
 
     @property
     def filters(self) -> Complex[Tensor, "#trials K N 1 1"]:

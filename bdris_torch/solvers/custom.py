@@ -1,0 +1,143 @@
+"""A user's own module as the update of a factor."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from bdris_torch.errors import BdrisError
+from bdris_torch.fidelity.equations import NormalEquations
+from bdris_torch.solvers.sweep import Context, Update, Updater
+from bdris_torch.solvers.views import View, channel_view, symbol_view
+
+
+class Equations:
+    """The normal equations of one factor while the other two are held. A module in `updates` is called with these.
+
+    As a function of this factor x, the residual energy is
+
+        E(x) = const − 2·Re⟨x, rhs⟩ + ⟨x, apply(x)⟩,
+
+    so `rhs − apply(x)` points downhill, and is zero at the least-squares solution. The module returns the factor's new
+    value, a complex tensor with the shape of `value`:
+
+    - H is (trials, M_R, N).
+    - G is (trials, I, N, M_T).
+    - X is (trials, T, M_T), or (trials, I, T, M_T) with fresh symbols. Afterwards each stream is divided by the scale
+      that its known rows show, and those rows are set to the pilots.
+
+    Everything is in the receiver's own units. It scales each trial so that P and W have entries of unit power and Y
+    of power M_T·N, which gives the entries of H and G about unit power. The receiver makes these objects; you do not.
+
+    >>> import torch
+    >>> import bdris_torch as bd
+    >>> class HalfWay(torch.nn.Module):
+    ...     def forward(self, equations):
+    ...         return (equations.value + equations.solve()) / 2
+    >>> receiver = bd.Tucker(layers=5, updates={"G": HalfWay()})
+
+    Attributes:
+        value: the factor as it is now.
+        rhs: the right-hand side, with the shape of `value`.
+    """
+
+    def __init__(self, equations: NormalEquations, view: View, built_in: Updater, context: Context, state: Any) -> None:
+        self._equations, self._view, self._built_in = equations, view, built_in
+        self._context, self._state = context, state
+        # The last update that the module was shown. What it returns is applied as a difference from that.
+        self._update: Update | None = None
+        self._shown = self._in_manual(equations.value)
+        self.value = self._shown.clone()
+        self.rhs = view.to_manual(view.adjoint(equations.rhs)).clone()
+
+    @property
+    def noise_var(self) -> Tensor:
+        """The noise variance of an entry of Y, (trials,), in the same units.
+
+        It is the one given to the receiver, or else that of the spare slots, or else that which the residual implies.
+        """
+        problem = self._context.problem
+        for variance in (problem.noise_var, problem.measured_noise):
+            if variance is not None:
+                return variance.clone()
+        return self._context.noise.variance.clone()
+
+    def apply(self, x: Tensor) -> Tensor:
+        """The normal matrix applied to x, which has the shape of `value`. This costs one matrix product."""
+        if not isinstance(x, Tensor) or x.shape != self._shown.shape:
+            found = tuple(x.shape) if isinstance(x, Tensor) else f"a {type(x).__name__}"
+            raise BdrisError(
+                f"apply was given {found}; give a tensor of the shape of value, {tuple(self._shown.shape)}."
+            )
+        rows = self._view.hide(self._view.from_manual(x.to(self._shown.dtype)))
+        return self._view.to_manual(self._view.adjoint(self._equations.matrix.apply(rows)))
+
+    def solve(self) -> Tensor:
+        """The value that the receiver would choose without your module. Nothing is solved unless you call this.
+
+        That is the least-squares solution, under the receiver's ridge and priors if it has any. In the first sweeps
+        of a run to convergence it is the inexact solve that stands in for that, unless `exact=True`.
+        """
+        if self._update is None:
+            self._update = self._built_in(self._equations, self._context, self._state)
+            self._shown = self._in_manual(self._update.value)
+        return self._shown.clone()
+
+    def _in_manual(self, rows: Tensor) -> Tensor:
+        return self._view.to_manual(self._view.show(rows))
+
+    def _update_to(self, value: Tensor) -> Update:
+        """The update that ends at this value. If that is `solve()`, it is the built-in one to the last bit."""
+        difference = self._view.hide(self._view.from_manual(value - self._shown))
+        if self._update is None:
+            return Update(self._equations, difference)
+        return self._update.with_change(self._update.change + difference)
+
+
+@dataclass(frozen=True)
+class Custom:
+    """The update of "H", "X" or "G" by a user's module. The `inner` rule runs only if the module asks for it."""
+
+    inner: Updater
+    name: str
+    module: nn.Module
+
+    def __call__(self, equations: NormalEquations, context: Context, state: Any) -> Update:
+        problem = context.problem
+        view = symbol_view(problem) if self.name == "X" else channel_view(self.name, problem)
+        shown = Equations(equations, view, self.inner, context, state)
+        value = call_module(self.module, f"update of {self.name}", "update(equations)", shown._shown, shown)
+        return shown._update_to(value)
+
+
+class IterativeSolve(nn.Module):
+    """Stands in a receiver's `updates` for the name "iterative". The schedule puts an `Iterative` rule in its place."""
+
+
+def call_module(module: nn.Module, role: str, call: str, like: Tensor, *arguments: object) -> Tensor:
+    """Call a user's module, and explain what went wrong unless it returns a complex tensor `like` this one.
+
+    Args:
+        role: as in "prior for G".
+        call: how it is called, for the message.
+    """
+    who = f"The {role}, a {type(module).__name__},"
+    given = f"a {like.dtype} estimate of shape {tuple(like.shape)}, trials first"
+    try:
+        result = module(*arguments)
+    except torch.OutOfMemoryError:
+        raise
+    except (RuntimeError, TypeError, IndexError, ValueError, AttributeError) as error:
+        raise BdrisError(
+            f"{who} failed when called as {call} with {given}. Make it accept that. Its own error was: {error}"
+        ) from error
+    if not isinstance(result, Tensor):
+        found = f"a {type(result).__name__}"
+    elif result.shape != like.shape or not result.is_complex():
+        found = f"{result.dtype} {tuple(result.shape)}"
+    else:
+        return result.to(like.dtype)
+    raise BdrisError(
+        f"{who} was given {given}, and returned {found}. Make it return a complex tensor of the same shape."
+    )

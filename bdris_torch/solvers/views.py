@@ -1,0 +1,118 @@
+"""How a factor as a solver holds it is shown to a prior or to a user's module.
+
+A solver holds A = H·S in place of H, and the columns of each G[i] in one row, times Sᵀ in a symmetric design. A view is
+the linear map between those rows and rows of the true channel. `show` goes there, `hide` comes back, and `adjoint`,
+which is the adjoint of `hide`, carries a right-hand side over.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from bdris_torch.algebra import conj
+from bdris_torch.fidelity.factors import by_frame, side_by_side
+from bdris_torch.fidelity.problem import Problem, Static
+
+
+class ViewOfH(NamedTuple):
+    """Shows the rows of H. `shape` is (M_R, N)."""
+
+    static: Static
+    shape: tuple[int, int]
+    name: str = "H"
+
+    def show(self, rows: Tensor) -> Tensor:
+        return rows @ self.static.inverse
+
+    def hide(self, rows: Tensor) -> Tensor:
+        return rows @ self.static.S
+
+    def adjoint(self, rows: Tensor) -> Tensor:
+        return rows @ conj(self.static.S).mT
+
+    def to_manual(self, rows: Tensor) -> Tensor:
+        """Shown rows in the shape that the manual gives the factor."""
+        return rows
+
+    def from_manual(self, H: Tensor) -> Tensor:
+        return H
+
+    def across_surface(self, covariance: Tensor) -> Tensor:
+        """A covariance across the surface, (N, N), as the solver sees it."""
+        return conj(self.static.S).mT @ covariance @ self.static.S
+
+
+class ViewOfG(NamedTuple):
+    """Shows one row G[i].flatten() for each frame. `shape` is (N, M_T)."""
+
+    static: Static
+    shape: tuple[int, int]
+    name: str = "G"
+
+    def show(self, rows: Tensor) -> Tensor:
+        return self._by_rows(rows, self.static.inverse)
+
+    def hide(self, rows: Tensor) -> Tensor:
+        columns = rows.unflatten(-1, self.shape).mT
+        if self.static.symmetric:
+            columns = columns @ self.static.S
+        return columns.flatten(-2)
+
+    def adjoint(self, rows: Tensor) -> Tensor:
+        return self._by_rows(rows, self.static.S.mH)
+
+    def to_manual(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(-1, self.shape)
+
+    def from_manual(self, G: Tensor) -> Tensor:
+        return G.flatten(-2)
+
+    def across_surface(self, covariance: Tensor) -> Tensor:
+        if self.static.symmetric:
+            return conj(self.static.S).mT @ covariance @ self.static.S
+        return covariance
+
+    def _by_rows(self, rows: Tensor, static: Tensor) -> Tensor:
+        columns = rows.unflatten(-1, self.shape[::-1])
+        if self.static.symmetric:
+            columns = columns @ static
+        return columns.mT.flatten(-2)
+
+
+class ViewOfX(NamedTuple):
+    """Shows X as it is. In the manual's shape, fresh symbols have an axis for the frames."""
+
+    M_T: int
+    fresh: bool
+    name: str = "X"
+
+    def show(self, rows: Tensor) -> Tensor:
+        return rows
+
+    def hide(self, rows: Tensor) -> Tensor:
+        return rows
+
+    def adjoint(self, rows: Tensor) -> Tensor:
+        return rows
+
+    def to_manual(self, rows: Tensor) -> Tensor:
+        return by_frame(rows, self.M_T) if self.fresh else rows
+
+    def from_manual(self, X: Tensor) -> Tensor:
+        return side_by_side(X) if self.fresh else X
+
+
+ChannelView = ViewOfH | ViewOfG
+View = ChannelView | ViewOfX
+
+
+def channel_view(name: str, problem: Problem) -> ChannelView:
+    """That of "H" or of "G"."""
+    s = problem.system
+    if name == "H":
+        return ViewOfH(problem.static, (s.M_R, s.N))
+    return ViewOfG(problem.static, (s.N, s.M_T))
+
+
+def symbol_view(problem: Problem) -> ViewOfX:
+    return ViewOfX(problem.system.M_T, problem.system.fresh_symbols)
