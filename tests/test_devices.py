@@ -200,13 +200,14 @@ def trained(device, design, cal_blocks=0, **options):
     ("design", "options"),
     [("random_fixed", {"cal_blocks": 2, "phase_bits": 2, "W_limit": "power"}), ("tree", {}), ("reciprocal", {})],
 )
-def test_training_learns_the_cpus_weights(gpu, design, options):
+def test_training_learns_the_cpus_weights_and_leaves_them_on_the_device(gpu, design, options):
     link, receiver, learned = trained(gpu.device, design, **options)
     _, expected, expected_design = trained("cpu", design, **options)
     for there, here in zip(receiver.parameters(), expected.parameters(), strict=True):
-        assert_same(there.to(gpu.device), here, gpu.device)
+        assert_same(there, here, gpu.device)
     torch.testing.assert_close(learned.scattering.cpu(), expected_design.scattering)
     assert not torch.allclose(learned.W.cpu(), link.fixed_design.W.cpu())
+    assert not receiver(*link.draw(0, learned)[:4]).failed.any()
 
 
 def test_what_is_on_the_device_is_saved_for_any_machine(device, tmp_path):
