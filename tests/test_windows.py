@@ -71,7 +71,7 @@ def opens_text_without_encoding(call):
     if name != "open":
         return isinstance(call.func, ast.Attribute)
     is_binary = any(getattr(argument, "value", None) in ("rb", "wb", "rb+") for argument in call.args)
-    return not is_binary and not ast.unparse(call.func).startswith("archive.")
+    return not is_binary and not ast.unparse(call.func).startswith(("archive.", "run."))  # neither is a path
 
 
 def test_no_text_file_is_left_to_the_code_page():
