@@ -10,6 +10,7 @@ import threading
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -241,6 +242,27 @@ def test_a_file_edited_after_its_import_is_not_taken_for_the_code_that_runs():
     assert Fingerprint(old).digest != Fingerprint(new).digest
     typed = [eval(f"lambda: {number}") for number in (1, 1, 2)]
     assert [Fingerprint(one).digest == Fingerprint(typed[0]).digest for one in typed] == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        np.random.default_rng,
+        lambda number: torch.Generator().manual_seed(number),
+        lambda number: [np.sin, np.cos][number],
+        lambda number: [torch.relu, torch.tanh][number],
+        lambda number: [torch.float32, torch.float64][number],
+        lambda number: torch.nn.LSTM(2, 2, batch_first=bool(number)),
+        lambda number: bd.Bank(torch.ones(3, 4), torch.arange(1.0 + number, 9 + number)[:, None, None].expand(8, 4, 2)),
+    ],
+)
+def test_objects_of_other_libraries_are_told_apart(make):
+    def fingerprint(number):
+        torch.manual_seed(0)
+        return Fingerprint(make(number))
+
+    assert fingerprint(0).digest == fingerprint(0).digest != fingerprint(1).digest
+    assert not fingerprint(0).unseen
 
 
 def test_a_built_in_receiver_is_known_by_its_options_alone():

@@ -8,10 +8,12 @@ An object's digest is a hash of the digests of its parts. What counts as a part 
 - An installed library's: the name of its class, and its attributes.
 """
 
+import copyreg
 import dis
 import hashlib
 import inspect
 import sys
+import weakref
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -136,6 +138,11 @@ class Fingerprint:
         return [code, *defaults, vars(function), *_read_by(function, closure)]
 
     def _module_parts(self, module: nn.Module) -> list[object]:
+        if "_orig_mod" in module._modules:  # torch.compile made it, and changes no result
+            return [module._orig_mod]
+        if isinstance(module, torch.jit.ScriptModule):
+            self.unseen.add("ScriptModule")
+            return [] if id(module) in self._without_state else [Weights(module)]
         children = [(name, child) for name, child in module._modules.items() if not _is_empty(child)]
         hooks = [hook for name in HOOKS for hook in getattr(module, name).values()]
         parts = [type(module), _by_name(_options(module).items()), children, hooks]
@@ -149,7 +156,8 @@ class Fingerprint:
         if is_known and all(map(_is_python_class, kind.__mro__)):
             return [kind, _by_name(_attributes(value).items())]
         # Any other object is described as pickle would describe it: by what makes it, and by its state.
-        recipe = value.__reduce_ex__(4)
+        reducer = copyreg.dispatch_table.get(kind)
+        recipe = reducer(value) if reducer else value.__reduce_ex__(4)
         if isinstance(recipe, str):
             return [recipe]
         maker, arguments, *rest = recipe
@@ -207,6 +215,10 @@ def _wrapped_parts(value: Any) -> list[object]:
         return [value.fget, value.fset]
     if isinstance(value, cached_property):
         return [value.func]
+    if isinstance(value, weakref.ref):
+        return [value()]
+    if inspect.isgetsetdescriptor(value):
+        return [value.__qualname__]
     if inspect.isbuiltin(value):
         owner = value.__self__
         return [value.__qualname__, owner.__name__ if isinstance(owner, ModuleType) else owner]
