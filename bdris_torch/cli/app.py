@@ -84,7 +84,8 @@ def _config_file(command: str, options: argparse.Namespace) -> Path | None:
     if options.config:
         raise BdrisError("--config and --config-name both name the file of settings. Give one.")
     path = Path(options.config_dir or "", options.config_name)
-    found = next((file for end in ("", ".yaml", ".yml") if (file := Path(f"{path}{end}")).is_file()), None)
+    candidates = [Path(f"{path}{suffix}") for suffix in ("", ".yaml", ".yml")]
+    found = next((file for file in candidates if file.is_file()), None)
     if found is None and options.config_name.removesuffix(".yaml") != command:
         raise BdrisError(f"There is no config '{path}'. Give the name of a YAML file, and its folder as --config-dir.")
     return found

@@ -47,7 +47,8 @@ def sweep(request: Request, composed: Composed, job: Job) -> None:
     before, shown = _written(root), shown_path(root)
     with hydra_for(request) as hydra, resumable_at(request.given.get("output_dir") or shown):
         hydra.multirun(request.command, run, [*ours, *request.overrides, *places], with_log_configuration=False)
-    if stale := [shown_path(path.parent) for path, time in _written(root).items() if before.get(path) == time]:
+    stale = [shown_path(path.parent) for path, time in _written(root).items() if before.get(path) == time]
+    if stale:
         message = (
             f"'{shown}' also holds {len(stale)} run(s) that are not of this sweep: {', '.join(sorted(stale)[:5])}. "
             "A report merges them too, so move them away if they do not belong."
@@ -66,7 +67,8 @@ def _folders(request: Request, composed: Composed, swept: list[str]) -> tuple[Pa
     own = written["hydra"]["sweep"]
     path = own["dir"] if "hydra.sweep.dir" in request.given else written.get("output_dir")
     path = path or str(new_folder("sweep", composed.config, request.given))
-    path += f"/{own['subdir']}" * ("hydra.sweep.subdir" in request.given)
+    if "hydra.sweep.subdir" in request.given:
+        path += f"/{own['subdir']}"
 
     def mention(pattern: str) -> re.Match[str] | None:
         return re.search(rf"(?<!\\)\$\{{({pattern})(\.name)?\}}", path)
@@ -90,8 +92,11 @@ def _is_numeric(override: Override) -> bool:
 
 def _listing(columns: dict[str, bool], overrides: list[str]) -> Listing:
     parsed = {one.key_or_group: one.value() for one in OverridesParser.create().parse_overrides(overrides)}
-    values = {key: v.text if isinstance(v := parsed.get(key), QuotedString) else v for key in columns}
-    words = [f"{key}={f'{v:.4g}' if isinstance(v, float) else cell(v)}" for key, v in values.items()]
+    values, words = {}, []
+    for key in columns:
+        value = parsed.get(key)
+        values[key] = value.text if isinstance(value, QuotedString) else value
+        words.append(f"{key}={value:.4g}" if isinstance(value, float) else f"{key}={cell(values[key])}")
     return Listing(",".join(words), columns, values)
 
 

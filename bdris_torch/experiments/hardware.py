@@ -82,7 +82,8 @@ class _Captures:
             raise BdrisError(
                 f"K={s.K} blocks leave no equations over for the coupling. Use more than {s.fewest_blocks}."
             )
-        if (count := int(usable.sum())) * spare < 2 * s.N**2:
+        count = int(usable.sum())
+        if count * spare < 2 * s.N**2:
             raise BdrisError(
                 f"{count} usable capture(s) are too few for the coupling of N={s.N} elements. Give at least "
                 f"{math.ceil(2 * s.N**2 / spare)}, and better ten times as many."
@@ -130,7 +131,8 @@ def _descend(model: _Learnable, captures: _Captures, steps: int) -> bool:
         fit = captures.fit(told, best)
         loss = captures.misfit(told, fit)
         loss.backward()
-        if (value := float(loss.detach())) < lowest:
+        value = float(loss.detach())
+        if value < lowest:
             lowest, best = value, fit
         return value
 

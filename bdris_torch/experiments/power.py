@@ -27,7 +27,8 @@ def warn_of_power(design: Design, name: str) -> None:
     static = (design.N * _mean_power(design.S)) ** (2 if design.symmetric else 1)
     surface = design.N * _mean_power(design.core) if isinstance(design, Scattering) else _mean_power(design.P)
     gain = static * surface * _mean_power(design.W)
-    if abs(gain_db := 10 * math.log10(max(1e-30, gain))) > TOLERANCE_DB:
+    gain_db = 10 * math.log10(max(1e-30, gain))
+    if abs(gain_db) > TOLERANCE_DB:
         message = (
             f"{name} changes the signal's power by {gain_db:+.1f} dB, which snr_db does not count. "
             "Give a unitary S or Theta, and P and W of unit mean power."

@@ -46,19 +46,24 @@ def known_channels(simulator: Simulator) -> dict[str, tuple[Tensor, Tensor]]:
         if source.stream_gains_db is not None:
             G = G * G.new_tensor([10 ** (gain / 20) for gain in source.stream_gains_db])
         stacks.append((H, G.flatten(0, -3)))
-    return dict(zip("HG", zip(*stacks, strict=True), strict=True))
+    (training_H, training_G), (validation_H, validation_G) = stacks
+    return {"H": (training_H, validation_H), "G": (training_G, validation_G)}
 
 
 def priors_in(receiver: object) -> Iterator[tuple[str, Prior]]:
     """Each built-in prior inside a receiver, layer by layer, with the channel that it stands for."""
-    for module in receiver.modules() if isinstance(receiver, nn.Module) else ():
-        for place, held in module.priors.items() if isinstance(module, Unfoldable) else ():
-            yield from ((place, prior) for prior in held.modules() if isinstance(prior, Prior))
+    if not isinstance(receiver, nn.Module):
+        return
+    for module in receiver.modules():
+        if isinstance(module, Unfoldable):
+            for place, held in module.priors.items():
+                yield from ((place, prior) for prior in held.modules() if isinstance(prior, Prior))
 
 
 def fit_priors(receiver: nn.Module, simulator: Simulator) -> None:
     """Fit those of a receiver's priors that know no channels yet to the link's training channels."""
-    if unfitted := [(place, prior) for place, prior in priors_in(receiver) if not prior.fitted]:
+    unfitted = [(place, prior) for place, prior in priors_in(receiver) if not prior.fitted]
+    if unfitted:
         channels = known_channels(simulator)
         for place, prior in unfitted:
             prior.fit(*channels[place])
@@ -75,7 +80,8 @@ def learn_site(receiver: nn.Module, simulator: Simulator, captures: Captures) ->
     # If most fit badly, that is the hardware's own misfit, and the receiver has warned of it.
     strays = estimate.bad_fit & (estimate.bad_fit.float().mean() < 0.5)
     usable = ~(estimate.failed | strays).flatten()
-    if (count := int(usable.sum())) < FEWEST_CAPTURES:
+    count = int(usable.sum())
+    if count < FEWEST_CAPTURES:
         raise BdrisError(
             f"{count} of the {len(usable)} capture(s) can be fitted, and a site takes at least {FEWEST_CAPTURES}, "
             "better thousands. Give more, on a leading axis of Y; `bdris estimate` shows why some do not fit."

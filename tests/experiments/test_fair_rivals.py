@@ -4,7 +4,9 @@ import pytest
 import torch
 
 import bdris_torch as bd
+from bdris_torch.errors import IdentifiabilityWarning
 from bdris_torch.experiments.evaluation import methods
+from bdris_torch.experiments.evaluation.identifiable import more_blocks
 
 LINK = bd.Simulator(bd.System(N=4, Q=2, K=10, M_R=3), "chirp", batch_size=4)
 
@@ -69,3 +71,20 @@ def test_gains_do_not_make_the_streams_independent_users_and_the_manual_says_so(
     G = bd.Simulator(channel=bd.Geometric(paths=1), stream_gains_db=[0, -6], batch_size=2)[0].G
     assert (torch.linalg.matrix_rank(G, rtol=1e-4) == 1).all()
     assert "not independent users" in bd.Simulator.__doc__
+
+
+def test_a_forced_run_hears_of_its_few_blocks_once():
+    """The receiver's own warning is known by its class, and is silenced once the rank test has spoken."""
+    link = bd.Simulator(bd.System(K=4), batch_size=2)
+    with pytest.warns(IdentifiabilityWarning):
+        bd.Tucker(layers=1)(*link[0][:4])
+    with pytest.warns(bd.BdrisWarning, match="only because force") as caught:
+        bd.evaluate(bd.Tucker(layers=1), link, trials=2, force=True)
+    assert len(caught) == 1
+
+
+def test_too_few_blocks_are_named_even_where_no_larger_link_can_be_tried():
+    def too_large(_):
+        raise bd.BdrisError("past the limit of entries")
+
+    assert more_blocks(too_large, bd.Simulator(bd.System(K=4))) == f"Raise K to {bd.System().fewest_blocks} or more"

@@ -24,9 +24,10 @@ def closing_methods(s: Train, link: Link, trained: Pair, untrained: Pair, *, reh
     moved = set(listed(s.learn)) & set(DESIGN_PARTS)
     learned = Entry("learned", trained[0], design=trained[1], design_name="learned" if moved else link.design_name)
     rivals = _rivals(s, link._replace(model=Model(*trained, {})), untrained)
-    entries = [learned, *(entry for entry in rivals if not (rehearsal and is_rival(entry)))]
+    if rehearsal:
+        rivals = [entry for entry in rivals if not is_rival(entry)]
     bench = Bench(link.simulator, link.design_name, s.known_noise)
-    return line_up(entries, bench, force=s.force if rehearsal else None)
+    return line_up([learned, *rivals], bench, force=s.force if rehearsal else None)
 
 
 def rival_list(rivals: Any) -> list[Any] | None:

@@ -153,12 +153,16 @@ def _system(asked: Config, channel: Channel, model: Model | None, design: Design
     sizes: Config = dict(model.config["system"]) if model else {}
     if isinstance(design, Design):
         sizes |= {"K": design.K - design.cal_blocks, "N": design.N, "M_T": design.M_T}
-        sizes |= {"fresh_symbols": True} if design.fresh_symbols else {}
-        if (groups := groups_of(design)) and (design.groups < design.N or "Q" not in sizes):
+        if design.fresh_symbols:
+            sizes["fresh_symbols"] = True
+        groups = groups_of(design)
+        if groups and (design.groups < design.N or "Q" not in sizes):
             sizes["Q"] = groups
     if isinstance(channel, Bank):
         sizes |= {"M_R": channel.H.shape[1], "N": channel.H.shape[2], "M_T": channel.G.shape[2]}
     sizes |= given(asked)
     N = sizes.get("N", System.N)
-    defaults = {"Q": math.gcd(N, System.Q), "K": N if training else System.K} if isinstance(N, int) else {}
-    return construct("system", System, defaults | sizes)
+    if isinstance(N, int):  # System refuses any other
+        sizes.setdefault("Q", math.gcd(N, System.Q))
+        sizes.setdefault("K", N if training else System.K)
+    return construct("system", System, sizes)

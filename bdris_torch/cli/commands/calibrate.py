@@ -57,11 +57,12 @@ def calibrate(s: Calibrate, _: Place) -> None:
     else:
         write_hardware(s.output, hardware, overwrite=s.overwrite)
     strength = float(torch.linalg.matrix_norm(hardware.coupling_for(design.S), 2))
+    and_loss = f" and an amplitude loss of {hardware.amplitude_loss:.3f}" if s.amplitude_loss else ""
     print(
         f"On {int(unseen.sum())} captures kept back, what the others taught takes the median residual from "
         f"{before:.1f} dB of the energy to {after:.1f} dB.\n"
         f"From all {len(Y)}: a coupling of norm {strength:.3f}"
-        f"{f' and an amplitude loss of {hardware.amplitude_loss:.3f}' * s.amplitude_loss}. Wrote {s.output}"
+        f"{and_loss}. Wrote {s.output}"
     )
     if not after < before:
         message = "The coupling does not improve the fit of the captures kept back, so it may be noise. Do without it."

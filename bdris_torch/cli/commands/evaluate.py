@@ -23,7 +23,11 @@ from bdris_torch.system.design import Scattering
 def evaluate(settings: Evaluate, place: Place) -> float:
     """Returns the first receiver's mean cascade NMSE in dB. All that can be refused is, before anything is written."""
     plots = plots_of(settings.plot, flat(settings.vary))
-    stages, links = zip(*(stage_of(variant, labels) for labels, variant in variants(settings)), strict=True)
+    stages, links = [], []
+    for labels, variant in variants(settings):
+        stage, link = stage_of(variant, labels)
+        stages.append(stage)
+        links.append(link)
     note_users(*(link.simulator for link in links))
     for span in filter(None, dict.fromkeys(_trained_at(link.model.config) for link in links if link.model)):
         print(f"The model was trained at SNRs of {span} dB.")
@@ -31,7 +35,7 @@ def evaluate(settings: Evaluate, place: Place) -> float:
     config = resolved(settings, links[0]).plain()
     run = run_of(config, place, links)
     with resumable_at(place.folder):
-        results = run_comparison(list(stages), run, plots, listing=place.listing)
+        results = run_comparison(stages, run, plots, listing=place.listing)
     print(f"{results}\nResults are in {place.folder}")
     return headlines(results.rows)["nmse_cascade_db"]
 

@@ -25,14 +25,35 @@ def new_folder(command: str, config: Config, given: Mapping[str, str]) -> Path:
 
     In a Slurm job its number stands for the time, so that every rank, and the job once requeued, finds the same.
     """
-    words = [f"{key}={Path(value).name}" for key, value in given.items() if not key.startswith("hydra")]
-    words = [re.sub(r"[^\w.=+-]", "", word.replace(",", "+")).rstrip(".") for word in words]
-    name = "_".join(word for count, word in enumerate(words, 1) if len("_".join(words[:count])) <= 60)
+    overrides = _overrides_in_a_name(given)
     if "SLURM_JOB_ID" in os.environ and command in ("evaluate", "train", "sweep"):
         digest = hashlib.sha256(repr((config, given)).encode()).hexdigest()[:8]
-        return Path("outputs", "-".join(filter(None, [command, f"job{os.environ['SLURM_JOB_ID']}", digest, name])))
-    stem = Path("outputs", "-".join(filter(None, [command, time.strftime("%Y%m%d-%H%M%S"), name])))
-    return next(path for n in range(1000) if not (path := Path(f"{stem}-{n}" if n else stem)).exists())
+        return _under_outputs(command, f"job{os.environ['SLURM_JOB_ID']}", digest, overrides)
+    now = time.strftime("%Y%m%d-%H%M%S")
+    folder = _under_outputs(command, now, overrides)
+    number = 0
+    while folder.exists():
+        number += 1
+        folder = _under_outputs(command, now, overrides, str(number))
+    return folder
+
+
+def _under_outputs(*words: str) -> Path:
+    return Path("outputs", "-".join(word for word in words if word))
+
+
+def _overrides_in_a_name(given: Mapping[str, str]) -> str:
+    """As many as fit in 60 characters, with only those characters that every file system takes."""
+    words: list[str] = []
+    for key, value in given.items():
+        if key.startswith("hydra"):
+            continue
+        word = f"{key}={Path(value).name}".replace(",", "+")
+        word = re.sub(r"[^\w.=+-]", "", word).rstrip(".")
+        if len("_".join([*words, word])) > 60:
+            break
+        words.append(word)
+    return "_".join(words)
 
 
 @contextmanager

@@ -45,8 +45,11 @@ class Request:
         folder = self._read_folder(config_dir, may_be_empty=bool(config_file)) if config_dir else {}
         overlays = {path: settings for path, settings in folder.items() if path.startswith("experiment/")}
         self.own = {path: {} if path in overlays else self._member(path, folder[path]) for path in folder}
-        self.overrides = ["+own=file"] * bool(config_file) + [self._override(word) for word in words]
-        for path, settings in (overlays | ({OWN_FILE: self.file} if config_file else {})).items():
+        self.overrides = [self._override(word) for word in words]
+        if config_file:
+            self.overrides.insert(0, "+own=file")
+            overlays[OWN_FILE] = self.file
+        for path, settings in overlays.items():
             self.own[path] = self._overlay(path, settings)
         self._warn_of_hidden_experiment()
 
@@ -75,8 +78,10 @@ class Request:
             return f"{key}={self.given[key]}"
         if removed:
             return word
-        added = self.keys.is_open(key) or (key in OPEN and value.startswith("{"))
-        return f"{'++' * added}{key}={self._path(key, value) if key in PATHS else value}"
+        may_be_new = self.keys.is_open(key) or (key in OPEN and value.startswith("{"))
+        if key in PATHS:
+            value = self._path(key, value)
+        return f"++{key}={value}" if may_be_new else f"{key}={value}"
 
     def _path(self, key: str, value: str) -> str:
         """In quotes, so that any character may stand in it. ${…} is filled in, unless it is part of a file's name."""
@@ -114,7 +119,8 @@ class Request:
         parents, choices = self._defaults_list(settings.pop("defaults", []), is_file=path == OWN_FILE)
         for group in self.keys.groups:
             if group in settings and not isinstance(settings[group], dict):
-                choices[group] = [] if str(choice := settings.pop(group)).lower() in NOTHING else choice
+                choice = settings.pop(group)
+                choices[group] = [] if str(choice).lower() in NOTHING else choice
         if path != OWN_FILE and "experiment" in choices:
             parents = [*listed(choices.pop("experiment")), *parents]
         content = nested(settings)
@@ -126,7 +132,10 @@ class Request:
             elif group in content and group in SETS:
                 choices.setdefault(group, [])
         overrides = [{f"override /{group}": choice} for group, choice in choices.items()]
-        return {"defaults": [*parents, *overrides, *["_self_"] * ("_self_" not in parents)], **content}
+        defaults = [*parents, *overrides]
+        if "_self_" not in defaults:
+            defaults.append("_self_")
+        return {"defaults": defaults, **content}
 
     def _defaults_list(self, entries: Any, *, is_file: bool) -> tuple[list[Any], Config]:
         """The configs that a file builds on, and its choices from groups, with or without Hydra's `override`."""

@@ -33,7 +33,9 @@ class AtItsBestLength(Method):
         return self.candidates[0].cost()
 
     def at(self, snr_db: float) -> Method:
-        link, tried, rates = self.simulator, list[Method](), list[float]()
+        link = self.simulator
+        tried: list[Method] = []
+        rates: list[float] = []
         perfect = Perfect(self.label, link, "none", link.system.Q, steering=self.steering).validated("rate", snr_db)
         for candidate in sorted(self.candidates, key=lambda one: one.cost()["slots"]):
             if rates and perfect * candidate.share_left() < max(rates):
@@ -57,7 +59,7 @@ def of_best_length(options: Mapping[str, Any], build: Callable[[dict[str, Any]],
         return first
     if first.steering is None:
         raise BdrisError(f"'{first.label}' chooses its length by the net rate; pass rate.measure=true (rate=True).")
-    able = [one for one in methods if (verdict := one.verdict(one.simulator)) is None or verdict.identifiable]
+    able = [method for method in methods if method.is_identifiable()]
     if not able:
         raise BdrisError(f"'{first.label}' cannot be identified with any of the lengths {lists}. Add longer ones.")
     return AtItsBestLength(first.label, able[0].simulator, first.design_name, able, steering=first.steering)

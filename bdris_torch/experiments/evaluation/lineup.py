@@ -126,7 +126,8 @@ def _one_method(entry: Entry, bench: Bench) -> Method:
 
 def covariance_receiver(simulator: Simulator, **loop: Any) -> CovarianceTucker:
     """With second moments from the training users of a bank, or from training draws of a channel model."""
-    return CovarianceTucker(*(second_moment(*stacks) for stacks in known_channels(simulator).values()), **loop)
+    channels = known_channels(simulator)
+    return CovarianceTucker(second_moment(*channels["H"]), second_moment(*channels["G"]), **loop)
 
 
 def _own_bench(entry: Entry, bench: Bench) -> Bench:

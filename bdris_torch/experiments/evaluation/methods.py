@@ -17,9 +17,9 @@ from bdris_torch.analysis.beamforming import precoder, rate, steer
 from bdris_torch.analysis.bound import crb, determines_composite
 from bdris_torch.analysis.identifiability import Verdict, identify, identify_btals
 from bdris_torch.errors import require_count
-from bdris_torch.experiments.runs.tally import RATES
 from bdris_torch.experiments.sites import priors_in
 from bdris_torch.experiments.splits import split
+from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.names import depth, structure
 from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal
@@ -37,6 +37,7 @@ Measures = dict[str, Tensor]
 """One number for each trial, by name."""
 Result = TypeVar("Result")
 SELECTION_TRIALS = 200
+ENTRIES_IN_A_PIECE = 1 << 22
 
 log = logging.getLogger(__name__)
 
@@ -111,30 +112,40 @@ class Method:
         """Whether this method could be identified on that link; None where the question does not arise."""
         return None
 
+    def is_identifiable(self) -> bool:
+        verdict = self.verdict(self.simulator)
+        return verdict is None or verdict.identifiable
+
     def validated(self, name: str, snr_db: float) -> float:
         """The mean of one measure over the validation trials."""
         source = split(self.simulator, "validation")
-        method, values = replace(self, simulator=source), []
+        method = replace(self, simulator=source)
+        values = []
         for index, first in enumerate(range(0, SELECTION_TRIALS, source.batch_size)):
             batch = source.draw(index, snr_db=snr_db).select(slice(SELECTION_TRIALS - first))
             values.append(method.measure(batch, index).get(name, torch.zeros(1)))
         return float(torch.cat(values).mean())
 
     def cost(self) -> dict[str, Any]:
-        """Over all frames of a trial: symbol slots, transmit energy, and the data symbols that they carried."""
-        s, design, direct = self.simulator.system, self.simulator.fixed_design, self.simulator.direct_link
-        off = direct.off_blocks if direct else 0
+        """Over all frames of a trial: symbol slots, transmit energy, and the data symbols that they carried.
+
+        The blocks in which the surface is off, to measure a direct path, count too.
+        """
+        s, design = self.simulator.system, self.simulator.fixed_design
+        direct = self.simulator.direct_link
+        off_blocks = direct.off_blocks if direct else 0
+        energy_of_a_slot = float(energy(design.W, 2)) + off_blocks * s.M_T  # summed over the blocks
         return {
-            "slots": s.I * (design.K + off) * s.T,
-            "energy": round(s.I * s.T * (float(energy(design.W, 2)) + off * s.M_T), 2),
+            "slots": s.I * (design.K + off_blocks) * s.T,
+            "energy": round(s.I * s.T * energy_of_a_slot, 2),
             "data_symbols": s.data_symbols,
         }
 
     def share_left(self) -> float:
         """The share of a frame's coherence time that its training leaves for the data phase."""
-        return max(
-            0, 1 - self.cost()["slots"] / self.simulator.system.I / (self.steering or Steering()).coherence_slots
-        )
+        coherence_slots = (self.steering or Steering()).coherence_slots
+        training_slots = self.cost()["slots"] / self.simulator.system.I
+        return max(0, 1 - training_slots / coherence_slots)
 
     def _timed(self, work: Callable[[], Result], batch: Batch) -> tuple[Result, Measures]:
         def now() -> float:
@@ -142,21 +153,31 @@ class Method:
                 torch.accelerator.synchronize(batch.Y.device)
             return time.perf_counter()
 
-        start, result = now(), work()
-        return result, {"seconds": torch.full((len(batch.Y),), (now() - start) / len(batch.Y))}
+        start = now()
+        result = work()
+        trials = len(batch.Y)
+        return result, {"seconds": torch.full((trials,), (now() - start) / trials)}
 
     def _errors(self, X: Tensor, batch: Batch, failed: Tensor | None = None) -> Measures:
+        """The wrong symbols and bits of each trial, in all and in each stream.
+
+        A failed trial has all its symbols wrong, and half its bits.
+        """
         s = self.simulator.system
-        symbols, bits = s.data_symbols // s.M_T, Constellation(s.modulation).bits
+        symbols = s.data_symbols // s.M_T  # in one stream
         if not symbols:
             return {}
-        streams = zip(X.split(1, -1), batch.X.split(1, -1), strict=True)
-        counts = [metrics.symbol_errors(ours, true, s.modulation, s.pilot_rows) for ours, true in streams]
+        if_failed = {"symbol_errors": symbols, "bit_errors": symbols * Constellation(s.modulation).bits / 2}
+        by_stream: dict[str, list[Tensor]] = {name: [] for name in if_failed}
+        for ours, true in zip(X.split(1, -1), batch.X.split(1, -1), strict=True):
+            counts = metrics.symbol_errors(ours, true, s.modulation, s.pilot_rows)
+            for name, count in zip(if_failed, counts, strict=True):
+                wrong = count.reshape(len(X), -1).sum(-1)  # over the frames, if each has its own symbols
+                by_stream[name].append(wrong if failed is None else torch.where(failed, if_failed[name], wrong))
         measures: Measures = {}
-        for name, each, guessing in zip(RATES, zip(*counts, strict=True), (symbols, symbols * bits / 2), strict=True):
-            wrong = torch.stack(each).reshape(s.M_T, len(X), -1).sum(-1)
-            wrong = wrong if failed is None else torch.where(failed, guessing, wrong)
-            measures |= {name: wrong.sum(0), **_by_stream(name, wrong.unbind())}
+        for name, streams in by_stream.items():
+            measures[name] = torch.stack(streams).sum(0)
+            measures |= _by_stream(name, streams)
         return measures
 
     def _rates(self, H: Tensor, G: Tensor, groups: int, batch: Batch, within: Design | None = None) -> Measures:
@@ -166,13 +187,15 @@ class Method:
         """
         if self.steering is None:
             return {}
-        G, true_G, noise = G[:, -1], batch.G[:, -1], batch.noise_var
+        G, true_G = G[:, -1], batch.G[:, -1]
+        noise = batch.noise_var
         options: dict[str, Any] = {"reciprocal": self.steering.reciprocal, "water_filling": self.steering.water_filling}
         if within is None:
             scattering = steer(H, G, groups, noise, **options)
         else:
             scattering = within.S @ steer(*absorb(within, H, G), within.groups, noise, **options)
-            scattering = scattering @ within.S.mT if within.symmetric else scattering
+            if within.symmetric:
+                scattering = scattering @ within.S.mT
         if self.steering.water_filling:
             true_G = true_G @ precoder(H, G, scattering, noise)
         achieved = rate(batch.H, true_G, scattering, noise)
@@ -192,16 +215,11 @@ class SemiBlind(Method):
         return self.side_information
 
     def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
-        Y, design, pilots, noise_var = batch[:4]
-        S, Q = design.S, self.simulator.system.Q
-        side = {"omega_row": kronecker(batch.X[:, :1], batch.H[:, :1] @ S)[:, 0]} if self.side_information else {}
-        noise = noise_var if self.known_noise else None
-        with evaluating(self.receiver):
-            estimate, seconds = self._timed(lambda: self.receiver(Y, design, pilots, noise, **side), batch)
+        estimate, seconds = self._estimate(batch)
+        design, Q = batch.design, self.simulator.system.Q
         aligned = metrics.align(estimate, batch, design)
-        streams = zip(*(_streams(channels) for channels in (estimate, batch)), strict=True)
-        flags = {name: getattr(estimate, name, None) for name in ("bad_fit", "ill_posed", "rescued")}
-        return {
+        streams = zip(_streams(estimate), _streams(batch), strict=True)
+        measures = {
             "nmse_cascade": metrics.cascade_nmse(estimate, batch, design),
             **_by_stream("nmse_cascade", [metrics.cascade_nmse(ours, true, design) for ours, true in streams]),
             "nmse_h": metrics.nmse(aligned.H, batch.H, 2).where(~estimate.failed, 1),
@@ -209,13 +227,24 @@ class SemiBlind(Method):
             "nmse_composite": metrics.composite_nmse(estimate, batch, Q),
             "nmse_composite_aligned": metrics.composite_nmse(aligned, batch, Q),
             "iterations": estimate.iterations,
-            **({} if depth(self.receiver) is not None else {"unconverged": ~estimate.converged}),
-            "failed": estimate.failed,
-            **{name: flag for name, flag in flags.items() if flag is not None},
-            **seconds,
-            **self._errors(estimate.X, batch, estimate.failed),
-            **self._rates(estimate.H, estimate.G, Q, batch, None if determines_composite(design, Q) else design),
         }
+        if depth(self.receiver) is None:
+            measures["unconverged"] = ~estimate.converged
+        for name in ("failed", "bad_fit", "ill_posed", "rescued"):
+            if getattr(estimate, name, None) is not None:  # a user's own estimate may lack the last three
+                measures[name] = getattr(estimate, name)
+        within = None if determines_composite(design, Q) else design
+        errors = self._errors(estimate.X, batch, estimate.failed)
+        return measures | seconds | errors | self._rates(estimate.H, estimate.G, Q, batch, within)
+
+    def _estimate(self, batch: Batch) -> tuple[Estimate, Measures]:
+        """What the receiver makes of a batch, and the seconds that this took."""
+        noise_var = batch.noise_var if self.known_noise else None
+        side = {}
+        if self.side_information:  # Ω = X ⊗ H·S
+            side["omega_row"] = kronecker(batch.X[:, :1], batch.H[:, :1] @ batch.design.S)[:, 0]
+        with evaluating(self.receiver):
+            return self._timed(lambda: self.receiver(batch.Y, batch.design, batch.pilots, noise_var, **side), batch)
 
     def verdict(self, simulator: Simulator) -> Verdict | None:
         if needs_no_rank_test(self.receiver):
@@ -227,10 +256,14 @@ class AtItsBest(SemiBlind):
     """A receiver that takes, at each SNR, the closed-form design on which it validates best."""
 
     def at(self, snr_db: float) -> Method:
-        s, first = self.simulator.system, str(self.simulator.design)
-        if first in CIRCUITS:  # which have no closed form
+        s, plainest = self.simulator.system, str(self.simulator.design)
+        if plainest in CIRCUITS:  # which have no closed form
             return self
-        names = [first.removesuffix("chirp") + name for name in ("chirp", "random", *["dft"] * (s.K >= s.M_T * s.N))]
+        kinds = ["chirp", "random"]
+        if s.K >= s.M_T * s.N:
+            kinds.append("dft")
+        prefix = plainest.removesuffix("chirp")  # "symmetric_" for a reciprocal surface
+        names = [prefix + kind for kind in kinds]
         candidates = {name: replace(self, simulator=replace(self.simulator, design=name)) for name in names}
         best = min(names, key=lambda name: candidates[name].validated("nmse_cascade", snr_db))
         log.info(f"At {snr_db:g} dB the best closed-form design for '{self.label}' is {best}.")
@@ -255,7 +288,8 @@ class PilotAssisted(Method):
 
     def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
         s, random = self.simulator.system, self.simulator.random(index).stream("pilot noise")
-        size = max(1, (1 << 22) // (s.I * s.N * (s.M_R * s.M_T * s.N // s.Q + self.blocks * max(s.M_R, s.M_T))))
+        entries = s.I * s.N * (s.M_R * s.M_T * s.N // s.Q + self.blocks * max(s.M_R, s.M_T))  # of one trial
+        size = max(1, ENTRIES_IN_A_PIECE // entries)
         # Drawn for the whole batch, so that a trial's noise does not depend on how many trials are kept.
         noise = random.normal(self.simulator.batch_size, s.I, self.blocks, s.M_R, s.M_T)[first:][: len(batch.Y)]
         pieces = [slice(start, start + size) for start in range(0, len(noise), size)]
@@ -268,7 +302,9 @@ class PilotAssisted(Method):
         Y = pilot_signal(H, batch.G, self.training) + deviation * noise
         estimate, seconds = self._timed(lambda: self.receiver(Y, self.training), batch)
         error = metrics.nmse(estimate.composite, composite(H, batch.G, s.Q), 6)
-        left, right = (diagonal_blocks(x, s.Q) for x in (S, S if batch.design.symmetric else identity_like(S)))
+        # The cascade through each column of S, which a semi-blind receiver estimates, follows from the composite.
+        left = diagonal_blocks(S, s.Q)
+        right = left if batch.design.symmetric else diagonal_blocks(identity_like(S), s.Q)
         paths = torch.einsum("xiqrabm,qan,qbn->xirqnm", estimate.composite, left, right).flatten(3, 4)
         true = cascade(batch.H, batch.G, batch.design)
         return {

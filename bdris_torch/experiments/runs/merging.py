@@ -28,8 +28,7 @@ def records_under(folder: Path) -> list[Record]:
 def merge(records: list[Record]) -> list[Row]:
     """Pool the trials of runs that differ only in shard or seed. Every other difference becomes a column."""
     identities = [record.identity() for record in records]
-    keys = dict.fromkeys(key for identity in identities for key in identity if key not in POOLED and key[:5] != "vary.")
-    differing = [key for key in keys if len({json.dumps(identity.get(key)) for identity in identities}) > 1]
+    differing = _differing_keys(identities)
     groups: dict[str, list[tuple[Record, Point]]] = defaultdict(list)
     labels: dict[str, Config] = {}
     for record, identity in zip(records, identities, strict=True):
@@ -44,6 +43,16 @@ def merge(records: list[Record]) -> list[Row]:
     return [row for row in rows if row["trials"]]
 
 
+def _differing_keys(identities: list[Config]) -> list[str]:
+    """The settings that become columns, because some of the runs differ in them."""
+    differing = []
+    for key in dict.fromkeys(key for identity in identities for key in identity):
+        values = {json.dumps(identity.get(key)) for identity in identities}
+        if len(values) > 1 and key not in POOLED and not key.startswith("vary."):
+            differing.append(key)
+    return differing
+
+
 def _same_in_all_releases(record: Record, labels: Config) -> Config:
     """Release 0.1 called any model's design "learned", so with a model it is the design asked for that counts."""
     has_model = record.config.get("model") or "vary.model" in labels
@@ -52,26 +61,11 @@ def _same_in_all_releases(record: Record, labels: Config) -> Config:
 
 def _pool(labels: Config, parts: list[tuple[Record, Point]]) -> Row:
     """One row from all the trials, with the standard deviation of each figure across the seeds."""
-    seeds: dict[int, dict[tuple[int, int], Tally]] = defaultdict(dict)
+    by_seed: dict[int, list[tuple[Record, Point]]] = defaultdict(list)
     for record, point in parts:
         _require_same_method(*parts[0], record, point)
-        shard, shards = record.config.get("shard", {"index": 0, "count": 1}), seeds[record.config["seed"]]
-        if any(count != shard["count"] for _, count in shards):
-            raise BdrisError(
-                f"'{record.folder}' splits trials that another run here splits otherwise. Report them apart."
-            )
-        if (shard["index"], shard["count"]) in shards:
-            _warn(f"'{record.folder}' repeats trials of another run here; they count once.")
-        shards.setdefault((shard["index"], shard["count"]), point.tally)
-    for seed, shards in seeds.items():
-        if len(shards) == next(iter(shards))[1] > 1 and sum(t.trials for t in shards.values()) != _trials(parts[0]):
-            raise BdrisError(
-                f"The shards of seed {seed} ran in batches of different sizes, so their trials overlap or leave gaps. "
-                "Run all the shards on one kind of device."
-            )
-        if len(shards) < (count := next(iter(shards))[1]):
-            _warn(f"Only {len(shards)} of {count} shards are here for seed {seed}; `trials` counts what is.")
-    tallies = [sum(shards.values(), Tally()) for shards in seeds.values()]
+        by_seed[record.config["seed"]].append((record, point))
+    tallies = [_joined_shards(seed, shards) for seed, shards in by_seed.items()]
     row = Point(labels, sum(tallies, Tally())).row() | {"seeds": len(tallies)}
     each = [Point(labels, tally).row() for tally in tallies if tally.trials]
     for metric in [name for name in METRICS if name in row and name not in labels]:
@@ -122,9 +116,35 @@ def _bears_on(name: str, record: Record, point: Point) -> bool:
     return name not in [registered_name("receiver", other) for other in others]
 
 
-def _trials(part: tuple[Record, Point]) -> object:
-    record, point = part
-    return point.labels.get("vary.trials", record.config["trials"])
+def _joined_shards(seed: int, parts: list[tuple[Record, Point]]) -> Tally:
+    """The trials of one seed at one point. A shard that is there twice counts once."""
+    first, first_point = parts[0]
+    count = _shard_of(first)["count"]
+    tallies: dict[int, Tally] = {}
+    for record, point in parts:
+        shard = _shard_of(record)
+        if shard["count"] != count:
+            raise BdrisError(
+                f"'{record.folder}' splits trials that another run here splits otherwise. Report them apart."
+            )
+        if shard["index"] in tallies:
+            _warn(f"'{record.folder}' repeats trials of another run here; they count once.")
+        tallies.setdefault(shard["index"], point.tally)
+
+    total = sum(tallies.values(), Tally())
+    wanted = first_point.labels.get("vary.trials", first.config["trials"])
+    if len(tallies) < count:
+        _warn(f"Only {len(tallies)} of {count} shards are here for seed {seed}; `trials` counts what is.")
+    elif count > 1 and total.trials != wanted:
+        raise BdrisError(
+            f"The shards of seed {seed} ran in batches of different sizes, so their trials overlap or leave gaps. "
+            "Run all the shards on one kind of device."
+        )
+    return total
+
+
+def _shard_of(record: Record) -> Config:
+    return record.config.get("shard", {"index": 0, "count": 1})
 
 
 def _entry(record: Record, labels: Config) -> Config:

@@ -95,7 +95,8 @@ class Tally:
             row["lost"] = sum(count for place, count in self.histogram.items() if int(place) >= limit) / self.trials
             if not math.isfinite(self.sums["nmse_cascade"]):
                 row["infinite"] = self.histogram.get(str(WIDEST_DB * BINS_PER_DB), 0)
-        if streams := [row[f"{name}_db"] for name in self.sums if name.startswith("nmse_cascade_stream")]:
+        streams = [row[f"{name}_db"] for name in self.sums if name.startswith("nmse_cascade_stream")]
+        if streams:
             row["nmse_worst_stream_db"] = max(streams)
         return row
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from bdris_torch.algebra import pairs, phasor, power
 from bdris_torch.errors import BdrisError, choose, require_count, unknown
+from bdris_torch.experiments.settings import listed
 from bdris_torch.experiments.training.surface import LearnedSurface
 from bdris_torch.fidelity.inputs import leading_axes
 from bdris_torch.files.origin import DESIGN_PARTS
@@ -30,9 +31,8 @@ class LearnedDesign(nn.Module):
         self, start: Design, learn: Sequence[str] = ("P", "W"), phase_bits: int = 0, W_limit: str = "modulus"
     ) -> None:
         super().__init__()
-        self.learn = learn = [
-            "P" if part == "Theta" else part for part in ([learn] if isinstance(learn, str) else learn)
-        ]
+        learn = ["P" if part == "Theta" else part for part in listed(learn)]
+        self.learn = learn
         if not isinstance(start, Design) or any(leading_axes(start)):
             raise BdrisError("Learning starts from one design for all trials. Give one, such as bd.make_design makes.")
         for part in set(learn) - set(DESIGN_PARTS):
@@ -46,13 +46,14 @@ class LearnedDesign(nn.Module):
         self.surface = LearnedSurface(start) if isinstance(start, Scattering) and "P" in learn else None
         self.start, self.phase_bits = start, phase_bits
         self._free_modulus = choose("W_limit", W_limit, {"modulus": False, "power": True})
-        names = [name for name in ("W" if general else "PW") if name in learn or "calibration" in learn]
         self._first_row = {name: 0 if name in learn else start.K - start.cal_blocks for name in "PW"}
-        rows = {
-            name: getattr(start, name)[self._first_row[name] :].detach().cpu().to(torch.complex128) for name in names
-        }
-        values = {name: pairs(x) if name == "W" and self._free_modulus else x.angle() for name, x in rows.items()}
-        self.stored = nn.ParameterDict({name: values[name].float() for name in names})
+        values = {}
+        for name in ["W"] if general else ["P", "W"]:
+            if name in learn or "calibration" in learn:
+                rows = getattr(start, name)[self._first_row[name] :].detach().cpu().to(torch.complex128)
+                is_free = name == "W" and self._free_modulus
+                values[name] = (pairs(rows) if is_free else rows.angle()).float()
+        self.stored = nn.ParameterDict(values)
 
     def forward(self, like: Tensor | None = None) -> Design:
         """In the precision and on the device of `like`; by default in double precision on the CPU."""
