@@ -24,6 +24,18 @@ def cholesky(matrix: Tensor, shift: Tensor | None = None) -> tuple[Tensor, Tenso
     return factor.mT.where(ok[..., None, None], identity_like(matrix)).mT, ok
 
 
+def solve_with_factor(rhs: Tensor, factor: Tensor, *, upper: bool = False) -> Tensor:
+    """The columns x, (..., n, m), with L·Lᴴ·x = rhs for a lower Cholesky factor L, or Uᴴ·U·x = rhs for an upper one.
+
+    On CUDA, a batched `cholesky_solve` goes through MAGMA in torch 2.10 and 2.11, and a CUDA graph cannot hold that.
+    """
+    if rhs.is_cpu:
+        return torch.cholesky_solve(rhs, factor, upper=upper)
+    lower = factor.mH if upper else factor
+    halfway = torch.linalg.solve_triangular(lower, rhs, upper=False)
+    return torch.linalg.solve_triangular(lower.mH, halfway, upper=True)
+
+
 def inverse_factor(factor: Tensor) -> Tensor:
     """The inverse of a Cholesky factor. Its rows are independent errors that add up to the covariance."""
     return torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
@@ -81,14 +93,14 @@ def _factorise(matrix: Tensor, ridge: Tensor | float | None) -> _Factor:
 
 
 def _substitute(factor: _Factor, rhs: Tensor) -> Tensor:
-    return torch.cholesky_solve(rhs.mT, factor.upper, upper=True).mT.masked_fill_(factor.failed, 0)
+    return solve_with_factor(rhs.mT, factor.upper, upper=True).mT.masked_fill_(factor.failed, 0)
 
 
 def _solve_in_any_mode(matrix: Tensor, ridge: Tensor | float | None, rhs: Tensor) -> tuple[Tensor, Tensor]:
     """Torch's own operations alone, which have derivatives of every order and can be traced."""
     rounding = _rounding(diagonal(matrix.detach()))
     factor, ok = cholesky(matrix.mT, rounding if ridge is None else rounding + ridge)
-    return torch.cholesky_solve(rhs.mT, factor).mT.where(ok.view(*ok.shape, 1, 1), 0), ok
+    return solve_with_factor(rhs.mT, factor).mT.where(ok.view(*ok.shape, 1, 1), 0), ok
 
 
 class _ReusedFactor(torch.autograd.Function):

@@ -14,7 +14,7 @@ from bdris_torch.algebra import conj, diagonal, gram, positive, power
 from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity.factors import Factors
 from bdris_torch.shapes import FactorA, Flags
-from bdris_torch.solves import cholesky
+from bdris_torch.solves import cholesky, solve_with_factor
 from bdris_torch.system.dimensions import MAX_ENTRIES, System
 
 
@@ -106,7 +106,7 @@ class Elimination(NamedTuple):
         """(u, G) such that (u, G)·JᴴJ = (rhs_u, rhs_G). u is one row, (trials, 1, u), and G is (trials, I, L)."""
         white = divided(rhs_G, self.g_factor.mH, upper=True)
         reduced = rhs_u - conj(conj(white).reshape(len(white), 1, -1) @ self.whitened.mT)
-        u = torch.cholesky_solve(conj(reduced).mT, self.u_factor).mH.resolve_conj()
+        u = solve_with_factor(conj(reduced).mT, self.u_factor).mH.resolve_conj()
         white = white - (u @ self.whitened).view(white.shape)
         return u, divided(white, self.g_factor, upper=False)
 

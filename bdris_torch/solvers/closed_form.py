@@ -12,7 +12,7 @@ from bdris_torch.fidelity.factors import balance
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.solvers.loop import Solution
 from bdris_torch.solvers.rank_one import split
-from bdris_torch.solves import cholesky, regular
+from bdris_torch.solves import cholesky, regular, solve_with_factor
 
 SPLIT_ITERATIONS = 6
 
@@ -26,7 +26,7 @@ def closed_form(problem: Problem[Correlation]) -> Solution:
     else:
         factor, exists = cholesky(conj(gamma.entries))
         columns = fidelity.columns
-        solved = torch.cholesky_solve(columns.flatten(1, 3).mT, factor).mT
+        solved = solve_with_factor(columns.flatten(1, 3).mT, factor).mT
         separated = by_stream(solved.reshape(columns.shape), s.M_T)
         ok = ok & exists & regular(factor, gamma.entries)
     factors = balance(split(separated, problem.pilots, SPLIT_ITERATIONS), s.N)
