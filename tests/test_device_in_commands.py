@@ -91,7 +91,10 @@ def test_auto_names_the_gpu_that_it_chose(monkeypatch, capsys):
     assert capsys.readouterr().out == "device=auto chose cuda (Some Card).\n"
 
 
-def test_check_runs_every_path_on_the_device_and_reports_each(bdris, gpu, monkeypatch):
+def test_check_reports_each_path_on_the_device(bdris, gpu, monkeypatch):
+    """Of the receivers one is enough, since `test_devices.py` runs them all."""
+    others = [name for name, path in devices.paths().items() if "_receiving" not in path.run.__qualname__]
+    keep_paths(monkeypatch, "Tucker", *others)
     monkeypatch.setattr(devices, "COPIES", 2)
     printed = bdris(f"check system.N=4 system.Q=2 device={gpu.device}")
     reported = [line.split("  ")[0] for line in printed.splitlines() if "  agrees" in line]

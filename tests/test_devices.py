@@ -42,17 +42,19 @@ def assert_same_estimate(there, here, device, tolerance=1e-6):
 
 
 @pytest.mark.parametrize("name", FIXED_DEPTH)
-def test_a_receiver_of_fixed_depth_gives_the_cpus_estimate(device, name):
+def test_a_receiver_of_fixed_depth_gives_the_cpus_estimate_and_waits_once_at_most(gpu, name):
     case = FIXED_DEPTH[name]
-    here = case.receiver()(*case.batch()[:4])
-    there = case.receiver(device)(*case.batch(device)[:4])
-    assert_same_estimate(there, here, device)
+    receiver, batch = case.receiver(gpu.device), case.batch(gpu.device)
+    with gpu.counting() as counts:
+        there = receiver(*batch[:4])
+    assert len(counts.waits) <= 1, counts.waits
+    assert_same_estimate(there, case.on_the_cpu(), gpu.device)
 
 
 @pytest.mark.parametrize("name", TO_CONVERGENCE)
 def test_a_run_to_convergence_gives_the_cpus_estimate(device, name):
     case = TO_CONVERGENCE[name]
-    here = case.receiver()(*case.batch()[:2])
+    here = case.on_the_cpu(arguments=2)
     there = case.receiver(device)(*case.batch(device)[:2])
     assert_same_estimate(there, here, device, tolerance=1e-4)
     assert here.converged.any()
@@ -88,18 +90,6 @@ def test_the_meta_device_gives_the_shapes():
 
 def test_mps_is_refused_with_the_reason(bdris):
     assert "Cholesky" in bdris("check device=mps", fails=True)
-
-
-# Waits
-
-
-@pytest.mark.parametrize("name", FIXED_DEPTH)
-def test_a_call_at_fixed_depth_waits_once_at_most(gpu, name):
-    case = FIXED_DEPTH[name]
-    receiver, batch = case.receiver(gpu.device), case.batch(gpu.device)
-    with gpu.counting() as counts:
-        receiver(*batch[:4])
-    assert len(counts.waits) <= 1, counts.waits
 
 
 def test_a_run_to_convergence_waits_less_often_than_it_sweeps(gpu):
@@ -216,3 +206,64 @@ def test_what_is_on_the_device_is_saved_for_any_machine(device, tmp_path):
     bd.save(tmp_path / "model.npz", case.receiver(device), batch.design.to(device))
     receiver, design = bd.load(tmp_path / "model.npz")
     assert_same_estimate(receiver(batch.Y, design), case.receiver()(batch.Y, batch.design), torch.device("cpu"))
+
+
+# Graphs
+
+
+def copy_into(targets, sources):
+    """Put a new signal, design, pilots and noise variance in the place of the old, as a graph needs them."""
+    for target, source in zip(targets, sources, strict=True):
+        if isinstance(target, torch.Tensor):
+            target.copy_(source)
+        else:
+            for name, part in vars(target).items():
+                if isinstance(part, torch.Tensor):
+                    part.copy_(getattr(source, name))
+
+
+@pytest.mark.parametrize("name", FIXED_DEPTH)
+def test_a_graph_recorded_after_a_warm_up_follows_every_input(gpu, name):
+    case = FIXED_DEPTH[name]
+    receiver = case.receiver(gpu.device, checks=False)
+    inputs, new = case.batch(gpu.device)[:4], case.batch(seed=1)[:4]
+    with torch.no_grad():
+        receiver(*inputs)
+        graph = gpu.record(lambda: receiver(*inputs))
+        copy_into(inputs, new)
+        assert_same_estimate(graph.replay(), case.on_the_cpu(seed=1, checks=False), gpu.device)
+
+
+@pytest.mark.parametrize("noise_var", [None, 0.3, 2])
+@pytest.mark.parametrize("name", ["learned tucker", "fitted priors"])
+def test_a_graph_needs_no_pilots_and_no_tensor_for_the_noise(gpu, name, noise_var):
+    case = FIXED_DEPTH[name]
+    receiver, batch = case.receiver(gpu.device, checks=False), case.batch(gpu.device)
+    expected = receiver(batch.Y, batch.design, noise_var=noise_var)
+    graph = gpu.record(lambda: receiver(batch.Y, batch.design, noise_var=noise_var))
+    assert_same(graph.replay().X, expected.X.cpu(), gpu.device)
+
+
+@pytest.mark.parametrize("checks", [True, False])
+def test_a_design_that_was_written_to_behind_torchs_back_is_prepared_anew(device, checks):
+    case = FIXED_DEPTH["tucker"]
+    receiver, design, new = case.receiver(checks=checks), case.batch(device).design, case.batch(seed=1)
+    receiver(new.Y.to(device), design)
+    for name in "PWS":
+        getattr(design, name).data.copy_(getattr(new.design, name))
+    assert_same_estimate(receiver(new.Y.to(device), design), receiver(new.Y, new.design), device)
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", FIXED_DEPTH)
+def test_a_real_cuda_graph_follows_every_input(name):
+    case, device = FIXED_DEPTH[name], torch.device("cuda", 0)
+    receiver, graph = case.receiver(device, checks=False), torch.cuda.CUDAGraph()
+    inputs, new = case.batch(device)[:4], case.batch(seed=1)[:4]
+    with torch.no_grad():
+        receiver(*inputs)
+        with torch.cuda.graph(graph):
+            estimate = receiver(*inputs)
+        copy_into(inputs, new)
+        graph.replay()
+        assert_same_estimate(estimate, case.on_the_cpu(seed=1, checks=False), device)

@@ -97,6 +97,7 @@ class StandIn(TorchDispatchMode):
         cpu_kwargs = {key: _unwrapped(value) for key, value in kwargs.items()}
         written = _written_by(operation, args, kwargs)
         if self._graph is not None:
+            rules.require_recordable(operation, args)
             self._graph.before(tensors, written)
         result = operation(*cpu_args, **cpu_kwargs)
         if rules.name_of(operation) == "linalg_cholesky_ex":

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import torch
+from torch.utils._python_dispatch import _disable_current_modes
 
 import bdris_torch as bd
 from tests.literal import SMALL, draw
@@ -32,7 +33,14 @@ class Case:
     def batch(self, device="cpu", seed=0):
         """Drawn on the CPU, so that every device gets the same trials."""
         link = {"design": "random_fixed", "seed": seed} | self.link
-        return draw(**link).to(device)
+        with _disable_current_modes():
+            batch = draw(**link)
+        return batch.to(device)
+
+    def on_the_cpu(self, seed=0, checks=True, arguments=4):
+        """The estimate to compare with, from the first so many of Y, the design, the pilots and the noise variance."""
+        with _disable_current_modes():  # the stand-in would look at every operation
+            return self.receiver(checks=checks)(*self.batch(seed=seed)[:arguments])
 
 
 class Shrink(torch.nn.Module):
@@ -45,6 +53,13 @@ class Shrink(torch.nn.Module):
     def forward(self, estimate, variance):
         gain = self.layer(estimate.abs().unsqueeze(-1).to(self.layer.weight)).squeeze(-1)
         return estimate * (1 + 0.01 * gain.to(estimate.real))
+
+
+class HalfStep(torch.nn.Module):
+    """A user's own update."""
+
+    def forward(self, equations):
+        return (equations.value + equations.solve()) / 2
 
 
 def fitted_priors():
@@ -78,10 +93,12 @@ FIXED_DEPTH = {
     "fitted priors": Case(lambda: bd.Tucker(layers=2, priors=copy.deepcopy(PRIORS)), SPARSE),
     "a sparse prior": Case(lambda: bd.Tucker(layers=1, priors={"G": bd.SparsePrior(1)}), SPARSE),
     "the neural prior": Case(lambda: bd.Tucker(layers=1, priors={"G": "neural"}), SPARSE),
+    "inexact solves": Case(lambda: bd.Tucker(layers=2, updates={"H": "iterative", "G": "iterative"})),
+    "an own update": Case(lambda: bd.Tucker(layers=2, updates={"G": HalfStep()})),
     "an own network": Case(lambda: bd.Tucker(layers=2, priors={"G": Shrink()})),
 }
 
-HARD = {"system": bd.System(N=8, Q=2, K=7), "stream_gains_db": [0, -20], "snr_db": 40, "trials": 4}
+HARD = {"system": bd.System(N=4, Q=2, K=4, M_R=3), "stream_gains_db": [0, -20], "snr_db": 40, "trials": 4}
 TO_CONVERGENCE = {
     "tucker to convergence": Case(bd.Tucker),
     "the rescue": Case(bd.Tucker, HARD),

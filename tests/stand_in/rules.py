@@ -91,6 +91,12 @@ def require_bounded_batch(operation, args):
             raise RuntimeError(f"cusolver error: CUSOLVER_STATUS_INVALID_VALUE, for a batch of {matrices} matrices.")
 
 
+def require_recordable(operation, args):
+    """In torch 2.10 and 2.11 a batched `cholesky_solve` is reported to go through MAGMA, which a graph cannot hold."""
+    if name_of(operation) == "cholesky_solve" and math.prod(args[0].shape[:-2]) > 1:
+        raise RuntimeError("A graph cannot hold a batched cholesky_solve. Use solves.solve_with_factor.")
+
+
 def spoil_cholesky(matrix, factor, info):
     """CUDA is reported to leave NaN in a factor that failed, and to call a matrix that holds NaN a success."""
     factor.masked_fill_((info != 0)[..., None, None], math.nan)

@@ -65,6 +65,11 @@ def test_a_wait_or_an_upload_is_counted_and_cannot_be_recorded(gpu, identity, na
         gpu.record(lambda: function(identity))
 
 
+def test_a_batched_cholesky_solve_cannot_be_recorded(gpu, identity):
+    with pytest.raises(RuntimeError, match="A graph cannot hold"):
+        gpu.record(lambda: torch.cholesky_solve(identity.expand(3, 2, 2), identity))
+
+
 def test_kernels_are_counted_but_not_views_or_work_on_the_cpu(gpu, identity):
     with gpu.counting() as counts:
         result = (identity.mT @ identity)[0] * torch.ones(3).sum()
