@@ -36,6 +36,7 @@ from .receivers.tucker import Tucker as Tucker
 from .registry import register as register
 from .solvers.custom import Equations as Equations
 from .system.bank import Bank as Bank
+from .system.batch import Batch as Batch
 from .system.channels import Geometric as Geometric
 from .system.channels import Rayleigh as Rayleigh
 from .system.channels import Rician as Rician
@@ -48,7 +49,7 @@ from .system.direct_link import DirectLink as DirectLink
 from .system.direct_link import subtract_direct as subtract_direct
 from .system.hardware import Hardware as Hardware
 from .system.impairments import Impairments as Impairments
+from .system.offsets import FrequencyOffsets as FrequencyOffsets
 from .system.signal import cascade as cascade
-from .system.simulator import Batch as Batch
 from .system.simulator import Simulator as Simulator
 from .system.symbols import Constellation as Constellation

@@ -10,6 +10,7 @@ system:
   modulation: null  # 64psk; also bpsk, qpsk, 8psk, 16qam, 64qam, ...; 16qam-3gpp has 3GPP's labels
   pilot_rows: null  # 1    known rows of X: rows of a DFT matrix, the first all ones
   fresh_symbols: null  # false; true: each frame carries its own X
+  users: null       # 1    independent users, who share the M_T antennas equally
 # In the paper's form: random (new in each trial), random_fixed, dft, chirp. Reciprocal: symmetric_random,
 # symmetric_dft, symmetric_chirp; reciprocal; tree, band, band3 to band8.
 design: null        # one of those, a registered name, or a file. null: the model's, or random

@@ -4,6 +4,7 @@ from dataclasses import asdict, is_dataclass
 from typing import Any
 
 from bdris_torch.system.bank import Bank
+from bdris_torch.system.offsets import FrequencyOffsets
 from bdris_torch.system.simulator import Simulator
 
 
@@ -23,11 +24,21 @@ def describe(simulator: Simulator) -> dict[str, Any]:
         "impairments": _plain(simulator.impairments),
         "hardware": simulator.hardware and "own",
         "direct_link": _plain(direct) if direct else {"gain_db": None},
+        "offsets": _offsets(simulator.offsets),
+        "user_gains_db": simulator.user_gains_db and list(simulator.user_gains_db),
         "seed": int(simulator.seed),
         "split": simulator.split,
         "batch_size": int(simulator.batch_size),
         "precision": str(simulator.dtype).removeprefix("torch."),
     }
+
+
+def _offsets(offsets: FrequencyOffsets | None) -> dict[str, Any]:
+    if offsets is None:
+        return {"largest": None, "fixed": None}
+    if offsets.fixed is not None:
+        return {"largest": None, "fixed": list(offsets.fixed)}
+    return _plain(offsets)
 
 
 def _plain(part: Any) -> dict[str, Any]:

@@ -118,7 +118,7 @@ def at_unit_scale(plan: Plan, trials: Trials) -> Scaled:
         given_noise = (trials.noise_std.where(usable, 0) / amplitude).square()
     noise_var = given_noise
     if noise_var is None and plan.reads_noise:
-        spare = spare_slots(Y, s.M_T, each_frame=s.fresh_symbols)
+        spare = spare_slots(Y, s.M_T, each_frame=s.fresh_frames)
         noise_var = None if spare is None else spare.variance
     level = noise_level(Y, s, given_noise, trials.rounding, least_squares=plan.least_squares)
     limit = level.limit * prepared.design.noise_gain

@@ -115,4 +115,4 @@ def channel_view(name: str, problem: Problem) -> ChannelView:
 
 
 def symbol_view(problem: Problem) -> ViewOfX:
-    return ViewOfX(problem.system.M_T, problem.system.fresh_symbols)
+    return ViewOfX(problem.system.M_T, problem.system.fresh_frames)

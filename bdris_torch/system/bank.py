@@ -17,10 +17,15 @@ class Bank:
     Each trial draws one H. Each frame draws a user and a common phase, independently of H. Each stack is
     scaled as a whole to unit mean power, so that SNR keeps its meaning and users keep their relative strength.
 
+    For a system of several users, each frame draws that many different matrices of G, each with a phase of its own.
+    Users who have fewer antennas than the bank's matrices take their first columns.
+
     Attributes:
         users: which part this is, or None for a bank as it was made.
         whole: the bank as it was made.
     """
+
+    draws_users = True
 
     def __init__(self, H: Tensor, G: Tensor) -> None:
         self.H, self.G = _stack(H, "H"), _stack(G, "G")
@@ -34,10 +39,32 @@ class Bank:
             )
 
     def __call__(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
+        if system.users > 1:
+            return self._several_users(system, trials, random)
         require_sizes(system, "The bank does not fit", M_R=self.H.shape[1], N=self.H.shape[2], M_T=self.G.shape[2])
         H, G = (self._on_device(name, random.device) for name in "HG")
         H, G = H[random.integers(len(H), trials)], G[random.integers(len(G), trials, system.I)]
         return H.to(random.dtype), G.to(random.dtype) * random.phases(trials, system.I, 1, 1)
+
+    def _several_users(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
+        users, antennas = system.users, system.antennas_per_user
+        require_sizes(system, "The bank does not fit", M_R=self.H.shape[1], N=self.H.shape[2])
+        if antennas > self.G.shape[2]:
+            raise BdrisError(
+                f"Each matrix of the bank is one user with {self.G.shape[2]} antenna(s), but the system's {users} "
+                f"users have {antennas} each. Set system.M_T={users * self.G.shape[2]}."
+            )
+        if users > len(self.G):
+            part = f" among its {self.users} users" if self.users not in (None, "all") else ""
+            raise BdrisError(
+                f"The system has {users} users, but the bank has only {len(self.G)}{part}, and no two users may have "
+                "the same channel. Add users to the bank, or lower system.users."
+            )
+        H, G = (self._on_device(name, random.device) for name in "HG")
+        H = H[random.integers(len(H), trials)]
+        G = G[..., :antennas][random.distinct(len(G), trials, system.I, users)]  # (trials, I, users, N, antennas)
+        G = G.to(random.dtype) * random.phases(trials, system.I, users, 1, 1)
+        return H.to(random.dtype), G.transpose(-3, -2).flatten(-2)
 
     def _on_device(self, name: str, device: torch.device) -> Tensor:
         """The stack H or G on a device. It is copied there again only if it has changed, or is learning."""

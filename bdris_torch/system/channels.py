@@ -2,12 +2,11 @@
 
 Terminals are half-wavelength linear arrays along x. The surface is a half-wavelength planar array in the x-z
 plane, x fastest, as nearly square as N allows. A direction is (cos el·sin az, cos el·cos az, sin el), so
-azimuth is measured from broadside.
+azimuth is measured from broadside. Each of several users has its own array, and its own draw of the model.
 """
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -18,9 +17,8 @@ from bdris_torch.errors import BdrisError, BdrisWarning, require_count, require_
 from bdris_torch.modes import readable
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.randomness import Random
-
-Channel = Callable[[System, int, Random], tuple[Tensor, Tensor]]
-"""Anything called with the sizes, a number of trials and a random stream that returns H and G."""
+from bdris_torch.system.users import Channel as Channel
+from bdris_torch.system.users import independent_users
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +39,8 @@ class Rayleigh:
         require_number("frame_correlation", self.frame_correlation, 0, 1)
 
     def __call__(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
+        if system.users > 1:
+            return independent_users(self, system, trials, random)
         H = random.normal(trials, system.M_R, system.N)
         G = gauss_markov(random.normal(trials, system.I, system.N, system.M_T), self.frame_correlation, 1)
         if not self.spatial_correlation:
@@ -63,6 +63,8 @@ class Rician(Rayleigh):
         require_number("k_factor_db", self.k_factor_db, -100, 100)
 
     def __call__(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
+        if system.users > 1:
+            return independent_users(self, system, trials, random)
         H, G = super().__call__(system, trials, random)
         H_sight, G_sight = Geometric(paths=1, frame_correlation=1)(system, trials, random)
         scattered = 1 / (1 + 10 ** (self.k_factor_db / 10))
@@ -86,6 +88,9 @@ class Geometric:
         require_number("frame_correlation", self.frame_correlation, 0, 1)
 
     def __call__(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
+        if system.users > 1:
+            return independent_users(self, system, trials, random)
+
         def waves(grid: Tensor, highest: float) -> Tensor:
             azimuth, elevation = random.uniform(2, trials, self.paths)
             return steering(grid, math.pi * (azimuth - 0.5), highest * elevation)

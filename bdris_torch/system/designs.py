@@ -77,7 +77,7 @@ def make_design(name: str, system: System | None = None, *, S0: str = "dft", see
         return _circuit(name, system, random)
     P, W = _rotations(name.removeprefix("symmetric_"), system, random)
     S = torch.block_diag(*[make_static()] * system.Q)
-    return Design(P, W, S, symmetric=name in SYMMETRIC, fresh_symbols=system.fresh_symbols)
+    return Design(P, W, S, symmetric=name in SYMMETRIC, fresh_symbols=system.fresh_frames)
 
 
 def _registered_design(name: str, system: System, seed: int) -> Design:
@@ -107,7 +107,7 @@ def _registered_design(name: str, system: System, seed: int) -> Design:
             f"The design '{name}' differs from one call to the next, so the receivers would meet different designs. "
             "Draw with torch's own functions, such as torch.rand, which `seed` fixes, or seed your generator."
         )
-    return amended(design, **tensors, fresh_symbols=design.fresh_symbols or system.fresh_symbols)
+    return amended(design, **tensors, fresh_symbols=design.fresh_symbols or system.fresh_frames)
 
 
 def _call_design_function(name: str, function: Callable[[System], Design], system: System, seed: int) -> Design:
@@ -144,7 +144,7 @@ def _circuit(name: str, system: System, random: Random) -> Design:
         raise BdrisError(f"{K} matrices of N={system.N} exceed the limit of {MAX_ENTRIES:.2g} entries. Reduce N or K.")
     P, W = _rotations("random", system, random)
     if size == 1:
-        return Design(P, W, fresh_symbols=system.fresh_symbols)
+        return Design(P, W, fresh_symbols=system.fresh_frames)
     susceptance = None
     if name == "reciprocal":
         core = _symmetric_unitary(random, K, Q, size)
@@ -156,7 +156,7 @@ def _circuit(name: str, system: System, random: Random) -> Design:
     design = Scattering(
         core, W, torch.eye(system.N, dtype=W.dtype), Q, Q, weak_parts(core, Q) if name != "reciprocal" else Q
     )
-    return amended(design, susceptance=susceptance, fresh_symbols=system.fresh_symbols)
+    return amended(design, susceptance=susceptance, fresh_symbols=system.fresh_frames)
 
 
 def _symmetric_unitary(random: Random, blocks: int, groups: int, size: int) -> Tensor:

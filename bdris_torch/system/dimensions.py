@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 from bdris_torch.errors import BdrisError, require_count
 
@@ -16,7 +17,7 @@ class System:
 
     Attributes:
         N: elements of the surface.
-        M_R, M_T: receive and transmit antennas.
+        M_R, M_T: receive and transmit antennas. M_T counts those of all users together.
         I: frames. G changes from one to the next; H does not.
         K: blocks in a frame, each with its own row of P and of W.
         T: symbol slots in a block.
@@ -24,7 +25,10 @@ class System:
         modulation: "bpsk", "qpsk", or an order and a family, as in "64psk" and "16qam". "qpsk-3gpp" and
             "16qam-3gpp" have 3GPP's bit labels.
         pilot_rows: leading rows of X that the receiver knows.
-        fresh_symbols: each frame carries its own X, with its own known rows. By default all carry the same.
+        fresh_symbols: by default all blocks of all frames carry the same X. With True each frame carries its own,
+            and with "block" each block does. Each X has the known rows.
+        users: transmitters with independent channels and oscillators. They share the M_T antennas equally and in
+            order, so the first user has the first columns of G and of X.
     """
 
     N: int = 16
@@ -36,15 +40,25 @@ class System:
     Q: int = 4
     modulation: str = "64psk"
     pilot_rows: int = 1
-    fresh_symbols: bool = False
+    fresh_symbols: bool | Literal["block"] = False
+    users: int = 1
 
     def __post_init__(self) -> None:
         for name, limit in LIMITS.items():
             require_count(name, getattr(self, name), high=limit)
         require_count("Q", self.Q)
         require_count("pilot_rows", self.pilot_rows, high=self.T)
-        if self.fresh_symbols not in (False, True):
-            raise BdrisError(f"fresh_symbols is {self.fresh_symbols!r}; give true or false.")
+        if self.fresh_symbols not in (False, True, "block"):
+            raise BdrisError(
+                f"fresh_symbols is {self.fresh_symbols!r}; give true or false for new symbols in each frame, "
+                "or block for new symbols in each block."
+            )
+        require_count("users", self.users)
+        if self.M_T % self.users:
+            raise BdrisError(
+                f"M_T={self.M_T} antennas do not split equally among {self.users} users. M_T counts the antennas of "
+                f"all users together, so give M_T={self.users} for one antenna each, or a multiple of that."
+            )
         if self.N % self.Q:
             divisors = [q for q in range(1, self.N + 1) if self.N % q == 0]
             raise BdrisError(f"N={self.N} elements do not split into Q={self.Q} groups; take Q from {divisors}.")
@@ -58,12 +72,36 @@ class System:
     def entries(self) -> int:
         """Complex numbers in the largest array that one trial needs: Y, Ψ, ΨᴴΨ or their correlation."""
         columns, rows = self.M_T * self.N, self.I * self.M_R * self.T
-        return max(self.K, columns) * max(rows, columns)
+        return max(max(self.K, columns) * max(rows, columns), math.prod(self.X_shape))
+
+    @property
+    def antennas_per_user(self) -> int:
+        """Transmit antennas of one user."""
+        return self.M_T // self.users
+
+    @property
+    def fresh_frames(self) -> bool:
+        """Whether each frame has its own X, which its blocks repeat. A design's `fresh_symbols` says the same."""
+        return bool(self.fresh_symbols) and not self.fresh_blocks
+
+    @property
+    def fresh_blocks(self) -> bool:
+        """Whether each block of each frame has its own X."""
+        return self.fresh_symbols == "block"
+
+    @property
+    def X_shape(self) -> tuple[int, ...]:
+        """The shape of one trial's X: (T, M_T), (I, T, M_T) or (I, K, T, M_T)."""
+        if self.fresh_blocks:
+            return self.I, self.K, self.T, self.M_T
+        if self.fresh_frames:
+            return self.I, self.T, self.M_T
+        return self.T, self.M_T
 
     @property
     def streams(self) -> int:
-        """Columns of symbols in one trial: M_T, or as many for each frame if they are fresh."""
-        return self.M_T * (self.I if self.fresh_symbols else 1)
+        """Columns of symbols in one trial: M_T for each X that it sends."""
+        return math.prod(self.X_shape) // self.T
 
     @property
     def scales(self) -> int:
@@ -84,9 +122,10 @@ class System:
     def fewest_blocks(self) -> int:
         """The K below which there are fewer equations than unknowns. Necessary, and usually sufficient.
 
-        A block holds only M_R·M_T independent numbers however long it is, so T counts up to M_T.
+        A block holds only M_R·M_T independent numbers however long it is, so T counts up to M_T. With fresh
+        symbols in each block it is the count for the known rows alone, from which a receiver has to start.
         """
-        slots = min(self.T, self.M_T)
+        slots = min(self.pilot_rows if self.fresh_blocks else self.T, self.M_T)
         symbols = max(0, slots - self.pilot_rows) * self.streams
         channels = self.unknowns - self.data_symbols
         return -(-(channels + symbols) // (self.I * self.M_R * slots))

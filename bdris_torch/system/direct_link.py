@@ -9,18 +9,22 @@ from bdris_torch.errors import BdrisError, require_count, require_number
 from bdris_torch.modes import readable
 from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.designs import dft_matrix
+from bdris_torch.system.dimensions import System
 from bdris_torch.system.randomness import Random
-from bdris_torch.system.signal import transmit
+from bdris_torch.system.signal import Transmission
 
 
 @dataclass(frozen=True, kw_only=True)
 class DirectLink:
-    """A Rayleigh direct channel, new in each frame, removed as the paper's footnote says.
+    """A Rayleigh direct channel, new in each frame, which is left in the signal or removed.
 
-    Each frame opens with `off_blocks` blocks with the surface off, which carry the same X under a DFT code.
-    What they show of the direct signal is subtracted from the other blocks, and their noise with it. That
-    raises the noise power by the share M_T / off_blocks, which a batch's `noise_var` does not
-    include. The batch's design tells it to the receiver, so that `bad_fit` allows for it.
+    With `off_blocks=0` it stays, so Y[i,k] = (H·Θ[k]·G[i] + D[i])·diag(W[k])·Xᵀ, and `batch.D` is the truth.
+
+    Otherwise it is removed as the paper's footnote says. Each frame opens with `off_blocks` blocks with the surface
+    off, which carry the same X under a DFT code. What they show of the direct signal is subtracted from the other
+    blocks, and their noise with it. That raises the noise power by the share M_T / off_blocks, which a batch's
+    `noise_var` does not include. The batch's design tells it to the receiver, so that `bad_fit` allows for it.
+    A frequency offset turns the direct signal after it was measured, so a part of it is then left.
 
     Attributes:
         gain_db: power of the direct signal relative to the reflected one.
@@ -58,12 +62,19 @@ class DirectLink:
             deviation: the standard deviation of the noise, (trials, 1, 1, 1, 1).
             random: gives D, and the noise of the off blocks.
         """
+        D = self.draw((*Y.shape[:2], Y.shape[3], W.shape[-1]), N, random)
+        return self.added(Y, D, Transmission(X), W, deviation, random)
+
+    def draw(self, shape: tuple[int, ...], N: int, random: Random) -> Tensor:
+        """D, of the `shape` (trials, I, M_R, M_T). An entry of the channel through N elements has the mean power N."""
+        return (N * 10 ** (self.gain_db / 10)) ** 0.5 * random.normal(*shape)
+
+    def added(self, Y: Tensor, D: Tensor, sent: Transmission, W: Tensor, deviation: Tensor, random: Random) -> Tensor:
+        """As `apply`, for a given D."""
         trials, I, _, M_R, T = Y.shape
         M_T = W.shape[-1]
-        fresh = X.ndim > 3
-        amplitude = (N * 10 ** (self.gain_db / 10)) ** 0.5
-        D = amplitude * random.normal(trials, I, 1, M_R, M_T)
-        Y = Y + transmit(D, X, W, fresh=fresh)
+        in_all_blocks = D.unsqueeze(2)
+        Y = Y + sent.through(in_all_blocks, W)
         if not self.off_blocks:
             return Y
 
@@ -71,8 +82,17 @@ class DirectLink:
             raise BdrisError(f"off_blocks is {self.off_blocks}; separating the streams takes at least M_T={M_T}.")
         W_off = dft_matrix(self.off_blocks)[:, :M_T].to(Y)
         noise = deviation * random.normal(trials, I, self.off_blocks, M_R, T)
-        Y_off = transmit(D, X, W_off, fresh=fresh) + noise
+        Y_off = sent.through(in_all_blocks, W_off, first_block=-self.off_blocks) + noise
         return subtract_direct(Y, W, Y_off, W_off)
+
+    def require_fit(self, system: System) -> None:
+        """Refuse to subtract a direct signal that the off blocks cannot show."""
+        if self.off_blocks and system.fresh_blocks:
+            raise BdrisError(
+                "The off blocks show the direct signal only of the symbols that they carry, and with "
+                "fresh_symbols=block no other block carries those. Set off_blocks=0, and let the receiver estimate "
+                "the direct path."
+            )
 
 
 def subtract_direct(Y: Tensor, W: Tensor, Y_off: Tensor, W_off: Tensor) -> Tensor:

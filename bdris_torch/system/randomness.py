@@ -47,6 +47,16 @@ class Random:
         """Whole numbers from 0 to count − 1."""
         return torch.randint(count, shape, generator=self._generator, device=self.device)
 
+    def distinct(self, count: int, *shape: int) -> Tensor:
+        """Whole numbers from 0 to count − 1, of which no two along the last axis are equal."""
+        chosen = self.integers(count, *shape[:-1], 1)
+        for taken in range(1, shape[-1]):
+            # Draw a rank among the numbers that are left, and step it over those that are taken.
+            rank = self.integers(count - taken, *shape[:-1], 1)
+            left_below = chosen.sort(-1).values - torch.arange(taken, device=self.device)
+            chosen = torch.cat([chosen, rank + (left_below <= rank).sum(-1, keepdim=True)], dim=-1)
+        return chosen
+
     def unitary(self, *shape: int) -> Tensor:
         """Haar-distributed unitary matrices; the last two sizes are equal."""
         Q, R = decompositions.qr(self.normal(*shape))

@@ -1,9 +1,11 @@
 """The noiseless signal of an ideal link."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex
+from bdris_torch.algebra import as_complex, phasor
 from bdris_torch.errors import BdrisError
 from bdris_torch.system.design import Design, Scattering, absorb, segments
 
@@ -74,3 +76,40 @@ def transmit(channels: Tensor, X: Tensor, W: Tensor, *, fresh: bool = False) -> 
     else:
         Y = (X @ coded.flatten(-3)).unflatten(-1, coded.shape[-3:])
     return Y.movedim((-4, -1), (-1, -3)).contiguous()
+
+
+def transmit_blocks(channels: Tensor, X: Tensor, W: Tensor) -> Tensor:
+    """Y[i,k] = channels[i,k]·diag(W[k])·X[i,k]ᵀ, for symbols that differ from block to block.
+
+    `channels` is (..., I, K, M_R, M_T), X is (..., I, K, T, M_T) and W is (..., K, M_T). An I or a K of 1 serves all.
+    """
+    return (channels * W[..., None, :, None, :]) @ X.mT
+
+
+def turns(offsets: Tensor, K: int, T: int, first_block: int = 0) -> Tensor:
+    """e^(j·offset·(k·T + t)) for K blocks from `first_block` on, (..., K, T, M_T), of offsets (..., M_T)."""
+    slots = torch.arange(first_block * T, (first_block + K) * T, device=offsets.device).view(K, T, 1)
+    return phasor(slots * offsets[..., None, None, :])
+
+
+class Transmission(NamedTuple):
+    """What the users of a batch of trials send, which is the same on every path.
+
+    Attributes:
+        X: (trials, T, M_T), (trials, I, T, M_T) or (trials, I, K, T, M_T).
+        offsets: radians a slot, (trials, M_T), or None.
+    """
+
+    X: Tensor
+    offsets: Tensor | None = None
+
+    def through(self, channels: Tensor, W: Tensor, first_block: int = 0) -> Tensor:
+        """The noiseless signal, (trials, I, K, M_R, T), of channels (trials, I, K, M_R, M_T) under the code W."""
+        X = self.X
+        if X.ndim < 5 and self.offsets is None:
+            return transmit(channels, X, W, fresh=X.ndim == 4)
+        while X.ndim < 5:
+            X = X.unsqueeze(-3)
+        if self.offsets is not None:
+            X = X * turns(self.offsets, W.shape[-2], X.shape[-2], first_block).unsqueeze(1)
+        return transmit_blocks(channels, X, W)

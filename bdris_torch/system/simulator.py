@@ -3,9 +3,9 @@
 import math
 import sys
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,55 +14,19 @@ from torch.utils.data import Dataset
 from bdris_torch.algebra import as_complex, energy
 from bdris_torch.errors import BdrisError, require_count, require_number, unknown
 from bdris_torch.system.bank import Bank
+from bdris_torch.system.batch import Batch as Batch
 from bdris_torch.system.channels import Channel, Geometric, Rayleigh, Rician, warn_of_wrong_power
-from bdris_torch.system.conversion import converted
-from bdris_torch.system.design import Design, Scattering, amended, map_stacks
+from bdris_torch.system.design import Design, Scattering, amended
 from bdris_torch.system.designs import CIRCUITS, calibrated, is_registered, known_symbols, make_design
 from bdris_torch.system.dimensions import MAX_ENTRIES, System, require_sizes
 from bdris_torch.system.direct_link import DirectLink
 from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.impairments import Impairments
+from bdris_torch.system.offsets import FrequencyOffsets
 from bdris_torch.system.randomness import Random
-from bdris_torch.system.signal import received, transmit
+from bdris_torch.system.signal import Transmission, links
 from bdris_torch.system.symbols import Constellation
-
-
-class Batch(NamedTuple):
-    """Trials on the first axis. A receiver may see the first four fields; the others are the truth.
-
-    Attributes:
-        Y: the received signal, (trials, I, K, M_R, T).
-        design: what the surface and the transmitter did, as a receiver is told it.
-        pilots: the known first rows of X, (rows, M_T).
-        noise_var: of an entry of Y, (trials,).
-        H: (trials, M_R, N).
-        G: (trials, I, N, M_T).
-        X: (trials, T, M_T), or (trials, I, T, M_T) with fresh symbols.
-    """
-
-    Y: Tensor
-    design: Design
-    pilots: Tensor
-    noise_var: Tensor
-    H: Tensor
-    G: Tensor
-    X: Tensor
-
-    def select(self, trials: slice) -> "Batch":
-        """Some of the trials."""
-        design = map_stacks(self.design, lambda x, _, axes: x[trials] if x.ndim > axes and len(x) > 1 else x)
-        Y, noise_var, H, G, X = (part[trials] for part in (self.Y, self.noise_var, self.H, self.G, self.X))
-        return Batch(Y, design, self.pilots, noise_var, H, G, X)
-
-    def to(self, *args: Any, **kwargs: Any) -> "Batch":
-        """The same trials in another precision or on another device; takes what `Tensor.to` takes.
-
-        Complex parts stay complex, so `torch.float64` means `torch.complex128`.
-        """
-        design = self.design.to(*args, **kwargs)
-        Y, pilots, H, G, X = (converted(part, args, kwargs) for part in (self.Y, self.pilots, self.H, self.G, self.X))
-        noise_var = converted(self.noise_var, args, kwargs, real=True).to(Y.real)
-        return Batch(Y, design, pilots, noise_var, H, G, X)
+from bdris_torch.system.users import checked_draw, independent_users, numbers, of_streams
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +45,12 @@ class Simulator(Dataset[Batch]):
         impairments: how the surface departs from the design, unknown to the receiver.
         hardware: what the receiver is told of that; each batch's design is then `hardware.apply(design)`. Unless
             `impairments` has a coupling or an amplitude loss of its own, the surface really is as told.
-        stream_gains_db: a gain for each of the M_T streams, which scales its column of the true G. The noise stays
-            as it is, so `snr_db` is the SNR that gains of 0 dB would give. The streams remain the antennas of one
-            transmitter: under `Geometric` or `Rician` they share its paths, and are not independent users.
+        direct_link: a path that bypasses the surface. The SNR counts only the signal that the surface reflects.
+        offsets: the users' frequency offsets.
+        user_gains_db: a gain for each of `system.users`, which scales its columns of the true G and D. The noise stays
+            as it is, so `snr_db` is the SNR that gains of 0 dB would give.
+        stream_gains_db: likewise a gain for each of the M_T antennas, on its column of G alone. It makes no users:
+            under `Geometric` or `Rician` the antennas of one user share their paths, whatever their gains.
         batches: the length of the dataset. It is endless by default.
         split: names an independent set of trials under the same seed, such as "train" or "test".
     """
@@ -99,6 +66,8 @@ class Simulator(Dataset[Batch]):
     impairments: Impairments = field(default_factory=Impairments)
     hardware: Hardware | None = None
     direct_link: DirectLink | None = None
+    offsets: FrequencyOffsets | None = None
+    user_gains_db: Sequence[float] | None = None
     stream_gains_db: Sequence[float] | None = None
     batch_size: int = 250
     batches: int | None = None
@@ -124,8 +93,17 @@ class Simulator(Dataset[Batch]):
             raise BdrisError(f"dtype is {self.dtype}; give torch.complex64 or torch.complex128.")
         if self.batches is not None:
             require_count("batches", self.batches)
-        if self.stream_gains_db is not None:
-            vars(self).update(stream_gains_db=_gains(self.stream_gains_db, self.system.M_T))
+        if not isinstance(self.direct_link, DirectLink | None):
+            raise BdrisError(f"direct_link is {self.direct_link!r}; give a bdris_torch.DirectLink.")
+        if not isinstance(self.offsets, FrequencyOffsets | None):
+            raise BdrisError(f"offsets is {self.offsets!r}; give bdris_torch.FrequencyOffsets(largest=3), say.")
+        for part in (self.direct_link, self.offsets):
+            if part is not None:
+                part.require_fit(self.system)
+        vars(self).update(
+            stream_gains_db=_gains(self.stream_gains_db, "stream", "M_T", self.system.M_T),
+            user_gains_db=_gains(self.user_gains_db, "user", "users", self.system.users),
+        )
         _snr_range(self.snr_db)
         Constellation(self.system.modulation)
 
@@ -181,14 +159,14 @@ class Simulator(Dataset[Batch]):
         holds_them = isinstance(design, Scattering) and design.K == system.K + self.cal_blocks
         added = self.cal_blocks if holds_them else design.cal_blocks
         require_sizes(system, "The design does not fit", K=design.K - added, N=design.N, M_T=design.M_T)
-        if design.fresh_symbols and not system.fresh_symbols:
+        if design.fresh_symbols and not system.fresh_frames:
             raise BdrisError("The design is for fresh symbols in each frame. Set system.fresh_symbols=true.")
         if self.cal_blocks and self.cal_blocks != added:
             design = calibrated(design, system.Q, self.cal_blocks)
         return self._placed(design)
 
     def _placed(self, design: Design) -> Design:
-        return amended(design.to(self.device, self.dtype), fresh_symbols=self.system.fresh_symbols)
+        return amended(design.to(self.device, self.dtype), fresh_symbols=self.system.fresh_frames)
 
     @cached_property
     def _true_hardware(self) -> Hardware:
@@ -229,7 +207,8 @@ class Simulator(Dataset[Batch]):
             snr_db: another SNR.
             bits: zeros and ones to send, (batch_size, T − pilot_rows, M_T, bits of a symbol), which is the shape
                 that `llr` returns, or the same flattened to (batch_size, count). With fresh symbols the axis of
-                the I frames follows the first.
+                the I frames follows the first, and with fresh symbols in each block the axis of the K blocks
+                follows that.
             symbols: complex numbers to send as they are, shaped like `bits` without its last axis. The SNR
                 assumes that they have unit mean power. Gradients flow to them.
         """
@@ -238,34 +217,50 @@ class Simulator(Dataset[Batch]):
         design = self._design(random) if design is None else self._placed(design)
         H, G = self._channels(random)
         pilots = known_symbols(system).to(self.device, self.dtype)
-        data = self._data(random, pilots, bits, symbols)
+        data = self._data(design.K, random, pilots, bits, symbols)
         X = torch.cat([pilots.expand(*data.shape[:-2], -1, -1), data], dim=-2)
-        if self.impairments or self.hardware:
-            links = self.impairments.links(H, G, design, system.Q, random, self._true_hardware)
-            Y = transmit(links, X, design.W, fresh=system.fresh_symbols)
-        else:
-            Y = received(H, G, X, design)
+        sent = Transmission(X, self._offsets(design.K, random))
+        Y = sent.through(self._links(H, G, design, random), design.W)
 
         lowest, highest = _snr_range(self.snr_db if snr_db is None else snr_db)
         snr = 10 ** ((lowest + (highest - lowest) * random.stream("snr").uniform(trials)) / 10)
         noise_var = (system.N * system.M_T if self.noise == "fixed" else energy(Y, 4) / Y[0].numel()) / snr
-        deviation = noise_var.sqrt().view(-1, 1, 1, 1, 1)
-        Y = Y + deviation * random.stream("noise").normal(*Y.shape)
-        told = self.told(design)
+        Y = Y + _deviation(noise_var) * random.stream("noise").normal(*Y.shape)
+        batch = Batch(Y, self.told(design), pilots, noise_var, H, G, X, offsets=sent.offsets)
         if self.direct_link:
-            Y = self.direct_link.apply(Y, X, design.W, system.N, deviation, random.stream("direct"))
-            told = amended(told, noise_gain=self.direct_link.noise_gain(design.W))
-        return Batch(Y, told, pilots, noise_var, H, G, X)
+            batch = self._with_direct_path(batch, self.direct_link, design.W, random.stream("direct"))
+        return batch
+
+    def _links(self, H: Tensor, G: Tensor, design: Design, random: Random) -> Tensor:
+        """The true channel through the surface in every block, (trials, I, K, M_R, M_T)."""
+        if self.impairments or self.hardware:
+            return self.impairments.links(H, G, design, self.system.Q, random, self._true_hardware)
+        return links(H, G, design)
+
+    def _offsets(self, K: int, random: Random) -> Tensor | None:
+        if self.offsets is None:
+            return None
+        return self.offsets.draw(self.system, K, self.batch_size, random.stream("offsets"))
+
+    def _with_direct_path(self, batch: Batch, link: DirectLink, W: Tensor, random: Random) -> Batch:
+        """The batch with the direct signal added. It has D if that stays in the signal."""
+        s = self.system
+        D = self._at_users_powers(link.draw((self.batch_size, s.I, s.M_R, s.M_T), s.N, random))
+        Y = link.added(batch.Y, D, Transmission(batch.X, batch.offsets), W, _deviation(batch.noise_var), random)
+        if link.off_blocks:
+            return batch._replace(Y=Y, design=amended(batch.design, noise_gain=link.noise_gain(W)))
+        return batch._replace(Y=Y, D=D)
 
     def told(self, design: Design | None = None) -> Design:
         """What a receiver is given for `design`, by default the fixed one: that design with `hardware` applied."""
         design = design or self.fixed_design
         return self.hardware.apply(design) if self.hardware else design
 
-    def _data(self, random: Random, like: Tensor, bits: Tensor | None, symbols: Tensor | None) -> Tensor:
-        """The rows of X that the receiver does not know."""
-        s, alphabet = self.system, Constellation(self.system.modulation)
-        shape = (self.batch_size, *[s.I] * s.fresh_symbols, s.T - s.pilot_rows, s.M_T)
+    def _data(self, K: int, random: Random, like: Tensor, bits: Tensor | None, symbols: Tensor | None) -> Tensor:
+        """The rows of X that the receiver does not know, for frames of K blocks."""
+        s = replace(self.system, K=K) if self.system.fresh_blocks else self.system
+        alphabet = Constellation(s.modulation)
+        shape = (self.batch_size, *s.X_shape[:-2], s.T - s.pilot_rows, s.M_T)
         if symbols is not None:
             if bits is not None:
                 raise BdrisError("Give bits or symbols, not both.")
@@ -285,19 +280,21 @@ class Simulator(Dataset[Batch]):
         return amended(design, P=torch.cat([P, design.P[K:].expand(self.batch_size, -1, -1)], dim=1))
 
     def _channels(self, random: Random) -> tuple[Tensor, Tensor]:
-        s, trials = self.system, self.batch_size
-        H, G = self.channel(s, trials, random.stream("channel"))
-        expected = (trials, s.M_R, s.N), (trials, s.I, s.N, s.M_T)
-        if (H.shape, G.shape) != expected:
-            raise BdrisError(
-                f"The channel model returned H {tuple(H.shape)} and G {tuple(G.shape)}; "
-                f"it must return {expected[0]} and {expected[1]}."
-            )
+        # A model describes one user's link, unless it says that it draws all users itself.
+        is_of_one_user = self.system.users > 1 and not getattr(self.channel, "draws_users", False)
+        draw = independent_users if is_of_one_user else checked_draw
+        H, G = draw(self.channel, self.system, self.batch_size, random.stream("channel"))
         H, G = H.to(self.device, self.dtype), G.to(self.device, self.dtype)
         self._check_power_once(H, G)
         if self.stream_gains_db is not None:
-            G = G * G.new_tensor([10 ** (gain / 20) for gain in self.stream_gains_db])
-        return H, G
+            G = G * _amplitudes(self.stream_gains_db, G)
+        return H, self._at_users_powers(G)
+
+    def _at_users_powers(self, channel: Tensor) -> Tensor:
+        """G or D, with each user's columns scaled by its gain."""
+        if self.user_gains_db is None:
+            return channel
+        return channel * of_streams(_amplitudes(self.user_gains_db, channel), self.system.M_T)
 
     def _check_power_once(self, H: Tensor, G: Tensor) -> None:
         """A fixed noise variance presumes channels of unit power. Only a user's own model can miss that."""
@@ -315,13 +312,24 @@ def _shaped(values: Tensor, name: str, shape: tuple[int, ...]) -> Tensor:
     return values.reshape(shape)
 
 
-def _gains(gains_db: Any, M_T: int) -> tuple[float, ...]:
+def _gains(gains_db: Any, each: str, size: str, count: int) -> tuple[float, ...] | None:
+    """The gains of each "stream" or each "user", checked. The system has `count` of them, under the name `size`."""
+    if gains_db is None:
+        return None
+    name = f"{each}_gains_db"
     gains = gains_db.tolist() if hasattr(gains_db, "tolist") else gains_db
-    if not isinstance(gains, Sequence) or len(gains) != M_T:
-        raise BdrisError(f"stream_gains_db is {gains!r}; give a list of M_T={M_T} gains in dB, one for each stream.")
-    for gain in gains:
-        require_number("an entry of stream_gains_db", gain, -100, 100)
-    return tuple(map(float, gains))
+    if not isinstance(gains, Sequence) or len(gains) != count:
+        raise BdrisError(f"{name} is {gains!r}; give a list of {size}={count} gains in dB, one for each {each}.")
+    return numbers(name, gains, 100)
+
+
+def _amplitudes(gains_db: Sequence[float], like: Tensor) -> Tensor:
+    return like.new_tensor([10 ** (gain / 20) for gain in gains_db])
+
+
+def _deviation(noise_var: Tensor) -> Tensor:
+    """The standard deviation of each trial's noise, with the axes of Y."""
+    return noise_var.sqrt().view(-1, 1, 1, 1, 1)
 
 
 def _snr_range(snr_db: float | tuple[float, float]) -> tuple[float, float]:
