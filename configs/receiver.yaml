@@ -5,7 +5,9 @@ receiver:
   exact: null       # false; true for the paper's plain algorithm, with no shortcut and no rescue
   ridge: null       # 0 (1 when training), in units of the noise variance
   priors: null      # by name, as in receiver.priors.G=NAME, or receiver.priors.G.name=NAME with its options
+  updates: null     # a factor's own step, by name in the same way; receiver.updates.G=iterative is built in
   decide: null      # false; true takes the reference phase from the alphabet, and refits the channels
   tol: null         # 1e-6
-  max_sweeps: null  # 1000
+  max_sweeps: null  # 1000, those of a rescue included
+  rescue: null      # true; false leaves a trial that fits badly or stalls as it is
   memory_mb: null   # 32 on a CPU, 2048 elsewhere

@@ -53,7 +53,8 @@ CHANGES = {
         direct_link.gain_db=0; direct_link.gain_db=0 direct_link.off_blocks=2
         receivers=[zf]; !model=rayleigh-k16; snr_db=[6]; trials=7; trials=501 min_errors=1; vary={seed:[1,2]}
         receiver.layers=1; receiver.start=random; receiver.exact=true; receiver.ridge=1; receiver.tol=0.1
-        snr_db=[20] receiver.decide=true
+        snr_db=[20] receiver.decide=true; receiver.layers=1 receiver.updates={G:iterative}
+        system.K=3 snr_db=[30] force=true receiver.max_sweeps=150 receiver.rescue=false
         receiver.max_sweeps=1; !receiver.memory_mb=-1; !receiver.priors={G:absent}; receiver.ridge=1 known_noise=false
         system.K=2 force=true; trials=501 shard.count=2; trials=501 shard.count=2 shard.index=1
         rate.measure=true; rate.measure=true rate.coherence_slots=99

@@ -45,6 +45,7 @@ def _with_priors(priors: Config) -> tuple[str, dict[str, object]]:
         "ridge": float(len(priors) < 2),
         "decide": True,
         "max_sweeps": SWEEPS_WITH_PRIORS,
+        "rescue": False,
     }
 
 
@@ -85,8 +86,16 @@ def usual_rivals(receiver: object) -> list[str]:
 
 
 def learns_from_channels(name: str, options: Mapping[str, object]) -> bool:
-    """Whether a named method with these options reads the training or the validation users of a bank."""
-    return name in RIVALS or bool(options.get("priors")) or (name in kinds() and kinds()[name].learns_from_channels)
+    """Whether a named method with these options reads the training or the validation users of a bank.
+
+    A user's own prior or update may bring weights that were trained on them.
+    """
+    if name in RIVALS or options.get("priors"):
+        return True
+    updates = options.get("updates")
+    if isinstance(updates, Mapping) and any(update not in (None, "iterative") for update in updates.values()):
+        return True
+    return name in kinds() and kinds()[name].learns_from_channels
 
 
 def rival_entries(rivals: bool | str | Sequence[str], receiver: object) -> list[Entry]:

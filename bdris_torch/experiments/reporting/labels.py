@@ -90,7 +90,10 @@ def metric_title(column: str) -> str:
     if key in SIZES:
         return f"Number of {SIZES[key]}, ${key}$"
     name, unit = _split_unit(key)
-    return _sentence(name) + (f" ({unit})" if unit else "")
+    title = _sentence(name)
+    if name.startswith(("prior_of_", "update_of_")):  # whose capital is a factor's name
+        title = title[0].upper() + title[1:]
+    return f"{title} ({unit})" if unit else title
 
 
 def setting_name(column: str, value: Any) -> str:
@@ -160,6 +163,9 @@ def x_column(rows: list[Row], x: str | None = None) -> str:
 def _key(column: str) -> str:
     """The part of a dotted key that says what it is: "K" of system.K, but "channel" of channel.name."""
     parts = column.removeprefix("vary.").split(".")
+    if len(parts) > 2 and parts[1] in ("priors", "updates"):  # as in receiver.priors.G.rank
+        options = [part for part in parts[3:] if part != "name"]
+        return "_".join([parts[1].removesuffix("s"), "of", parts[2], *options])
     if len(parts) > 1 and parts[-1] == "name":
         return parts[-2]
     return parts[-1] if parts[0] in ("system", "receiver", "impairments", "channel") else "_".join(parts)

@@ -22,15 +22,18 @@ def log_validation(learner: Any, source: Simulator | Batch) -> None:
     def error(batch: Batch, receiver: nn.Module | None = None) -> float:
         return float(decibels(cascade_nmse(learner(batch, receiver), batch, batch.design).mean()))
 
-    scalars, batch, at = learned_values(learner.receiver), source, ""
+    scalars = learned_values(learner.receiver)
+    batch, at_snr = source, ""
     if isinstance(source, Simulator):
         for snr_db in learner.watch_snr_db or dict.fromkeys(listed(source.snr_db)):
-            batch, at = learner.draw(source, 0, snr_db), f"_at_{snr_db:g}_dB"
+            batch = learner.draw(source, 0, snr_db)
+            at_snr = f"_at_{snr_db:g}_dB"
             scalars[f"validation_nmse_db_by_snr/{snr_db:g} dB"] = error(batch)
     assert isinstance(batch, Batch)
-    if truncated := getattr(learner.receiver, "truncated", None):
+    if hasattr(learner.receiver, "truncated"):  # at the last of those SNRs
         for layer in range(1, (depth(learner.receiver) or 0) + 1):
-            scalars[f"validation_nmse_db_by_layer{at}/layer {layer}"] = error(batch, truncated(layer))
+            shallow = learner.receiver.truncated(layer)
+            scalars[f"validation_nmse_db_by_layer{at_snr}/layer {layer}"] = error(batch, shallow)
     for logger in learner.loggers:
         logger.log_metrics(scalars, learner.global_step)
 
@@ -38,15 +41,19 @@ def log_validation(learner: Any, source: Simulator | Batch) -> None:
 def learned_values(receiver: nn.Module) -> dict[str, float]:
     """The numbers that each layer of an unfolded receiver uses, and the size of any other parameter."""
     values: dict[str, float] = {}
+    shown_by_layer: set[Tensor] = set()
     for path, module in receiver.named_modules():
         if isinstance(module, Unfoldable) and module.learn:
-            values |= {f"parameters: {path} {name}".replace("  ", " "): v for name, v in _by_layer(module).items()}
+            shown_by_layer.update(module.learned.values())
+            prefix = f"parameters: {path} " if path else "parameters: "
+            values |= {prefix + name: value for name, value in _by_layer(module).items()}
     for name, parameter in receiver.named_parameters():
-        if parameter.requires_grad and "learned" not in name.split("."):
-            is_number = parameter.numel() == 1 and not parameter.is_complex()
-            values[f"parameters/{'' if is_number else 'norm of '}{name}"] = float(
-                parameter if is_number else parameter.norm()
-            )
+        if not parameter.requires_grad or parameter in shown_by_layer:
+            continue
+        if parameter.numel() == 1 and not parameter.is_complex():
+            values[f"parameters/{name}"] = float(parameter)
+        else:
+            values[f"parameters/norm of {name}"] = float(parameter.norm())
     return values
 
 
