@@ -164,18 +164,15 @@ def preconditioned_step(
     for coefficient in coefficients:  # Horner's scheme
         direction = rhs.baddbmm(direction, matrix, beta=coefficient) * inverse_diagonal
 
-    along = _as_real_row(direction)
-    slope = along.bmm(_as_real_row(rhs).mT)
-    curvature = along.bmm(_as_real_row(direction.bmm(matrix)).mT)
+    # With each trial as one row or column of real numbers, Re⟨x, y⟩ is a matrix product.
+    trials, numbers = len(rhs), 2 * rhs.shape[1] * rhs.shape[2]
+    along = torch.view_as_real(direction).reshape(trials, 1, numbers)
+    slope = along.bmm(torch.view_as_real(rhs).reshape(trials, numbers, 1))
+    curvature = along.bmm(torch.view_as_real(direction.bmm(matrix)).view(trials, numbers, 1))
     best_length = slope / curvature.clamp_min(tiny)
     length = best_length.addcmul(best_length, over_relaxation)
     decrease = slope * length.addcmul(length, over_relaxation, value=-1)
     return direction * length, decrease.view(-1)
-
-
-def _as_real_row(x: Tensor) -> Tensor:
-    """Each trial as one row of real numbers, so that Re⟨x, y⟩ is a matrix product."""
-    return torch.view_as_real(x).reshape(x.shape[0], 1, 2 * x.shape[1] * x.shape[2])
 
 
 def _chebyshev_inverse(lowest: float, highest: float) -> tuple[float, float]:
