@@ -73,6 +73,49 @@ def memoised(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     return constant
 
 
+def by_value(function: Callable[[Tensor], Result]) -> Callable[[Tensor], Result]:
+    """Give the last result again when the next argument is a constant on the CPU with the same values.
+
+    W and S seldom change from call to call, even when P does. This saves a single trial a thirtieth of its time.
+    """
+    last: list[tuple[tuple, Result]] = []
+
+    @wraps(function)
+    def remembered(x: Tensor) -> Result:
+        if not eager() or not x.is_cpu or x.requires_grad:
+            return function(x)
+        key = x.dtype, x.shape, torch.is_inference_mode_enabled(), x.numpy(force=True).tobytes()
+        for known, result in last:
+            if known == key:
+                return result
+        result = function(x)
+        last[:] = [(key, result)]
+        return result
+
+    return remembered
+
+
+class Latest:
+    """Keeps what was computed from one tensor, for as long as it is asked about that very tensor object.
+
+    The solvers never write into a tensor, so the same object has the same values.
+    """
+
+    def __init__(self) -> None:
+        self._tensor: Tensor | None = None
+        self._with_gradients = False
+        self._result: Any = None
+
+    def of(self, tensor: Tensor, compute: Callable[[Tensor], Result]) -> Result:
+        """compute(tensor), which must always be the same function."""
+        if not eager():
+            return compute(tensor)
+        wants_gradients = torch.is_grad_enabled()
+        if tensor is not self._tensor or (wants_gradients and not self._with_gradients):
+            self._tensor, self._with_gradients, self._result = tensor, wants_gradients, compute(tensor)
+        return self._result
+
+
 def outside_transforms() -> AbstractContextManager[object]:
     """A context in which to make a constant. `torch.func.vmap` would refuse a seeded draw as random."""
     return temporarily_clear_interpreter_stack()

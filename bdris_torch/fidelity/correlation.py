@@ -21,7 +21,8 @@ from bdris_torch.fidelity.equations import Dense, Diagonal, NormalEquations
 from bdris_torch.fidelity.factors import Factors
 from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix
 from bdris_torch.fidelity.interface import Conditioning
-from bdris_torch.shapes import FactorG, FactorX, Numbers, Rows, Signal
+from bdris_torch.modes import Latest
+from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Rows, Signal
 
 ByStream = Complex[Tensor, "trials M_T T I M_R N"]
 ByColumn = Complex[Tensor, "trials T I M_R L"]
@@ -137,12 +138,19 @@ class ProductsOfG(NamedTuple):
 
 
 class Correlation(NamedTuple):
-    """The `Fidelity` of the paper's model."""
+    """The `Fidelity` of the paper's model.
+
+    Attributes:
+        on_A, on_X: the work on the latest value of each. Two equations in a row need it, and doing it only once
+            saves a tenth of a run.
+    """
 
     gamma: DenseGamma | DiagonalGamma
     Z: ByStream
     energy: Numbers
     blocks: int
+    on_A: Latest
+    on_X: Latest
 
     @property
     def scales(self) -> int:
@@ -165,33 +173,38 @@ class Correlation(NamedTuple):
 
     def for_A(self, at: Factors, of_G: ProductsOfG) -> NormalEquations:
         """Equation (55): rhs[r,n] = Σ Z[m,t,i,r,n]·conj(X[t,m]·G[i,n,m])."""
-        gram_X, despread = self._of_X(at.X)
+        gram_X, despread = self.on_X.of(at.X, self._work_on_X)
         matrix = self.gamma.for_A(of_G.B, gram_X)
         rhs = (despread * of_G.conjugate).sum((1, 2))
         return NormalEquations.of(matrix, rhs, self.energy, at.A)
 
     def for_X(self, at: Factors, of_G: ProductsOfG) -> NormalEquations:
         """Equation (56): rhs[t,m] = Σ Z[m,t,i,r,n]·conj(A[r,n]·G[i,n,m])."""
-        trials, M_T, T, _, M_R, N = self.Z.shape
-        conj_A = conj(at.A)
-        matrix = self.gamma.for_X(of_G.B, self.gamma.gram(at.A, conj_A))
-        conj_cascade = of_G.conjugate * conj_A.view(trials, 1, 1, M_R, N)
+        trials, M_T, T = self.Z.shape[:3]
+        gram_A, conj_A = self.on_A.of(at.A, self._work_on_A)
+        matrix = self.gamma.for_X(of_G.B, gram_A)
+        conj_cascade = of_G.conjugate * conj_A
         rhs = row_times(conj_cascade.reshape(trials * M_T, 1, -1), self.Z.view(trials * M_T, T, -1).mT)
         return NormalEquations.of(matrix, rhs.view(trials, M_T, T).mT, self.energy, at.X)
 
     def for_G(self, at: Factors) -> NormalEquations:
         """Equation (57): rhs[i,(m,n)] = Σ Z[m,t,i,r,n]·conj(X[t,m]·A[r,n])."""
-        trials, M_R, N = at.A.shape
-        conj_A = conj(at.A)
-        gram_X, despread = self._of_X(at.X)
-        matrix = self.gamma.for_G(self.gamma.gram(at.A, conj_A), gram_X)
-        rhs = (despread * conj_A.view(trials, 1, 1, M_R, N)).sum(3)
+        gram_A, conj_A = self.on_A.of(at.A, self._work_on_A)
+        gram_X, despread = self.on_X.of(at.X, self._work_on_X)
+        matrix = self.gamma.for_G(gram_A, gram_X)
+        rhs = (despread * conj_A).sum(3)
         return NormalEquations.of(matrix, rhs.transpose(1, 2).flatten(2), self.energy, at.G)
 
     def gauss_newton_matrix(self, at: Factors, known_rows: int) -> GaussNewtonMatrix:
         return GaussNewtonMatrix.of(self.gamma.blocks, at, known_rows)
 
-    def _of_X(self, X: FactorX) -> tuple[Tensor, Complex[Tensor, "trials M_T I M_R N"]]:
+    def _work_on_A(self, A: FactorA) -> tuple[Tensor, Complex[Tensor, "trials 1 1 M_R N"]]:
+        """gram(A), and conj(A) in the layout of Z."""
+        trials, M_R, N = A.shape
+        conj_A = conj(A)
+        return self.gamma.gram(A, conj_A), conj_A.view(trials, 1, 1, M_R, N)
+
+    def _work_on_X(self, X: FactorX) -> tuple[Tensor, Complex[Tensor, "trials M_T I M_R N"]]:
         """gram(X), and Z with the symbols removed: Σ_t Z[m,t,i,r,n]·conj(X[t,m])."""
         trials, M_T, T, I, M_R, N = self.Z.shape
         conj_X = conj(X)
@@ -228,7 +241,7 @@ class Psi(NamedTuple):
         _, I, K, M_R, T = Y.shape
         rows = Y.permute(0, 4, 1, 3, 2).flatten(1, 3)  # one for each slot, frame and antenna
         Z = (rows @ self.conjugate.squeeze(0)).unflatten(1, (T, I, M_R))
-        return Correlation(self.gamma, by_stream(Z, self.gamma.streams), energy(rows, 2), K)
+        return Correlation(self.gamma, by_stream(Z, self.gamma.streams), energy(rows, 2), K, Latest(), Latest())
 
     def signal(self, at: Factors) -> Signal:
         trials, I, M_T, N = at.streams.shape

@@ -64,8 +64,9 @@ def reference(X: FactorX, pilots: Pilots) -> StreamScales:
 
 def pin(factors: Factors, pilots: Pilots) -> Factors:
     """Move each stream's scale from X into G, so that the known rows of X are the pilots. The signal stays the same."""
-    scale = reference(factors.X, pilots)
-    data = factors.X[:, pilots.shape[1] :] * scale.reciprocal()
+    X, known = factors.X, pilots.shape[1]
+    scale = reference(X, pilots)
+    data = X.narrow(1, known, X.shape[1] - known) * scale.reciprocal()
     return with_data(factors, pilots, data, scale)
 
 

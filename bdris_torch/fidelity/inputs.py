@@ -11,7 +11,7 @@ from torch import Tensor
 from bdris_torch.algebra import as_complex
 from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity.factors import Factors, side_by_side
-from bdris_torch.modes import readable
+from bdris_torch.modes import memoised, readable
 from bdris_torch.system.design import Design, Scattering, map_stacks
 from bdris_torch.system.dimensions import System
 
@@ -72,7 +72,12 @@ def sizes_for(design: Design, **sizes: int) -> System:
         return BlockwiseSizes(Q=design.scales, run=design.N // design.parts, own_entries=own, **known | sizes)
     if design.fresh_symbols:
         return BlockwiseSizes(Q=design.N, run=1, own_entries=0, **known | sizes)
-    return System(Q=1, **known | sizes)
+    return _papers_sizes(**known | sizes)
+
+
+@memoised
+def _papers_sizes(**sizes: Any) -> System:
+    return System(Q=1, **sizes)
 
 
 def per_trial(value: Tensor, name: str, leading: torch.Size, axes: int) -> Tensor:

@@ -12,6 +12,7 @@ from bdris_torch.fidelity.correlation import Psi
 from bdris_torch.fidelity.inputs import is_shared
 from bdris_torch.fidelity.interface import Operator
 from bdris_torch.fidelity.surfaces import Matrices, Rotations
+from bdris_torch.modes import by_value
 from bdris_torch.shapes import Numbers
 from bdris_torch.system.design import Design, Scattering, segments
 
@@ -59,7 +60,10 @@ def _unit_surface(design: Design) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _unit_W(design: Design) -> tuple[Tensor, Tensor, Tensor]:
-    return normalise(design.W.reshape(-1, design.K, design.M_T))
+    return _normalised_once(design.W.reshape(-1, design.K, design.M_T))
+
+
+_normalised_once = by_value(normalise)
 
 
 def _rotating(design: Design, P: Tensor, W: Tensor) -> Psi | BlockOperator:

@@ -11,12 +11,12 @@ from bdris_torch.fidelity.factors import Factors, rebalanced
 from bdris_torch.fidelity.inputs import chunks
 from bdris_torch.fidelity.interface import Fidelity, Operator
 from bdris_torch.fidelity.noise import noise_level, spare_slots
-from bdris_torch.fidelity.problem import Problem
+from bdris_torch.fidelity.problem import Problem, residual_at
 from bdris_torch.modes import eager
 from bdris_torch.receivers.arguments import Hints, Trials
 from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Estimate
 from bdris_torch.shapes import Flags, Numbers, Signal, Weights
-from bdris_torch.solvers.loop import Solution
+from bdris_torch.solvers.loop import KnownResidual, Solution
 from bdris_torch.solvers.stopping import Budget
 from bdris_torch.solvers.views import channel_view, symbol_view
 from bdris_torch.system.design import Design, Scattering
@@ -138,7 +138,7 @@ def scaled_back(plan: Plan, chunk: Scaled, solution: Solution) -> Estimate:
     problem, s = chunk.problem, chunk.problem.system
     at, ok = _finite(solution.factors, problem.usable & ~solution.failed, problem.fidelity.scales, plan.converges)
     failed = ~ok
-    residual = _residual(chunk, at, plan.converges)
+    residual = _residual(chunk, at, solution.known_residual, plan.converges)
     bad_fit = ok & (residual > chunk.limit)
     noise_var = chunk.given_noise
     if noise_var is None:
@@ -186,12 +186,14 @@ def _size(at: Factors) -> Numbers:
     return (at.A.sum((1, 2)) + at.X.sum((1, 2)) + at.G.sum((1, 2))).detach().abs()
 
 
-def _residual(chunk: Scaled, at: Factors, may_read: bool) -> Numbers:
-    """The residual energy. The normal equations give it quickly, but lose its digits if it is small."""
+def _residual(chunk: Scaled, at: Factors, known: KnownResidual | None, may_read: bool) -> Numbers:
+    """The residual energy. The sweeps or the normal equations give it quickly, but lose its digits if it is small."""
     if may_read:
-        equations = chunk.problem.fidelity.for_G(at)
-        residual = equations.residual()
-        if (residual > 3e-3 * equations.constant).all():
+        if known is not None and known.factors is at and not torch.is_grad_enabled():
+            residual = known.energy
+        else:
+            residual = residual_at(chunk.problem, at)
+        if (residual > 3e-3 * chunk.problem.fidelity.energy).all():
             return residual
     order = (0, 4, 1, 3, 2)  # that in which the fitted signal lies in memory
     return energy(chunk.operator.signal(at).permute(order) - chunk.Y.permute(order), 4)

@@ -51,6 +51,8 @@ def by_layer(modules: nn.ModuleDict) -> dict[str, list[nn.Module | None]]:
 
 def check_modules(priors: nn.ModuleDict, updates: nn.ModuleDict, s: System) -> None:
     """Refuse a built-in prior that does not suit the sizes of a signal, or whose solve is to be iterative."""
+    if not priors:
+        return
     iterative = {place for place, row in by_layer(updates).items() if any(isinstance(x, IterativeSolve) for x in row)}
     for place, row in by_layer(priors).items():
         for prior in row:

@@ -14,7 +14,7 @@ from bdris_torch.fidelity.correlation import Psi
 from bdris_torch.fidelity.inputs import flat, is_same_for_all, is_shared, trials_of
 from bdris_torch.fidelity.operators import UnitOperator, operator_of
 from bdris_torch.fidelity.problem import Static
-from bdris_torch.modes import eager, readable
+from bdris_torch.modes import by_value, eager, readable
 from bdris_torch.system.design import Design
 
 SINGULAR = "S is singular or not finite, so H cannot be recovered from H·S. Check S."
@@ -87,6 +87,7 @@ def _prepare(design: Design, requirements: Requirements | None) -> Prepared:
     return Prepared(design, static, regular, unit, distinct=overlap < 0.7)
 
 
+@by_value
 def _inverted(S: Tensor) -> tuple[Tensor, Bool[Tensor, ""]]:
     """S⁻¹, and whether the condition number ‖S‖·‖S⁻¹‖ leaves it three correct digits."""
     inverse, info = torch.linalg.inv_ex(S)

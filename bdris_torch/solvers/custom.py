@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from bdris_torch.algebra import conj, power
 from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity.equations import NormalEquations
 from bdris_torch.solvers.sweep import Context, Update, Updater
@@ -90,6 +91,8 @@ class Equations:
     def _update_to(self, value: Tensor) -> Update:
         """The update that ends at this value. If that is `solve()`, it is the built-in one to the last bit."""
         difference = self._view.hide(self._view.from_manual(value - self._shown))
+        if self._view.name == "X":
+            difference = _keeping_known_rows(difference, self._context.problem.pilots)
         if self._update is None:
             return Update(self._equations, difference)
         return self._update.with_change(self._update.change + difference)
@@ -113,6 +116,15 @@ class Custom:
 
 class IterativeSolve(nn.Module):
     """Stands in a receiver's `updates` for the name "iterative". The schedule puts an `Iterative` rule in its place."""
+
+
+def _keeping_known_rows(change: Tensor, pilots: Tensor) -> Tensor:
+    """The nearest change of X under which its known rows stay the pilots times one scale for each stream."""
+    known = pilots.shape[1]
+    if known == 1:
+        return change
+    scale = (change[:, :known] * conj(pilots)).sum(1, keepdim=True) / power(pilots).sum(1, keepdim=True)
+    return torch.cat([scale * pilots, change[:, known:]], dim=1)
 
 
 def call_module(module: nn.Module, role: str, call: str, like: Tensor, *arguments: object) -> Tensor:

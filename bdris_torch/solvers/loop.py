@@ -33,12 +33,20 @@ class Solver(Protocol):
         """The factors that a last state stands for."""
 
 
+class KnownResidual(NamedTuple):
+    """The residual energy of some factors, as their last sweep found it. It has no derivatives."""
+
+    factors: Factors
+    energy: Numbers
+
+
 class Solution(NamedTuple):
     """A solver's answer to a `Problem`.
 
     Attributes:
         reference: the gain that the alphabet took out of each stream, if it was used.
         freedom: the share of the unknowns that priors left free to follow the noise, if there are priors.
+        known_residual: if the sweeps gave one. It holds only while its factors are the very ones of this solution.
     """
 
     factors: Factors
@@ -47,6 +55,7 @@ class Solution(NamedTuple):
     failed: Flags
     reference: Tensor | None = None
     freedom: Numbers | None = None
+    known_residual: KnownResidual | None = None
 
     def followed_by(self, later: "Solution") -> "Solution":
         """The outcome of a later run that started from this one."""
@@ -54,13 +63,19 @@ class Solution(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """Where each trial stands. `decrease` is the size of the change of its cost in the last sweep that was judged."""
+    """Where each trial stands.
+
+    Attributes:
+        decrease: the size of the change of its cost in the last sweep that was judged.
+        residual: its residual energy after that sweep, if the sweep could tell.
+    """
 
     state: Any
     iterations: Counts
     converged: Flags
     ok: Flags
     decrease: Numbers
+    residual: Numbers | None = None
 
 
 @dataclass(frozen=True)
@@ -93,7 +108,8 @@ class Loop:
         else:
             progress = self._unroll(solver, problem, progress, range(first, first + self.layers))
         factors = solver.finish(problem, progress.state)
-        return Solution(factors, progress.iterations, progress.converged, ~progress.ok)
+        known = None if progress.residual is None else KnownResidual(factors, progress.residual)
+        return Solution(factors, progress.iterations, progress.converged, ~progress.ok, known_residual=known)
 
     def _unroll(self, solver: Solver, problem: Problem[Any], progress: Progress, layers: range) -> Progress:
         """A fixed number of sweeps. Only the last two are judged, which is enough to tell `converged`."""
@@ -141,13 +157,15 @@ class Loop:
     def _judged(self, sweep: Sweep, before: Progress) -> Progress:
         """The progress after this sweep. A decrease that is mere rounding counts as converged under any criterion."""
         with torch.no_grad():
-            decrease = sweep.decrease().detach().abs()
+            signed_decrease = sweep.decrease()
+            decrease = signed_decrease.abs()
+            residual = sweep.context.residual - signed_decrease if sweep.exact_decrease else None
             energy = sweep.context.problem.fidelity.energy
             rounding = energy * (100 * torch.finfo(energy.dtype).eps) ** 2
             limit = sweep.criterion.limit(sweep.context, decrease / before.decrease, self.tol)
             converged = decrease < limit.fmax(rounding)
             ok = sweep.worked(before.ok) & (decrease < torch.inf)
-        return Progress(sweep.state, before.iterations + 1, converged, ok, decrease)
+        return Progress(sweep.state, before.iterations + 1, converged, ok, decrease, residual)
 
 
 class Roster:

@@ -107,7 +107,8 @@ class Search(NamedTuple):
 
     def _descend(self, problem: Problem[Fidelity], at: Factors, ridge: float, sweeps: Counts) -> Solution:
         loop = Loop(tol=self.tol, max_sweeps=self._steps(problem))
-        return loop.run(_solver(problem, ridge, 1e-4), problem, at, Remaining(sweeps))
+        solution = loop.run(_solver(problem, ridge, 1e-4), problem, at, Remaining(sweeps))
+        return solution._replace(known_residual=None)  # so that all descents give solutions of one shape
 
     def _steps(self, problem: Problem[Fidelity]) -> int:
         return 10 * STEPS if _is_large(problem) else STEPS

@@ -50,6 +50,11 @@ class Layer(NamedTuple):
     criterion: Criterion = StrictStop()
     penalty: float = 0.0
 
+    @property
+    def exact_decrease(self) -> bool:
+        """Whether the updates alone change the cost, and X is returned as they leave it."""
+        return not self.joint and not self.penalty and not isinstance(self.X, WithSymbolPrior)
+
 
 class Schedule(NamedTuple):
     """The layers of a run. The last one repeats for ever."""

@@ -175,12 +175,15 @@ class Sweep(NamedTuple):
         context: from before it.
         steps: all that changed the cost.
         criterion: by which it is to be judged.
+        exact_decrease: whether its decrease is exactly that of the residual energy. The final residual of a run then
+            needs no equations of its own, which saves a twentieth of the time.
     """
 
     state: Any
     context: Context
     steps: Sequence[Step]
     criterion: Criterion
+    exact_decrease: bool = False
 
     def decrease(self) -> Numbers:
         """That of the cost: the residual energy, plus the penalty of any ridge."""

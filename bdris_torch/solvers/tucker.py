@@ -38,7 +38,7 @@ class TuckerSolver(NamedTuple):
             state = State(joint.factors, state.memory)
             steps.append(joint)
         steps.append(PenaltyChange(layer.penalty, context, before.channels, state.factors.channels))
-        return Sweep(state, context, steps, layer.criterion)
+        return Sweep(state, context, steps, layer.criterion, layer.exact_decrease)
 
     def finish(self, problem: Problem[Fidelity], state: State) -> Factors:
         """The X that is returned is the one from before any decisions, so that its errors are still Gaussian."""
