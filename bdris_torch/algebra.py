@@ -1,13 +1,14 @@
 """Products, norms and leading vectors of batches of complex matrices. Nothing here reads the device."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.modes import Ways, eager, memoised, with_backward
+from bdris_torch.modes import eager, memoised
 
 
 def as_complex(value: object, name: str) -> Tensor:
@@ -68,7 +69,6 @@ def energy(x: Tensor, axes: int = 1) -> Tensor:
     return _squared_norm(pairs(x).flatten(-axes - 1))
 
 
-@with_backward(lambda grad, parts: (lambda: parts * (grad + grad).unsqueeze(-1),))
 def _squared_norm(parts: Tensor) -> Tensor:
     return torch.linalg.vector_norm(parts, dim=-1).square()
 
@@ -83,18 +83,31 @@ def gram(x: Tensor) -> Tensor:
     return torch.bmm(x.mT, conj(x)) if x.ndim == 3 else x.mT @ conj(x)
 
 
-def _row_times_backward(grad: Tensor, row: Tensor, matrix: Tensor) -> Ways:
-    """Torch's own conjugates the whole matrix, and gives a transposed one a gradient in the wrong order."""
-    return (
-        lambda: conj(conj(grad).bmm(matrix.mT)),
-        lambda: row.mH * grad if matrix.is_contiguous() else (row.conj() * grad.mT).mT,
-    )
-
-
-@with_backward(_row_times_backward)
 def row_times(row: Tensor, matrix: Tensor) -> Tensor:
     """row·matrix, for one row (trials, 1, n) and a large matrix (trials, n, m)."""
+    if torch.is_grad_enabled() and eager():
+        return _RowTimes.apply(row, matrix)
     return row.bmm(matrix)
+
+
+class _RowTimes(torch.autograd.Function):
+    """Torch's own backward pass conjugates the whole matrix, and gives a transposed one a gradient in the wrong order
+    in memory. Avoiding both saves an eighth of a training step."""
+
+    @staticmethod
+    def forward(ctx: Any, row: Tensor, matrix: Tensor) -> Tensor:
+        ctx.save_for_backward(row, matrix)
+        return row.bmm(matrix)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        row, matrix = ctx.saved_tensors
+        of_row = of_matrix = None
+        if ctx.needs_input_grad[0]:
+            of_row = conj(conj(grad).bmm(matrix.mT))
+        if ctx.needs_input_grad[1]:
+            of_matrix = row.mH * grad if matrix.is_contiguous() else (row.conj() * grad.mT).mT
+        return of_row, of_matrix
 
 
 def times(fresh: Tensor, other: Tensor) -> Tensor:

@@ -14,8 +14,6 @@ from torch.compiler import is_compiling
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-Ways = tuple[Callable[[], Tensor], ...]
-Backward = Callable[..., Ways]
 
 
 def eager() -> bool:
@@ -27,33 +25,6 @@ def eager() -> bool:
 def readable(x: Tensor) -> bool:
     """Whether Python can be told the values of x."""
     return not (is_compiling() or _are_functorch_transforms_active() or x.is_meta)
-
-
-def with_backward(backward: Backward) -> Callable[[Callable[..., Tensor]], Callable[..., Tensor]]:
-    """Give a function of tensors a quicker backward pass than autograd finds, for use in an eager call.
-
-    `backward(grad, *inputs)` returns, for each input, a way to compute its gradient. Those that are wanted are called.
-    """
-
-    def decorate(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-        class Quick(torch.autograd.Function):
-            @staticmethod
-            def forward(ctx: Any, *inputs: Tensor) -> Tensor:
-                ctx.save_for_backward(*inputs)
-                return function(*inputs)
-
-            @staticmethod
-            def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-                ways = zip(backward(grad, *ctx.saved_tensors), ctx.needs_input_grad, strict=True)
-                return tuple([way() if wanted else None for way, wanted in ways])
-
-        @wraps(function)
-        def call(*inputs: Tensor) -> Tensor:
-            return Quick.apply(*inputs) if torch.is_grad_enabled() and eager() else function(*inputs)
-
-        return call
-
-    return decorate
 
 
 def memoised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
