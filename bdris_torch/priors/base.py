@@ -81,6 +81,7 @@ class Prior(nn.Module):
 
         Args:
             samples: a stack of H, (count, M_R, N), or of G, (count, N, M_T). Their overall scale does not matter.
+                A prior fitted to the G of single users serves any number of such users, each at its own power.
             held_out: other samples, which show how far to trust the first. By default the last tenth of those,
                 after a shuffle if their order is not random, as when they are stored area by area.
         """
@@ -136,8 +137,28 @@ class Prior(nn.Module):
         """The covariance between the elements: E[xᴴ·x] for one antenna's row x of H or of Gᵀ. None if unknown."""
         return None
 
+    def covariance_root(self) -> Complex[Tensor, "side side"] | None:
+        """R such that w·R, for a white w, has the covariance of a flattened draw. None stands for the identity."""
+        return None
+
+    def antennas_of_user(self, N: int) -> int | None:
+        """How many columns of G it describes, on a surface of N elements. None if it takes any number."""
+        return None
+
+    def shape_of_draw(self, name: str, shape: tuple[int, int]) -> tuple[int, int]:
+        """The shape of H or of G. If G has a multiple of this prior's columns, it is that of one user's part of G."""
+        if name == "H":
+            return shape
+        N, M_T = shape
+        antennas = self.antennas_of_user(N)
+        if not antennas or M_T % antennas:
+            return shape
+        if self._sample_shape not in (None, (N, antennas)):  # it was fitted to another channel, as `check` will say
+            return shape
+        return N, antennas
+
     def check(self, name: str, shape: tuple[int, int]) -> None:
-        """Refuse to stand for a channel of this name and shape, if it cannot."""
+        """Refuse to stand for a channel of this name, whose draws have this shape, if it cannot."""
         rows, columns = shape
         if rows != columns and self._sample_shape == (columns, rows):
             raise BdrisError(

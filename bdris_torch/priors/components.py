@@ -95,6 +95,14 @@ class Components(NamedTuple):
             return moment
         return moment + self.floor * identity_like(moment)
 
+    def covariance(self) -> Complex[Tensor, "side side"]:
+        """E[xᴴ·x] of a flattened draw x."""
+        weighted_roots = (self.roots * self.logits.softmax(0).sqrt()[:, None, None]).flatten(0, 1)
+        moment = conj(weighted_roots).mT @ weighted_roots
+        if self.floor is None:
+            return moment
+        return moment + self.floor * identity_like(moment)
+
     def sample(self, count: int, random: Random) -> Complex[Tensor, "count side"]:
         """Flattened draws: a component for each, and then w·R + √floor·z."""
         roots, floor, logits = self.to(torch.empty(0, dtype=random.dtype, device=random.device))
@@ -156,7 +164,7 @@ def _solve_each(matrices: Tensor, targets: Tensor, noise: Tensor) -> tuple[Tenso
         The coefficients (components, trials, draws, rank), that logarithm (components, trials, draws), and whether
         all of a trial's matrices could be factorised.
     """
-    factor, ok = cholesky(matrices, noise + _rounding(matrices))
+    factor, ok = cholesky(matrices, noise + rounding_of(matrices))
     inverse = inverse_factor(factor)
     half_solved = targets @ conj(inverse).mT
     log_determinant = 2 * diagonal(factor).log().sum(-1)
@@ -184,7 +192,7 @@ def _error_covariance(matrices: Tensor, roots: Tensor, likelihood: Likelihood, d
     return conj(left).mT @ right * (noise * draws_per_matrix)
 
 
-def _rounding(matrix: Tensor) -> Tensor:
+def rounding_of(matrix: Tensor) -> Tensor:
     """A shift of the diagonal that outweighs the rounding errors of a positive semidefinite matrix."""
     level = diagonal(matrix).mean(-1, keepdim=True)
     return positive(8 * math.sqrt(matrix.shape[-1]) * torch.finfo(level.dtype).eps * level)
@@ -213,7 +221,7 @@ class _WithoutFloor(NamedTuple):
     @staticmethod
     def of(likelihood: Likelihood, floor: Tensor) -> "_WithoutFloor":
         identity = identity_like(likelihood.matrix)
-        rounding = _rounding(likelihood.matrix)
+        rounding = rounding_of(likelihood.matrix)
         matrix = likelihood.matrix + rounding * identity
         ridge = torch.maximum(likelihood.noise / floor, 10 * rounding)  # λ, kept above rounding if there is no noise
         inverse, ok = solve_hermitian(matrix, identity, ridge)

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor, nn
 
+from bdris_torch.algebra import conj
 from bdris_torch.errors import BdrisError
 from bdris_torch.priors.base import Likelihood, Posterior, Prior
-from bdris_torch.priors.components import Components
+from bdris_torch.priors.components import Components, rounding_of
 from bdris_torch.priors.kronecker import Kronecker
+from bdris_torch.solves import cholesky
 from bdris_torch.system.randomness import Random
 
 
@@ -48,6 +50,16 @@ class Density(Prior):
     def across_surface(self, name: str, shape: tuple[int, int]) -> Tensor:
         return self.distribution().across_surface(name, shape)
 
+    def covariance_root(self) -> Tensor:
+        covariance = self.distribution().covariance()
+        factor, _ = cholesky(covariance, rounding_of(covariance))
+        return conj(factor).mT
+
+    def antennas_of_user(self, N: int) -> int | None:
+        if not self.fitted or self.side % N:
+            return None
+        return self.side // N
+
     def sample(self, count: int, random: Random) -> Tensor:
         """Flattened draws, (count, side)."""
         return self.distribution().sample(count, random)
@@ -62,7 +74,7 @@ class Density(Prior):
         if self.side != shape[0] * shape[1]:
             raise BdrisError(
                 f"The covariance of {name} has side {self.side}, but this signal's {name} is {shape[0]}×{shape[1]}"
-                f" and needs {shape[0] * shape[1]}. Give covariances of these channels."
+                f" and needs {shape[0] * shape[1]}. Give covariances of these channels, or for G those of one user."
             )
 
     def _hold(self, root: Tensor, **others: Tensor) -> None:

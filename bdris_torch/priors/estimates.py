@@ -113,7 +113,12 @@ def _group_means(by_element: Tensor, groups: int) -> Tensor:
 
 
 class FromPriors:
-    """A channel model that draws H, and each frame's G, from priors, and scales every draw to unit mean power."""
+    """A channel model that draws H, and each frame's G, from priors, and scales every draw to unit mean power.
+
+    A prior of one user's G is drawn for each user.
+    """
+
+    draws_users = True
 
     def __init__(self, H: Density, G: Density) -> None:
         self.H, self.G = H, G
@@ -121,10 +126,12 @@ class FromPriors:
     @torch.no_grad()
     def __call__(self, s: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
         self.H.check("H", (s.M_R, s.N))
-        self.G.check("G", (s.N, s.M_T))
+        shape = self.G.shape_of_draw("G", (s.N, s.M_T))
+        self.G.check("G", shape)
         H = _each_at_unit_power(self.H.sample(trials, random))
-        G = _each_at_unit_power(self.G.sample(trials * s.I, random))
-        return H.view(trials, s.M_R, s.N), G.view(trials, s.I, s.N, s.M_T)
+        G = _each_at_unit_power(self.G.sample(trials * s.I * s.M_T // shape[1], random))
+        users_side_by_side = G.view(trials, s.I, -1, *shape).transpose(-3, -2).flatten(-2)
+        return H.view(trials, s.M_R, s.N), users_side_by_side
 
 
 def _each_at_unit_power(draws: Complex[Tensor, "count side"]) -> Complex[Tensor, "count side"]:

@@ -64,6 +64,11 @@ class Kronecker(NamedTuple):
             surface, antennas = self.left, self.right
         return surface_moment(surface.unsqueeze(1), "H") * energy(antennas).mean()
 
+    def covariance(self) -> Complex[Tensor, "side side"]:
+        """E[xᴴ·x] of a flattened draw x."""
+        of_rows, of_columns = (conj(root).mT @ root for root in self)
+        return kronecker(of_rows.unsqueeze(0), of_columns.unsqueeze(0))[0]
+
     def sample(self, count: int, random: Random) -> Complex[Tensor, "count side"]:
         """Flattened draws."""
         Z = random.normal(count, len(self.left), len(self.right))

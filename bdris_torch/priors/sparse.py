@@ -34,7 +34,9 @@ class SparsePrior(Prior):
         paths: the most that it looks for.
         surface: the position of each element in half-wavelengths, (N, 1 to 3 coordinates). By default that of the
             channel models: a plane as nearly square as N allows, numbered along its rows.
-        antennas: likewise for the receiver's antennas (H) or the sender's (G). By default a line.
+        antennas: likewise for the receiver's antennas (H) or the sender's (G). By default a line. With several users
+            give those of one user, such as [[0]] for a single antenna, or `fit` it to single users. Each user then
+            has `paths` of its own.
         trainable: make the threshold for keeping a path a parameter.
     """
 
@@ -78,6 +80,13 @@ class SparsePrior(Prior):
         if name == "H":
             return moments[rows:, rows:]
         return moments[:rows, :rows]
+
+    def antennas_of_user(self, N: int) -> int | None:
+        if self.fitted:
+            return max(0, len(self.moments) - N)
+        if self.antennas is not None:
+            return len(self.antennas)
+        return None
 
     def check(self, name: str, shape: tuple[int, int]) -> None:
         super().check(name, shape)

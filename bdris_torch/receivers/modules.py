@@ -58,7 +58,8 @@ def check_modules(priors: nn.ModuleDict, updates: nn.ModuleDict, s: System) -> N
         for prior in row:
             if not isinstance(prior, Prior):
                 continue
-            prior.check(place, (s.M_R, s.N) if place == "H" else (s.N, s.M_T))
+            shape = (s.M_R, s.N) if place == "H" else (s.N, s.M_T)
+            prior.check(place, prior.shape_of_draw(place, shape))
             if place in iterative:
                 raise BdrisError(
                     f"The {type(prior).__name__} for {place} solves that step itself, exactly, so the update of "

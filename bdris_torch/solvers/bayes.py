@@ -16,6 +16,7 @@ from bdris_torch.fidelity.equations import NormalEquations
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.priors.base import Likelihood, Posterior, Prior
 from bdris_torch.priors.density import Density
+from bdris_torch.priors.users import joint_posterior, to_users
 from bdris_torch.shapes import Flags, Numbers, Rows, Weights
 from bdris_torch.solvers.sweep import Context, Memory, State, Update
 from bdris_torch.solvers.views import ChannelView, channel_view
@@ -130,7 +131,7 @@ class VariationalBayes:
             gain = energy(X, 2) * (problem.fidelity.blocks / X.shape[-1])
             matrix = _plus_diagonal(matrix, other_variance * gain.view(-1, 1, 1))
         likelihood = _likelihood(view, matrix, equations.rhs, self.assumed.variance(context), amplitude)
-        posterior = self.prior.posterior(likelihood)
+        posterior = joint_posterior(self.prior, likelihood)
 
         inflation = torch.zeros_like(likelihood.noise)
         if self.inflate:
@@ -149,12 +150,15 @@ def posterior_of(
 ) -> ChannelPosterior:
     """The posterior of a channel of this amplitude, given its equations and this noise variance."""
     likelihood = _likelihood(view, equations.matrix.full, equations.rhs, noise, amplitude)
-    return ChannelPosterior(prior.posterior(likelihood), view, amplitude, torch.zeros_like(likelihood.noise))
+    return ChannelPosterior(joint_posterior(prior, likelihood), view, amplitude, torch.zeros_like(likelihood.noise))
 
 
 def gaussian_penalty(prior: Density, channel: str, x: Rows, problem: Problem, noise: Numbers) -> Numbers:
     """σ²·x·R⁻¹·xᴴ: what a Gaussian prior on the channel x adds to the residual energy, as `PosteriorMean` weighs it."""
-    rows = channel_view(channel, problem).show(x / usual_amplitude(channel, problem, noise))
+    view = channel_view(channel, problem)
+    rows = view.show(x / usual_amplitude(channel, problem, noise))
+    if channel == "G":
+        rows = to_users(rows, prior.shape_of_draw(channel, view.shape))
     draws = rows.reshape(len(x), 1, -1, prior.side)
     return noise * energy(prior.distribution().to(x).whiten(draws, 0.0), 3)
 

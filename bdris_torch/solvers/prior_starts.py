@@ -24,7 +24,9 @@ def surface_covariances(problem: Problem[Any], for_H: nn.Module | None, for_G: n
     covariances = []
     for channel, prior in (("H", for_H), ("G", for_G)):
         view = channel_view(channel, problem)
-        known = prior.across_surface(channel, view.shape) if isinstance(prior, Prior) else None
+        known = None
+        if isinstance(prior, Prior):
+            known = prior.across_surface(channel, prior.shape_of_draw(channel, view.shape))
         if known is None:
             covariances.append(identity_like(problem.static.S))
         else:
