@@ -12,6 +12,7 @@ from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.signal import require_static_of_trials
 from bdris_torch.system.structure import require_groups
 from bdris_torch.system.symbols import Constellation
+from bdris_torch.system.users import by_user
 
 
 class HasChannels(Protocol):
@@ -34,21 +35,28 @@ def nmse(estimate: Tensor, truth: Tensor, axes: int) -> Tensor:
     return energy(estimate - truth, axes) / energy(truth, axes)
 
 
-def cascade_nmse(estimate: HasChannels, truth: HasChannels, S: Tensor | Design) -> Tensor:
+def cascade_nmse(estimate: HasChannels, truth: HasChannels, S: Tensor | Design, *, users: int | None = None) -> Tensor:
     """The headline metric: NMSE of (H·S)[r,n]·G[i,n,m]. The data determine it, so it needs no alignment.
 
     S is the design's static matrix, (N, N) or one for each trial, or the design. A symmetric design has Sᵀ·G for G,
     so give it whole unless the truth is a `Batch`.
+
+    Given `users`, the result has a last axis with each user's NMSE, which is relative to that user's own channel.
     """
     ours, true = _comparable(estimate, truth)
     static = _Static.of(S, truth, ours.H)
-    return composite_nmse(static.absorbed(ours), static.absorbed(true), groups=true.H.shape[-1])
+    return composite_nmse(static.absorbed(ours), static.absorbed(true), groups=true.H.shape[-1], users=users)
 
 
-def composite_nmse(estimate: HasChannels, truth: HasChannels, groups: int) -> Tensor:
-    """NMSE of G_qᵀ ⊗ H_q over all groups and frames, with no alignment. Under S·diag(p) it needs calibration."""
+def composite_nmse(estimate: HasChannels, truth: HasChannels, groups: int, *, users: int | None = None) -> Tensor:
+    """NMSE of G_qᵀ ⊗ H_q over all groups and frames, with no alignment. Under S·diag(p) it needs calibration.
+
+    Given `users`, the result has a last axis with each user's NMSE.
+    """
     require_groups(truth.H.shape[-1], groups)
     ours, true = _comparable(estimate, truth)
+    if users is not None:
+        ours, true = _as_trials(ours, users), _as_trials(true, users)
     h, g = _by_group(ours, groups)
     true_h, true_g = _by_group(true, groups)
 
@@ -88,8 +96,14 @@ def align(estimate: HasChannels, truth: HasChannels, S: Tensor | Design) -> Chan
     return static.released(Channels(A * scale, G * (size / scale).unsqueeze(-1)))
 
 
-def symbol_errors(X: Tensor, truth: Tensor, modulation: str, pilot_rows: int = 1) -> tuple[Tensor, Tensor]:
-    """Wrong symbols and wrong bits after nearest-symbol decisions, the known rows left out."""
+def symbol_errors(
+    X: Tensor, truth: Tensor, modulation: str, pilot_rows: int = 1, *, users: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """Wrong symbols and wrong bits after nearest-symbol decisions, the known rows left out.
+
+    There is one count for each matrix (T, M_T), so fresh symbols give one for each frame or for each block. Given
+    `users`, the counts have a last axis with each user's.
+    """
     alphabet = Constellation(modulation)
     X = as_complex(X, "X")
     truth = as_complex(truth, "truth").to(X.device)
@@ -106,6 +120,8 @@ def symbol_errors(X: Tensor, truth: Tensor, modulation: str, pilot_rows: int = 1
             "the pilot_rows that were sent, and the estimate before the truth."
         )
     differences = alphabet.decide(X[..., pilot_rows:, :]) ^ alphabet.decide(sent)
+    if users is not None:
+        differences = by_user(differences, users).transpose(-3, -2)
     return (differences != 0).sum((-2, -1)), alphabet.to_bits(differences).sum((-3, -2, -1))
 
 
@@ -174,6 +190,11 @@ class _Static(NamedTuple):
         if self.symmetric:
             G = inverse.mT @ G
         return Channels(A @ inverse, G)
+
+
+def _as_trials(channels: Channels, users: int) -> Channels:
+    """Each user as a trial of its own: H (..., 1, M_R, N) and G (..., users, I, N, M_T / users)."""
+    return Channels(channels.H.unsqueeze(-3), by_user(channels.G, users).movedim(-2, -4))
 
 
 def _by_group(channels: HasChannels, groups: int) -> tuple[Tensor, Tensor]:
