@@ -15,8 +15,8 @@ from bdris_torch.system.dimensions import LIMITS, MAX_ENTRIES, System
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.structure import block_diagonal, has_groups, weak_parts
 
-PAPERS_FORM = ("random", "random_fixed", "dft", "chirp")
-SYMMETRIC = ("symmetric_random", "symmetric_dft", "symmetric_chirp")
+PAPERS_FORM = ("random", "random_fixed", "dft", "chirp", "dft_direct")
+SYMMETRIC = ("symmetric_random", "symmetric_dft", "symmetric_chirp", "symmetric_dft_direct")
 CIRCUITS = ("reciprocal", "tree", "band", *(f"band{width}" for width in range(3, 9)))
 DESIGNS = (*PAPERS_FORM, *SYMMETRIC, *CIRCUITS)
 RESERVED = ("best", "learned", "own")
@@ -42,11 +42,14 @@ def make_design(name: str, system: System | None = None, *, S0: str = "dft", see
     - "random" or "random_fixed", the paper's: P has uniform phases drawn from `seed`, and W[k,m] = ω^(km).
     - "dft", for K ≥ M_T·N: P[k,n] = ω^(kn) and W[k,m] = ω^(kmN), which makes Ψ orthogonal.
     - "chirp", for any K: P[k,n] = e^(2πj·kn/max(K,N)) and W[k,m] = e^(πj·k²m/K).
+    - "dft_direct", for a direct path and K ≥ M_T·(N + 1): P[k,n] = ω^(k(n+1)) and W[k,m] = ω^(km(N+1)), so that all
+      elements and the direct path are orthogonal. The blocks are shuffled by `seed`, since in their natural order a
+      frequency offset would turn each element into its neighbour.
 
     Designs that a lossless reciprocal circuit can realise:
 
-    - "symmetric_random", "symmetric_dft" and "symmetric_chirp": the same P and W in S·diag(P[k])·Sᵀ.
-      In a `Simulator` the first is one draw, like "random_fixed".
+    - "symmetric_random", "symmetric_dft", "symmetric_chirp" and "symmetric_dft_direct": the same P and W in
+      S·diag(P[k])·Sᵀ. In a `Simulator` the first is one draw, like "random_fixed".
     - "reciprocal": a random symmetric unitary matrix for each group in each block, and W[k,m] = ω^(km).
     - "tree", "band", and "band3" to "band8": random susceptances that join each element to 1, 2, or 3 to 8
       neighbours on either side within its group, and the same W.
@@ -131,11 +134,24 @@ def _rotations(name: str, system: System, random: Random) -> tuple[Tensor, Tenso
     k, n, m = torch.arange(K)[:, None], torch.arange(N), torch.arange(M_T)
     if name == "chirp":
         return roots_of_unity(k * n, max(K, N)), roots_of_unity(k * k * m, 2 * K)
+    if name == "dft_direct":
+        return _orthogonal_to_direct_path(system, random)
     if name != "dft":
         return random.phases(K, N), roots_of_unity(-k * m, K)
     if K < M_T * N:
         raise BdrisError(f"The dft design needs K ≥ M_T·N = {M_T * N}, but K={K}. Raise K, or use chirp.")
     return roots_of_unity(-k * n, K), roots_of_unity(-k * m * N, K)
+
+
+def _orthogonal_to_direct_path(system: System, random: Random) -> tuple[Tensor, Tensor]:
+    """The "dft" design of N + 1 elements without its first, whose constant phase is that of the direct path."""
+    K, N, M_T = system.K, system.N, system.M_T
+    if K < M_T * (N + 1):
+        raise BdrisError(
+            f"The dft_direct design needs K ≥ M_T·(N + 1) = {M_T * (N + 1)}, but K={K}. Raise K, or use random_fixed."
+        )
+    k = random.stream("order").uniform(K).argsort(stable=True)[:, None]
+    return roots_of_unity(-k * torch.arange(1, N + 1), K), roots_of_unity(-k * torch.arange(M_T) * (N + 1), K)
 
 
 def _circuit(name: str, system: System, random: Random) -> Design:

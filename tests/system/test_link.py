@@ -160,3 +160,25 @@ def test_a_bank_gives_each_user_another_of_its_matrices(users):
 def test_what_cannot_be_simulated_is_refused(make, words):
     with pytest.raises(bd.BdrisError, match=words):
         make()
+
+
+@pytest.mark.parametrize(("name", "K"), [("dft_direct", 20), ("dft_direct", 23), ("symmetric_dft_direct", 40)])
+def test_the_design_for_a_direct_path_is_orthogonal_to_it(name, K):
+    design = bd.make_design(name, bd.System(N=4, M_T=4, K=K))
+    with_direct_path = torch.cat([design.P, torch.ones(K, 1)], 1)
+    columns = (design.W[:, :, None] * with_direct_path[:, None, :]).flatten(1)
+    torch.testing.assert_close(columns.mH @ columns, K * torch.eye(20, dtype=columns.dtype))
+    with pytest.raises(bd.BdrisError, match="= 20, but K=19"):
+        bd.make_design(name, bd.System(N=4, M_T=4, K=19))
+
+
+@pytest.mark.parametrize(("name", "K"), [("chirp", 16), ("chirp", 32), ("symmetric_chirp", 24), ("reciprocal", 32)])
+def test_the_named_designs_serve_eight_users_as_well_as_random_phases(name, K):
+    def bound_and_error(design):
+        b = bd.Simulator(bd.System(M_T=8, users=8, K=K, T=8), design, snr_db=20, batch_size=4)[0]
+        error = bd.cascade_nmse(bd.Tucker()(*b[:4]), b, b.design)
+        return bd.crb(b.H, b.G, b.X, b.design, b.noise_var).mean(), error.mean()
+
+    (bound, error), (random_bound, _) = bound_and_error(name), bound_and_error("random_fixed")
+    assert bound < 1.2 * random_bound
+    assert error < 1.25 * bound
