@@ -70,7 +70,7 @@ def test_priors_on_both_channels_stand_in_for_blocks_under_either_name():
 def test_gains_do_not_make_the_streams_independent_users_and_the_manual_says_so():
     G = bd.Simulator(channel=bd.Geometric(paths=1), stream_gains_db=[0, -6], batch_size=2)[0].G
     assert (torch.linalg.matrix_rank(G, rtol=1e-4) == 1).all()
-    assert "not independent users" in bd.Simulator.__doc__
+    assert "makes no users" in bd.Simulator.__doc__
 
 
 def test_a_forced_run_hears_of_its_few_blocks_once():
