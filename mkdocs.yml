@@ -19,6 +19,7 @@ nav:
       - install.md
       - tutorial.md
   - How to:
+      - how-to/own-step.md
       - how-to/own-network.md
       - how-to/own-surface.md
       - how-to/own-captures.md

@@ -3,9 +3,11 @@
 A page's blocks run in order in one folder. A block that opens with `# file: NAME` is saved, not run.
 """
 
+import inspect
 import re
 import shlex
 import sys
+import textwrap
 from pathlib import Path
 
 import nbformat
@@ -18,6 +20,7 @@ import bdris_torch as bd
 from bdris_torch import registry
 from bdris_torch.experiments import sites
 from bdris_torch.experiments.evaluation import methods
+from bdris_torch.solvers.tucker import TuckerSolver
 from tests.literal import draw
 from tests.running import ROOT
 
@@ -75,6 +78,11 @@ def test_the_manual_lists_exactly_the_exported_names():
     section = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("## The public surface")[1]
     table = "".join(line for line in section.split("\n## ")[0].splitlines() if line.startswith("|"))
     assert sorted(re.findall(r"`(\w+)`", table)) == sorted(bd.__all__)
+
+
+def test_the_manual_shows_the_real_sweep():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    assert textwrap.dedent(inspect.getsource(TuckerSolver.step)) in page
 
 
 def code_cells(notebook):
