@@ -24,6 +24,7 @@ nav:
       - how-to/own-surface.md
       - how-to/own-captures.md
       - how-to/own-channels.md
+      - how-to/several-users.md
       - how-to/site.md
       - how-to/coded-link.md
       - how-to/experiments-from-python.md
@@ -72,7 +73,8 @@ plugins:
             filters:  # the second list is of names that only the package itself calls
               - "!^_"
               - "!^(STACKS|coupling_for|told|whole|learn_from|posterior|across_surface|check|distribution|sample|side|strongest|\
-                root|left_root|floor|logits|moments|shrinkage|freedom|reference|needs_receiver|loss_name|parameter_groups)$"
+                root|left_root|floor|logits|moments|shrinkage|freedom|reference|needs_receiver|loss_name|parameter_groups|\
+                require_fit|added|draws_users|covariance_root|antennas_of_user|shape_of_draw)$"
             heading_level: 3
             line_length: 90
             members_order: source

@@ -2,7 +2,7 @@
 system:
   N: null           # 16   elements of the surface
   M_R: null         # 4    receive antennas
-  M_T: null         # 2    transmit antennas
+  M_T: null         # 2    transmit antennas of all users together (2 for each user)
   I: null           # 2    frames
   K: null           # 32   blocks in a frame (N when training)
   T: null           # 4    symbol slots in a block
@@ -11,13 +11,14 @@ system:
   pilot_rows: null  # 1    known rows of X: rows of a DFT matrix, the first all ones
   fresh_symbols: null  # false; true: each frame carries its own X
   users: null       # 1    independent users, who share the M_T antennas equally
-# In the paper's form: random (new in each trial), random_fixed, dft, chirp. Reciprocal: symmetric_random,
-# symmetric_dft, symmetric_chirp; reciprocal; tree, band, band3 to band8.
+# In the paper's form: random (new in each trial), random_fixed, dft, chirp, dft_direct. Reciprocal: symmetric_random,
+# symmetric_dft, symmetric_chirp, symmetric_dft_direct; reciprocal; tree, band, band3 to band8.
 design: null        # one of those, a registered name, or a file. null: the model's, or random
 S0: dft             # static matrix of a group in a named design: dft, identity or random
 cal_blocks: 0       # calibration blocks to append, which leave one scale for each group
 noise: fixed        # fixed: variance N·M_T/SNR. per_trial: each trial's own signal power over SNR
-stream_gains_db: null  # a gain for each stream, as in [0,-20]. They stay one transmitter's, and share its paths
+user_gains_db: null # a power for each of system.users, as in [0,-20], on the surface's path and the direct one
+stream_gains_db: null  # a gain on each column of G. It makes no users: a user's antennas still share their paths
 
 # channel=rayleigh (spatial_correlation, frame_correlation), rician (also k_factor_db),
 # geometric (paths, frame_correlation) or bank. Set their options as in channel.paths=1.
@@ -38,7 +39,10 @@ hardware: null      # what receivers are told: known (the coupling and amplitude
 carrier_hz: null    # the frequency to read, if that file is a Touchstone file with several
 direct_link:
   gain_db: null     # its power relative to the reflected signal. null: none
-  off_blocks: 8     # blocks with the surface off, from which it is subtracted
+  off_blocks: 8     # blocks with the surface off, from which it is subtracted. 0 leaves it in, for receiver.direct
+offsets:            # the users' frequency offsets in radians a frame, for receiver.offsets. Give one of the two
+  largest: null     # each trial draws each user's from ±largest
+  fixed: null       # one for each user, as in [1.5,-2]
 
 seed: 0
 device: auto        # auto (CUDA if present), cpu, cuda, cuda:1, ...

@@ -15,7 +15,7 @@ receiver:
 design: random_fixed  # where P and W start
 captures: null      # a file of noisy captures, from which alone the priors and the channels to train on are learned
 learn: null         # any of step, ridge, momentum, decisions, P, W; also start, calibration, Theta. null: the first six
-loss: nmse          # nmse, mean_nmse, composite, symbols, residual; with no receiver in the loop, crb or coherence
+loss: nmse          # nmse, mean_nmse, stream_nmse, composite, symbols, residual; with no receiver, crb or coherence
 phase_bits: 0       # keep P on a grid of 2^bits phases. 0: no grid
 W_limit: modulus    # modulus: every |W| is one. power: only their mean square
 known_noise: true   # tell the receiver the noise variance; false has it estimated

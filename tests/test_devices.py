@@ -109,6 +109,13 @@ def test_a_run_to_convergence_waits_less_often_than_it_sweeps(gpu):
         {"channel": bd.Geometric(), "direct_link": bd.DirectLink(), "stream_gains_db": [0, -10]},
         {"channel": bd.Bank(torch.ones(3, 6), torch.ones(4, 6, 2)), "impairments": IMPAIRED, "cal_blocks": 2},
         {"design": "symmetric_random", "impairments": IMPAIRED, "snr_db": (0, 20)},
+        {
+            "system": bd.System(N=6, M_R=3, Q=2, K=5, users=2, fresh_symbols="block"),
+            "channel": bd.Bank(torch.ones(3, 6), torch.arange(1.0, 49).view(4, 6, 2)),
+            "direct_link": bd.DirectLink(off_blocks=0),
+            "offsets": bd.FrequencyOffsets(fixed=[1, -2]),
+            "user_gains_db": [0, -10],
+        },
     ],
 )
 def test_the_simulator_draws_on_the_device(gpu, options):

@@ -1,5 +1,6 @@
 """What a comparison returns."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.reporting.latex import latex_table
 from bdris_torch.experiments.reporting.tables import Row, as_csv, html_table, results_table
+from bdris_torch.experiments.reporting.users import rows_by_user
 from bdris_torch.experiments.runs.folders import claim
 from bdris_torch.experiments.runs.record import Record, write_text
 
@@ -43,10 +45,29 @@ class Results:
         self.rows = record.rows()
 
     def __repr__(self) -> str:
-        return results_table(self.rows) if self.rows else "No trials fell to this run."
+        if not self.rows:
+            return "No trials fell to this run."
+        return "\n\n".join(map(results_table, self._tables()))
 
     def _repr_html_(self) -> str:
-        return html_table(self.rows)
+        return "\n".join(map(html_table, self._tables()))
+
+    def _tables(self) -> list[list[Row]]:
+        """The rows, and those of each user if there are several."""
+        of_users = rows_by_user(self.rows)
+        return [self.rows, of_users] if of_users else [self.rows]
+
+    def by_user(self) -> "Results":
+        """The same results with a row for each user, numbered from one in the column `vary.user`.
+
+        Each row has that user's cascade NMSE or bound, and its error rates, in the usual columns. So it prints,
+        plots and exports like any other results.
+        """
+        split = copy.copy(self)
+        split.rows = rows_by_user(self._record.rows())
+        if not split.rows:
+            raise BdrisError("These results have no figures of single users. Set system.users to more than one.")
+        return split
 
     def plot(
         self, metric: str = "nmse_cascade_db", *, x: str | None = None, ax: "Axes | None" = None, bands: bool = False
@@ -88,4 +109,4 @@ class Results:
         else:
             claim(path, overwrite=overwrite)
             replace(self._record, folder=path).save()
-            Plots().save(self.rows, path)
+            Plots().save(self._record.rows(), path)

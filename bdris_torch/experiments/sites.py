@@ -20,6 +20,7 @@ from bdris_torch.priors.density import Density
 from bdris_torch.priors.estimates import FromPriors, samples_from
 from bdris_torch.priors.gaussian import GaussianPrior
 from bdris_torch.priors.mixture import MixturePrior
+from bdris_torch.priors.users import single_users
 from bdris_torch.receivers.base import Unfoldable
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.system.bank import Bank
@@ -35,15 +36,24 @@ FEWEST_CAPTURES = 20
 
 
 def known_channels(simulator: Simulator) -> dict[str, tuple[Tensor, Tensor]]:
-    """Training and validation stacks of "H" and of "G": those users of a bank, or draws of a channel model."""
+    """Training and validation stacks of "H" and of "G": those users of a bank, or draws of a channel model.
+
+    With several users each G is a single user's. It has no gain, since a prior weighs each user at its own power.
+    """
     stacks = []
+    s = simulator.system
+    alone = replace(s, M_T=s.antennas_per_user, users=1)
     for source in (split(simulator, "train"), split(simulator, "validation")):
         if isinstance(source.channel, Bank):
             H, G = source.channel.H, source.channel.G
+            if s.users > 1:
+                G = G[..., : alone.M_T]
         else:
-            count = max(2, min(DRAWS, (1 << 24) // source.system.entries))
-            H, G = source.channel(source.system, count, source.random(0).stream("covariance"))
-        if source.stream_gains_db is not None:
+            sizes = s if getattr(source.channel, "draws_users", False) else alone
+            count = max(2, min(DRAWS, (1 << 24) // sizes.entries))
+            H, G = source.channel(sizes, count, source.random(0).stream("covariance"))
+            G = single_users(G, sizes.users)
+        if source.stream_gains_db is not None and s.users == 1:
             G = G * G.new_tensor([10 ** (gain / 20) for gain in source.stream_gains_db])
         stacks.append((H, G.flatten(0, -3)))
     (training_H, training_G), (validation_H, validation_G) = stacks
@@ -103,7 +113,8 @@ def learn_site(receiver: nn.Module, simulator: Simulator, captures: Captures) ->
             spare.learn_from(samples[place])
             sources[place] = spare
     log.info(f"Learned the site from {count} of {len(usable)} captures. Training draws its channels from the priors.")
-    return replace(simulator, channel=FromPriors(**sources), stream_gains_db=None)  # the captures hold the gains
+    # The captures hold the gains.
+    return replace(simulator, channel=FromPriors(**sources), stream_gains_db=None, user_gains_db=None)
 
 
 def is_learned_site(simulator: Simulator) -> bool:

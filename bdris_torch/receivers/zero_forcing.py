@@ -5,13 +5,29 @@ from torch import Tensor
 from bdris_torch.algebra import conj, gram
 from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.design import Design
-from bdris_torch.system.signal import links
+from bdris_torch.system.signal import links, turns
 
 
-def zero_forcing(Y: Tensor, design: Design, H: Tensor, G: Tensor) -> Tensor:
-    """The least-squares X, (..., T, M_T) or with fresh symbols (..., I, T, M_T), given the TRUE channels."""
+def zero_forcing(
+    Y: Tensor, design: Design, H: Tensor, G: Tensor, D: Tensor | None = None, offsets: Tensor | None = None
+) -> Tensor:
+    """The least-squares X, (..., T, M_T) or with fresh symbols (..., I, T, M_T), given the TRUE channels.
+
+    A direct path D, (..., I, M_R, M_T), adds to each block's channel. The turn that `offsets`, (..., M_T), give slot t
+    of block k is that of the block's first slot, which joins the code, times that of slot t, which X is freed of.
+    """
     design, first = design.to(Y), -3 if design.fresh_symbols else -4
-    regressor = (links(H, G, design) * design.W[..., None, :, None, :]).flatten(first, -2)
+    channels, W = links(H, G, design), design.W
+    if D is not None:
+        channels = channels + D.unsqueeze(-3)
+    if offsets is not None:
+        turned = turns(offsets, design.K, Y.shape[-1])
+        W = W * turned[..., 0, :]
+    regressor = (channels * W[..., None, :, None, :]).flatten(first, -2)
     size = regressor.abs().amax((-2, -1), keepdim=True)
     regressor = regressor / size
-    return solve_hermitian(gram(regressor), (Y.flatten(first, -2) / size).mT @ conj(regressor))[0]
+    X, _ = solve_hermitian(gram(regressor), (Y.flatten(first, -2) / size).mT @ conj(regressor))
+    if offsets is None:
+        return X
+    within_block = turned[..., :1, :, :] if design.fresh_symbols else turned[..., 0, :, :]
+    return X * conj(within_block)

@@ -138,6 +138,11 @@ class Simulator(Dataset[Batch]):
         return 0
 
     @property
+    def has_direct_path(self) -> bool:
+        """Whether a direct path stays in the signal, so that a batch has `D`."""
+        return self.direct_link is not None and self.direct_link.off_blocks == 0
+
+    @property
     def fixed_design(self) -> Design:
         """The design of all trials; for "random", the one draw that "random_fixed" would use.
 

@@ -71,6 +71,7 @@ def fitted_priors():
 
 
 PRIORS = fitted_priors()
+ONE_USER = bd.MixturePrior(2, rank=2).fit(draw(channel=bd.Geometric(), trials=24, split="train").G[..., :1])
 SPARSE = {"channel": bd.Geometric()}
 
 FIXED_DEPTH = {
@@ -92,6 +93,7 @@ FIXED_DEPTH = {
     "covariances": Case(lambda: bd.CovarianceTucker(torch.eye(18), torch.eye(12), layers=2)),
     "fitted priors": Case(lambda: bd.Tucker(layers=2, priors=copy.deepcopy(PRIORS)), SPARSE),
     "a sparse prior": Case(lambda: bd.Tucker(layers=1, priors={"G": bd.SparsePrior(1)}), SPARSE),
+    "a prior for each user": Case(lambda: bd.Tucker(layers=1, priors={"G": copy.deepcopy(ONE_USER)}), SPARSE),
     "the neural prior": Case(lambda: bd.Tucker(layers=1, priors={"G": "neural"}), SPARSE),
     "inexact solves": Case(lambda: bd.Tucker(layers=2, updates={"H": "iterative", "G": "iterative"})),
     "an own update": Case(lambda: bd.Tucker(layers=2, updates={"G": HalfStep()})),

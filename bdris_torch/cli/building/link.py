@@ -27,6 +27,7 @@ from bdris_torch.system.dimensions import System
 from bdris_torch.system.direct_link import DirectLink
 from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.impairments import Impairments
+from bdris_torch.system.offsets import FrequencyOffsets
 from bdris_torch.system.simulator import Simulator
 from bdris_torch.system.structure import has_groups
 
@@ -72,6 +73,8 @@ def build_link(s: LinkSettings, model_name: str | None = None, *, training: bool
         impairments=impairments,
         hardware=hardware,
         direct_link=None if s.direct_link.gain_db is None else DirectLink(**asdict(s.direct_link)),
+        offsets=FrequencyOffsets(**asdict(s.offsets)) if given(asdict(s.offsets)) else None,
+        user_gains_db=s.user_gains_db,
         stream_gains_db=s.stream_gains_db,
         batch_size=1,
         seed=s.seed,
@@ -149,7 +152,10 @@ def _channel(settings: Config) -> Channel:
 
 
 def _system(asked: Config, channel: Channel, model: Model | None, design: Design | str, training: bool) -> System:
-    """Each size as given, or else from the bank, the design file, the model, or the paper's setup."""
+    """Each size as given, or else from the bank, the design file, the model, or the paper's setup.
+
+    Each of several users has the bank's or the paper's number of antennas, unless something else gives M_T.
+    """
     sizes: Config = dict(model.config["system"]) if model else {}
     if isinstance(design, Design):
         sizes |= {"K": design.K - design.cal_blocks, "N": design.N, "M_T": design.M_T}
@@ -158,8 +164,14 @@ def _system(asked: Config, channel: Channel, model: Model | None, design: Design
         groups = groups_of(design)
         if groups and (design.groups < design.N or "Q" not in sizes):
             sizes["Q"] = groups
+    users, antennas = (sizes | given(asked)).get("users", 1), System.M_T
     if isinstance(channel, Bank):
-        sizes |= {"M_R": channel.H.shape[1], "N": channel.H.shape[2], "M_T": channel.G.shape[2]}
+        antennas = channel.G.shape[2]
+        sizes |= {"M_R": channel.H.shape[1], "N": channel.H.shape[2]}
+        if users == 1:
+            sizes["M_T"] = antennas
+    if isinstance(users, int) and users > 1:
+        sizes.setdefault("M_T", users * antennas)
     sizes |= given(asked)
     N = sizes.get("N", System.N)
     if isinstance(N, int):  # System refuses any other

@@ -10,7 +10,7 @@ from bdris_torch.experiments.reporting.labels import METRICS
 from bdris_torch.experiments.results import Plots
 from bdris_torch.experiments.runs.folders import Run
 from bdris_torch.experiments.runs.identity import PLUGIN_FILES, Objects, files_named_in, registered_in
-from bdris_torch.experiments.runs.tally import without_stream
+from bdris_torch.experiments.runs.tally import pooled_column
 from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.receivers.names import recipe_of
 
@@ -23,7 +23,7 @@ def plots_of(plot: Plot, varied: Iterable[str] = ()) -> Plots:
     if plot.x not in (None, *axes):
         raise unknown("plot.x", plot.x, axes)
     for metric in listed(plot.metrics):
-        if without_stream(str(metric)) not in METRICS:
+        if pooled_column(str(metric)) not in METRICS:
             raise unknown("entry of plot.metrics", metric, METRICS)
     return Plots(listed(plot.metrics), plot.x, plot.bands)
 

@@ -96,7 +96,8 @@ def _conditions(config: Config, name_banks: bool) -> str:
     channel = config["channel"]
     if channel["file"] or channel["name"] == "bank":
         channel = {"file": Path(channel["file"]).name} if name_banks else {"name": "bank"}
-    kept = {"channel": channel, "impairments": config["impairments"], "stream_gains_db": config.get("stream_gains_db")}
+    kept = {"channel": channel, "impairments": config["impairments"]}
+    kept |= {key: config.get(key) for key in ("stream_gains_db", "user_gains_db", "offsets")}
     settings = {key: value for key, value in flat(kept).items() if value}
     settings |= given({"direct_link.gain_db": config["direct_link"]["gain_db"]})
     words = sorted(f"{key}={','.join(map(_short, listed(value)))}" for key, value in settings.items())

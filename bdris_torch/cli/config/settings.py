@@ -38,6 +38,12 @@ class DirectPath:
 
 
 @dataclass(frozen=True)
+class Offsets:
+    largest: float | None
+    fixed: list[float] | None
+
+
+@dataclass(frozen=True)
 class LinkSettings(Settings):
     output_dir: str | None
     system: Options
@@ -45,12 +51,14 @@ class LinkSettings(Settings):
     S0: str
     cal_blocks: int
     noise: str
+    user_gains_db: list[float] | None
     stream_gains_db: list[float] | None
     channel: Options
     impairments: Options
     hardware: str | None
     carrier_hz: float | None
     direct_link: DirectPath
+    offsets: Offsets
     seed: int
     device: str
     precision: str

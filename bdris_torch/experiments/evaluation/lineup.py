@@ -171,11 +171,12 @@ def _plainest(link: Simulator) -> str:
     """The named design that needs no learning, among those that this link's surface can realise."""
     if isinstance(link.design, str) and link.design in CIRCUITS:
         return link.design
+    phases = "random" if link.has_direct_path else "chirp"  # whose first element is the direct path's twin
     if link.fixed_design.symmetric:
-        return "symmetric_chirp"
+        return f"symmetric_{phases}"
     if isinstance(link.fixed_design, Scattering):
         return "reciprocal"
-    return "chirp"
+    return phases
 
 
 def name_of(design: Design | str) -> str:
@@ -240,8 +241,11 @@ def _perfect(entry: Entry, bench: Bench, groups: int) -> Method:
 
 def _pilot_assisted(factory: Callable[..., nn.Module], entry: Entry, bench: Bench) -> Method:
     name, link, options = str(entry.receiver), bench.simulator, given(entry.options)
-    if link.impairments or link.hardware or link.direct_link:
-        raise BdrisError(f"{name} is simulated with ideal hardware and no direct link only. Run it apart.")
+    if link.impairments or link.hardware or link.direct_link or link.offsets:
+        raise BdrisError(
+            f"{name} is simulated with ideal hardware and no direct link only, and without offsets. Run it apart, "
+            "or take shared_pilots."
+        )
     blocks = options.pop("blocks", link.system.N**2 // link.system.Q)
     require_count(f"blocks of {name}", blocks)
     receiver = construct(name, factory, options)

@@ -2,10 +2,10 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import torch
@@ -17,6 +17,7 @@ from bdris_torch.analysis.beamforming import precoder, rate, steer
 from bdris_torch.analysis.bound import crb, determines_composite
 from bdris_torch.analysis.identifiability import Verdict, identify, identify_btals
 from bdris_torch.errors import require_count
+from bdris_torch.experiments.evaluation.measures import Measures, in_parts, link_errors
 from bdris_torch.experiments.sites import priors_in
 from bdris_torch.experiments.splits import split
 from bdris_torch.receivers.estimate import Estimate
@@ -26,15 +27,14 @@ from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.receivers.zero_forcing import zero_forcing
 from bdris_torch.system.design import Design, absorb
-from bdris_torch.system.designs import CIRCUITS
+from bdris_torch.system.designs import CIRCUITS, SYMMETRIC
 from bdris_torch.system.pilots import pilot_training
 from bdris_torch.system.signal import cascade
 from bdris_torch.system.simulator import Batch, Simulator
 from bdris_torch.system.structure import diagonal_blocks
 from bdris_torch.system.symbols import Constellation
+from bdris_torch.system.users import by_user
 
-Measures = dict[str, Tensor]
-"""One number for each trial, by name."""
 Result = TypeVar("Result")
 SELECTION_TRIALS = 200
 ENTRIES_IN_A_PIECE = 1 << 22
@@ -159,7 +159,7 @@ class Method:
         return result, {"seconds": torch.full((trials,), (now() - start) / trials)}
 
     def _errors(self, X: Tensor, batch: Batch, failed: Tensor | None = None) -> Measures:
-        """The wrong symbols and bits of each trial, in all and in each stream.
+        """The wrong symbols and bits of each trial, in all, of each stream and of each user.
 
         A failed trial has all its symbols wrong, and half its bits.
         """
@@ -168,28 +168,30 @@ class Method:
         if not symbols:
             return {}
         if_failed = {"symbol_errors": symbols, "bit_errors": symbols * Constellation(s.modulation).bits / 2}
-        by_stream: dict[str, list[Tensor]] = {name: [] for name in if_failed}
-        for ours, true in zip(X.split(1, -1), batch.X.split(1, -1), strict=True):
-            counts = metrics.symbol_errors(ours, true, s.modulation, s.pilot_rows)
-            for name, count in zip(if_failed, counts, strict=True):
-                wrong = count.reshape(len(X), -1).sum(-1)  # over the frames, if each has its own symbols
-                by_stream[name].append(wrong if failed is None else torch.where(failed, if_failed[name], wrong))
+        counts = metrics.symbol_errors(X, batch.X, s.modulation, s.pilot_rows, users=s.M_T)
         measures: Measures = {}
-        for name, streams in by_stream.items():
-            measures[name] = torch.stack(streams).sum(0)
-            measures |= _by_stream(name, streams)
+        for name, count in zip(if_failed, counts, strict=True):
+            wrong = count.reshape(len(X), -1, s.M_T).sum(1)  # over the frames and blocks that have their own symbols
+            if failed is not None:
+                wrong = torch.where(failed.unsqueeze(1), if_failed[name], wrong)
+            measures[name] = wrong.sum(-1)
+            measures |= in_parts(name, s, partial(_sums_of_runs, wrong))
         return measures
 
-    def _rates(self, H: Tensor, G: Tensor, groups: int, batch: Batch, within: Design | None = None) -> Measures:
-        """Steer the last frame by this H and G, and rate the true channel through ideal hardware.
+    def _rates(
+        self, H: Tensor, G: Tensor, D: Tensor | None, groups: int, batch: Batch, within: Design | None = None
+    ) -> Measures:
+        """Steer the last frame by this H, G and D, and give the sum rate of the true link through ideal hardware.
 
         An estimate that predicts the link only for matrices like those of its design stays `within` them.
         """
         if self.steering is None:
             return {}
         G, true_G = G[:, -1], batch.G[:, -1]
+        true_D = None if batch.D is None else batch.D[:, -1]
         noise = batch.noise_var
-        options: dict[str, Any] = {"reciprocal": self.steering.reciprocal, "water_filling": self.steering.water_filling}
+        known: dict[str, Any] = {"D": None if D is None else D[:, -1], "users": self.simulator.system.users}
+        options = known | {"reciprocal": self.steering.reciprocal, "water_filling": self.steering.water_filling}
         if within is None:
             scattering = steer(H, G, groups, noise, **options)
         else:
@@ -197,8 +199,10 @@ class Method:
             if within.symmetric:
                 scattering = scattering @ within.S.mT
         if self.steering.water_filling:
-            true_G = true_G @ precoder(H, G, scattering, noise)
-        achieved = rate(batch.H, true_G, scattering, noise)
+            F = precoder(H, G, scattering, noise, **known)
+            true_G = true_G @ F
+            true_D = None if true_D is None else true_D @ F
+        achieved = rate(batch.H, true_G, scattering, noise, D=true_D)
         return {"rate": achieved, "net_rate": achieved * self.share_left()}
 
 
@@ -216,16 +220,17 @@ class SemiBlind(Method):
 
     def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
         estimate, seconds = self._estimate(batch)
-        design, Q = batch.design, self.simulator.system.Q
+        design, s = batch.design, self.simulator.system
+        Q = s.Q
         aligned = metrics.align(estimate, batch, design)
-        streams = zip(_streams(estimate), _streams(batch), strict=True)
         measures = {
             "nmse_cascade": metrics.cascade_nmse(estimate, batch, design),
-            **_by_stream("nmse_cascade", [metrics.cascade_nmse(ours, true, design) for ours, true in streams]),
+            **in_parts("nmse_cascade", s, lambda count: metrics.cascade_nmse(estimate, batch, design, users=count)),
             "nmse_h": metrics.nmse(aligned.H, batch.H, 2).where(~estimate.failed, 1),
             "nmse_g": metrics.nmse(aligned.G, batch.G, 3),
             "nmse_composite": metrics.composite_nmse(estimate, batch, Q),
             "nmse_composite_aligned": metrics.composite_nmse(aligned, batch, Q),
+            **link_errors(estimate, batch),
             "iterations": estimate.iterations,
         }
         if depth(self.receiver) is None:
@@ -235,7 +240,8 @@ class SemiBlind(Method):
                 measures[name] = getattr(estimate, name)
         within = None if determines_composite(design, Q) else design
         errors = self._errors(estimate.X, batch, estimate.failed)
-        return measures | seconds | errors | self._rates(estimate.H, estimate.G, Q, batch, within)
+        rates = self._rates(estimate.H, estimate.G, getattr(estimate, "D", None), Q, batch, within)
+        return measures | seconds | errors | rates
 
     def _estimate(self, batch: Batch) -> tuple[Estimate, Measures]:
         """What the receiver makes of a batch, and the seconds that this took."""
@@ -259,10 +265,15 @@ class AtItsBest(SemiBlind):
         s, plainest = self.simulator.system, str(self.simulator.design)
         if plainest in CIRCUITS:  # which have no closed form
             return self
-        kinds = ["chirp", "random"]
-        if s.K >= s.M_T * s.N:
-            kinds.append("dft")
-        prefix = plainest.removesuffix("chirp")  # "symmetric_" for a reciprocal surface
+        if self.simulator.has_direct_path:  # whose twin is the first element of chirp and of dft
+            kinds = ["random"]
+            if s.K >= s.M_T * (s.N + 1):
+                kinds.append("dft_direct")
+        else:
+            kinds = ["chirp", "random"]
+            if s.K >= s.M_T * s.N:
+                kinds.append("dft")
+        prefix = "symmetric_" if plainest in SYMMETRIC else ""
         names = [prefix + kind for kind in kinds]
         candidates = {name: replace(self, simulator=replace(self.simulator, design=name)) for name in names}
         best = min(names, key=lambda name: candidates[name].validated("nmse_cascade", snr_db))
@@ -307,15 +318,19 @@ class PilotAssisted(Method):
         right = left if batch.design.symmetric else diagonal_blocks(identity_like(S), s.Q)
         paths = torch.einsum("xiqrabm,qan,qbn->xirqnm", estimate.composite, left, right).flatten(3, 4)
         true = cascade(batch.H, batch.G, batch.design)
+
+        def in_runs(count: int) -> Tensor:
+            return metrics.nmse(by_user(paths, count).movedim(-2, 1), by_user(true, count).movedim(-2, 1), 4)
+
         return {
             "nmse_cascade": metrics.nmse(paths, true, 4),
-            **_by_stream("nmse_cascade", [metrics.nmse(paths[..., m], true[..., m], 3) for m in range(s.M_T)]),
+            **in_parts("nmse_cascade", s, in_runs),
             "nmse_composite": error,
             "nmse_composite_aligned": error,
             "iterations": estimate.iterations.float().mean(-1),
             "unconverged": ~estimate.converged.all(-1),
             **seconds,
-            **({} if estimate.H is None else self._rates(estimate.H[:, -1], estimate.G, s.Q, batch)),
+            **({} if estimate.H is None else self._rates(estimate.H[:, -1], estimate.G, None, s.Q, batch)),
         }
 
     def verdict(self, simulator: Simulator) -> Verdict | None:
@@ -328,10 +343,11 @@ class PilotAssisted(Method):
 
 
 class ZeroForcing(Method):
-    """Symbols detected with the TRUE channels."""
+    """Symbols detected with the TRUE channels, direct path and offsets."""
 
     def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
-        X, seconds = self._timed(lambda: zero_forcing(batch.Y, batch.design, batch.H, batch.G), batch)
+        truth = batch.H, batch.G, batch.D, batch.offsets
+        X, seconds = self._timed(lambda: zero_forcing(batch.Y, batch.design, *truth), batch)
         return self._errors(X, batch) | seconds
 
 
@@ -354,16 +370,11 @@ class Perfect(Method):
     groups: int
 
     def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
-        return self._rates(batch.H, batch.G, self.groups, batch)
+        return self._rates(batch.H, batch.G, batch.D, self.groups, batch)
 
     def cost(self) -> dict[str, Any]:
         return {"slots": 0, "energy": 0.0, "data_symbols": 0}
 
 
-def _streams(channels: metrics.HasChannels) -> list[metrics.Channels]:
-    return [metrics.Channels(channels.H, G) for G in channels.G.split(1, -1)]
-
-
-def _by_stream(name: str, values: Sequence[Tensor]) -> Measures:
-    """A measure for each stream, counted from one, if there are several."""
-    return {f"{name}_stream{number}": value for number, value in enumerate(values, 1) if len(values) > 1}
+def _sums_of_runs(by_stream: Tensor, count: int) -> Tensor:
+    return by_user(by_stream, count).sum(-1)

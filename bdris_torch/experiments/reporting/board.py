@@ -18,7 +18,10 @@ from bdris_torch.experiments.reporting.tables import determines_composite
 from bdris_torch.experiments.settings import Config, Listing, cell
 from bdris_torch.files.atomic import LockedError, remove
 
-CURVES = ("nmse_cascade_db", "nmse_h_db", "nmse_g_db", "nmse_composite_db", "ser", "iterations", "rate")
+CURVES = (
+    *("nmse_cascade_db", "nmse_h_db", "nmse_g_db", "nmse_composite_db", "ser", "iterations", "rate"),
+    *("nmse_worst_user_db", "nmse_direct_db", "offset_rmse"),
+)
 HEADLINES = ("nmse_cascade_db", "ser")
 SUFFIX = ".results"
 LONGEST_NAME = 120

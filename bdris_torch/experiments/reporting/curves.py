@@ -16,7 +16,7 @@ from bdris_torch.experiments.reporting.labels import (
     words,
 )
 
-DESCRIBING = ("design", *SIZES, "modulation", "pilot_rows", "slots", "energy")
+DESCRIBING = ("design", *SIZES, "users", "modulation", "pilot_rows", "slots", "energy")
 """Columns that can tell apart the rows of separate runs, when the label and the varied settings do not."""
 
 

@@ -4,6 +4,7 @@ A name may hold mathematics between dollar signs. Any other dollar sign in it is
 """
 
 import re
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -16,6 +17,9 @@ METRICS = {
     "nmse_cascade_db": "Cascade NMSE (dB)",
     "nmse_cascade_median_db": "Median cascade NMSE (dB)",
     "nmse_worst_stream_db": "Cascade NMSE of the worst stream (dB)",
+    "nmse_worst_user_db": "Cascade NMSE of the worst user (dB)",
+    "nmse_direct_db": r"NMSE of the direct path $\mathbf{D}$ (dB)",
+    "offset_rmse": "RMS error of the offsets (radians a frame)",
     "nmse_h_db": r"NMSE of $\mathbf{H}$, aligned with the truth (dB)",
     "nmse_g_db": r"NMSE of $\mathbf{G}$, aligned with the truth (dB)",
     "nmse_composite_db": "Composite NMSE, no alignment (dB)",
@@ -82,8 +86,13 @@ def method_name(label: str) -> str:
     return METHODS.get(label) or _sentence(label)
 
 
-def metric_title(column: str) -> str:
-    """The axis title of any column. One that is not listed gets its own words, and the unit that it ends in."""
+def metric_title(column: str, rows: Sequence[Row] = ()) -> str:
+    """The axis title of any column. One that is not listed gets its own words, and the unit that it ends in.
+
+    The rate of `rows` that have several users is called their sum rate.
+    """
+    if column in ("rate", "net_rate") and has_users(rows):
+        return TITLES[column].replace("Rate", "Sum rate")
     if column in TITLES:
         return TITLES[column]
     key = _key(column)
@@ -143,6 +152,11 @@ def printable(text: str) -> str:
 def is_error_rate(metric: str) -> bool:
     """Whether zero means only that no error was seen."""
     return bool({"ser", "ber"} & set(metric.split("_")))
+
+
+def has_users(rows: Sequence[Row]) -> bool:
+    """Whether any of these rows is of a link with several users."""
+    return any(row.get("users", 1) > 1 for row in rows)
 
 
 def varied_columns(rows: list[Row]) -> list[str]:

@@ -32,7 +32,7 @@ def latex_table(rows: list[Row], metric: str = "nmse_cascade_db", x: str | None 
     if is_numeric(points, x):
         places.sort()
 
-    caption = [metric_title(metric), common_snr(points, x)]
+    caption = [metric_title(metric, points), common_snr(points, x)]
     cell_width = 13 if is_error_rate(metric) else 9
     if any(point.get(f"{metric}_std") is not None for point in points):
         caption.append(r"mean $\pm$ standard deviation across seeds")

@@ -35,9 +35,10 @@ from bdris_torch.experiments.reporting.style import (
     line_styles,
     separate,
 )
+from bdris_torch.experiments.reporting.users import rows_by_user
 from bdris_torch.files.atomic import refreshed_path
 
-WIDE_RANGING = ("ms_per_trial", "seconds", "iterations")
+WIDE_RANGING = ("ms_per_trial", "seconds", "iterations", "offset_rmse")
 """Metrics that get a logarithmic axis once they span a factor of ten."""
 MOST_CURVES = 9
 BAR_MARGIN = 0.04
@@ -79,7 +80,8 @@ def plot(
 def save_plots(rows: list[Row], folder: Path, metrics: list[str], x: str | None = None, bands: bool = False) -> None:
     """Write METRIC.pdf and METRIC.png for each metric that some row has.
 
-    An ablation that needs panels is also drawn against its setting, as METRIC_by_SETTING.
+    An ablation that needs panels is also drawn against its setting, as METRIC_by_SETTING. With several users,
+    METRIC_of_each_user has a curve or a panel for each.
     """
     present = [metric for metric in metrics if any(row.get(metric) is not None for row in rows)]
     if rows and metrics and not present:
@@ -90,10 +92,16 @@ def save_plots(rows: list[Row], folder: Path, metrics: list[str], x: str | None 
         if len(varied) == 1 and along[metric] == "snr_db" and _crowded(curves_of(rows, metric, "snr_db")):
             along[f"{metric}_by_{''.join(c if c.isalnum() else '_' for c in varied[0][5:])}"] = varied[0]
         for name, column in along.items():
-            figure = plot(rows, metric, column, bands=bands)
-            for suffix in ("png", "pdf"):
-                with refreshed_path(folder / f"{name}.{suffix}") as path:
-                    figure.savefig(path)
+            _save(plot(rows, metric, column, bands=bands), folder, name)
+        of_users = [row for row in rows_by_user(rows) if metric in row]
+        if of_users:
+            _save(plot(of_users, metric, x, bands=bands), folder, f"{metric}_of_each_user")
+
+
+def _save(figure: Figure, folder: Path, name: str) -> None:
+    for suffix in ("png", "pdf"):
+        with refreshed_path(folder / f"{name}.{suffix}") as path:
+            figure.savefig(path)
 
 
 def _crowded(curves: list[Curve]) -> bool:
@@ -167,6 +175,7 @@ def _draw(
         _numeric_x_axis(axes, x, sorted({point[x] for point in points}))
         if bar_tops:
             _keep_bars_off_the_frame(axes)
+    axes.set_ylabel(metric_title(metric, points))
     _y_axis(axes, metric, np.concatenate(heights + bar_tops))
     axes.grid(True, which="major", color="0.8", linewidth=0.4)
     axes.set_axisbelow(True)
@@ -247,7 +256,6 @@ def _numeric_x_axis(axes: Axes, x: str, places: list[float]) -> None:
 
 
 def _y_axis(axes: Axes, metric: str, values: np.ndarray) -> None:
-    axes.set_ylabel(metric_title(metric))
     values = values[np.isfinite(values)]
     wide = metric in WIDE_RANGING and values.size and 0 < 10 * values.min() <= values.max()
     if not (wide or is_error_rate(metric)):

@@ -9,6 +9,7 @@ from typing import Any
 
 from bdris_torch.experiments.reporting.labels import (
     Row,
+    has_users,
     is_error_rate,
     printable,
     varied_columns,
@@ -27,6 +28,9 @@ SHOWN = {
     "nmse_cascade_db_std": ("± seeds", ".2f"),
     "nmse_cascade_median_db": ("median", ".2f"),
     "nmse_worst_stream_db": ("worst stream", ".2f"),
+    "nmse_worst_user_db": ("worst user", ".2f"),
+    "nmse_direct_db": ("D dB", ".2f"),
+    "offset_rmse": ("offset error", ".2g"),
     "infinite": ("infinite", "d"),
     "lost": ("lost", ".1%"),
     "failed": ("failed", ".1%"),
@@ -52,6 +56,7 @@ FOOTNOTES = {
     "infinite": "infinite: trials with no finite value, which make the mean infinite; see the median",
     "bad_fit": "flagged: the receiver itself doubted its fit",
     "ill_posed": "ill-posed: the data fix the estimate poorly, however well it fits",
+    "offset_rmse": "offset error: root mean square, in radians a frame",
     "nmse_h_db": "* aligned with the truth",
 }
 """What a table says beneath itself if it shows these columns."""
@@ -155,6 +160,8 @@ def _overview(rows: list[Row]) -> tuple[list[list[Any]], list[str]]:
         lines.append([label, row["design"], *settings, *figures])
 
     notes = [note for name, note in FOOTNOTES.items() if name in shown]
+    if "rate" in shown and has_users(rows):
+        notes.append("rate: the sum over the users")
     if any(row["uses_truth"] for row in rows):
         notes.append("† given the truth")
     if any(row.get("ser") == 0 for row in rows):
@@ -175,7 +182,11 @@ def _shown_columns(rows: list[Row]) -> list[str]:
 
 
 def _has_a_weak_stream(row: Row) -> bool:
-    return "nmse_worst_stream_db" in row and row["nmse_worst_stream_db"] > row["nmse_cascade_db"] + 3
+    """Whether a stream is much worse than the figures that the table shows anyway."""
+    if "nmse_worst_stream_db" not in row:
+        return False
+    shown = "nmse_worst_user_db" if "nmse_worst_user_db" in row else "nmse_cascade_db"
+    return row["nmse_worst_stream_db"] > row[shown] + 3
 
 
 def _cell(row: Row, name: str) -> str:

@@ -22,9 +22,9 @@ COUNTS = ("rescued",)
 """Flags that are reported as a number of trials. The others are shares."""
 
 
-def without_stream(column: str) -> str:
-    """The pooled column of one that is for a single stream: "ser" for "ser_stream2"."""
-    return re.sub(r"_stream\d+", "", column)
+def pooled_column(column: str) -> str:
+    """The column of the whole link for one of a single stream or user: "ser" for "ser_stream2" and "ser_user2"."""
+    return re.sub(r"_(stream|user)\d+", "", column)
 
 
 @dataclass
@@ -81,10 +81,12 @@ class Tally:
                     f"{name}_db_low": _db(mean - margin),
                     f"{name}_db_high": _db(mean + margin),
                 }
-            elif without_stream(name) in RATES:
+            elif pooled_column(name) in RATES:
                 row |= self._error_rate(name, symbols * (bits if name.startswith("bit") else 1))
             elif name in COUNTS:
                 row[name] = round(self.sums[name])
+            elif name == "offset_squared_error":
+                row["offset_rmse"] = math.sqrt(mean)
             elif name == "seconds":
                 row |= {name: self.sums[name], "ms_per_trial": 1000 * mean}
             else:
@@ -95,17 +97,19 @@ class Tally:
             row["lost"] = sum(count for place, count in self.histogram.items() if int(place) >= limit) / self.trials
             if not math.isfinite(self.sums["nmse_cascade"]):
                 row["infinite"] = self.histogram.get(str(WIDEST_DB * BINS_PER_DB), 0)
-        streams = [row[f"{name}_db"] for name in self.sums if name.startswith("nmse_cascade_stream")]
-        if streams:
-            row["nmse_worst_stream_db"] = max(streams)
+        for kind in ("stream", "user"):
+            errors = [row[f"{name}_db"] for name in self.sums if name.startswith(f"nmse_cascade_{kind}")]
+            if errors:
+                row[f"nmse_worst_{kind}_db"] = max(errors)
         return row
 
     def _error_rate(self, name: str, chances: int) -> dict[str, Any]:
-        """`chances` counts a trial's symbols or bits, of which each stream has an equal share."""
-        pooled = without_stream(name)
+        """`chances` counts a trial's symbols or bits, of which each stream and each user has an equal share."""
+        pooled = pooled_column(name)
         rate, counted = name.replace(pooled, RATES[pooled]), {f"{pooled.split('_')[0]}s": self.trials * chances}
         if name != pooled:
-            chances, counted = chances // sum(other.startswith(f"{pooled}_") for other in self.sums), {}
+            without_number = name.rstrip("0123456789")
+            chances, counted = chances // sum(other.startswith(without_number) for other in self.sums), {}
         low, high = self._wilson(name, chances)
         errors = self.sums[name]
         return {

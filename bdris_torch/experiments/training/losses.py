@@ -21,6 +21,7 @@ def losses() -> dict[str, Loss]:
     built_in = {
         "nmse": cascade,
         "mean_nmse": mean_cascade,
+        "stream_nmse": each_stream,
         "composite": composite,
         "symbols": symbols,
         "residual": residual,
@@ -41,6 +42,11 @@ def mean_cascade(batch: Batch, estimate: Estimate) -> Tensor:
     """
     ratios = cascade_nmse(estimate, batch, batch.design) / batch.noise_var.where(batch.noise_var > 0, 1)
     return decibels(ratios.mean()).expand(len(ratios))
+
+
+def each_stream(batch: Batch, estimate: Estimate) -> Tensor:
+    """The mean over the streams of each one's cascade NMSE in dB, so that a weak user counts as a strong one does."""
+    return decibels(cascade_nmse(estimate, batch, batch.design, users=batch.design.M_T)).mean(-1)
 
 
 def composite(batch: Batch, estimate: Estimate) -> Tensor:
@@ -68,8 +74,12 @@ def coherence(batch: Batch, _: object) -> Tensor:
     """The fourth powers of the normalised entries of ΨᴴΨ; 0 dB when Ψ is orthogonal.
 
     Their squares would not do: those sum to the same for every tight frame, even one with repeated columns.
+    A direct path counts as one more element, of constant phase.
     """
-    products = column_products(batch.design.P, batch.design.W)
+    P = batch.design.P
+    if batch.D is not None:
+        P = torch.cat([P, torch.ones_like(P[..., :1])], -1)
+    products = column_products(P, batch.design.W)
     return decibels(energy(products * products, 2) / products.shape[-1]).expand(len(batch.Y))
 
 
