@@ -22,6 +22,7 @@ stream_gains_db: null  # a gain on each column of G. It makes no users: a user's
 
 # channel=rayleigh (spatial_correlation, frame_correlation), rician (also k_factor_db),
 # geometric (paths, frame_correlation) or bank. Set their options as in channel.paths=1.
+# The three models also take doppler, the largest shift of a moving user in cycles a frame.
 channel:
   file: null        # a channel bank, in place of a model
   users: null       # all, train, validation or test. null: test if anything compared may have learned, else all

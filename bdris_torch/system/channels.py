@@ -16,6 +16,7 @@ from bdris_torch.algebra import as_complex, phasor, power
 from bdris_torch.errors import BdrisError, BdrisWarning, require_count, require_number
 from bdris_torch.modes import readable
 from bdris_torch.system.dimensions import System
+from bdris_torch.system.motion import jakes, require_one_kind_of_motion, shifted_paths
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.users import Channel as Channel
 from bdris_torch.system.users import independent_users
@@ -29,20 +30,26 @@ class Rayleigh:
         spatial_correlation: r in the Kronecker model, where two antennas or elements d half-wavelengths
             apart have correlation r^d.
         frame_correlation: ρ in G[i] = ρ·G[i−1] + √(1−ρ²)·(a new draw).
+        doppler: the largest Doppler shift of a moving user, in cycles a frame. G then has Jakes' spectrum.
     """
 
     spatial_correlation: float = 0.0
     frame_correlation: float = 0.0
+    doppler: float | None = None
 
     def __post_init__(self) -> None:
         require_number("spatial_correlation", self.spatial_correlation, 0, 1)
         require_number("frame_correlation", self.frame_correlation, 0, 1)
+        require_one_kind_of_motion(self.doppler, self.frame_correlation)
 
     def __call__(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
         if system.users > 1:
             return independent_users(self, system, trials, random)
         H = random.normal(trials, system.M_R, system.N)
-        G = gauss_markov(random.normal(trials, system.I, system.N, system.M_T), self.frame_correlation, 1)
+        if self.doppler is None:
+            G = gauss_markov(random.normal(trials, system.I, system.N, system.M_T), self.frame_correlation, 1)
+        else:
+            G = jakes(self.doppler, system.I, (trials, system.N, system.M_T), random)
         if not self.spatial_correlation:
             return H, G
         receive, surface, transmit = (
@@ -54,7 +61,7 @@ class Rayleigh:
 
 @dataclass(frozen=True, kw_only=True)
 class Rician(Rayleigh):
-    """A line of sight, fixed within a trial, `k_factor_db` stronger than the Rayleigh part."""
+    """A line of sight, `k_factor_db` stronger than the Rayleigh part. It is fixed, but for a `doppler` shift."""
 
     k_factor_db: float = 10.0
 
@@ -66,7 +73,10 @@ class Rician(Rayleigh):
         if system.users > 1:
             return independent_users(self, system, trials, random)
         H, G = super().__call__(system, trials, random)
-        H_sight, G_sight = Geometric(paths=1, frame_correlation=1)(system, trials, random)
+        sight = Geometric(paths=1, frame_correlation=1)
+        if self.doppler is not None:
+            sight = Geometric(paths=1, doppler=self.doppler)
+        H_sight, G_sight = sight(system, trials, random)
         scattered = 1 / (1 + 10 ** (self.k_factor_db / 10))
         a, b = math.sqrt(1 - scattered), math.sqrt(scattered)
         return a * H_sight.sgn() + b * H, a * G_sight.sgn() + b * G
@@ -77,15 +87,18 @@ class Geometric:
     """The paper's multipath model: each link is a sum of `paths` plane waves, so one path has rank one.
 
     Each trial draws azimuths in ±90° and, at the surface, elevations in 0–90°. Path gains are Gaussian, and
-    those of G change from frame to frame with `frame_correlation`.
+    those of G change from frame to frame with `frame_correlation`. With `doppler`, the largest Doppler shift in cycles
+    a frame, each path of G turns instead by the shift that its angle to the user's heading gives it.
     """
 
     paths: int = 3
     frame_correlation: float = 0.0
+    doppler: float | None = None
 
     def __post_init__(self) -> None:
         require_count("paths", self.paths, high=4096)
         require_number("frame_correlation", self.frame_correlation, 0, 1)
+        require_one_kind_of_motion(self.doppler, self.frame_correlation)
 
     def __call__(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
         if system.users > 1:
@@ -97,9 +110,15 @@ class Geometric:
 
         scale = self.paths**-0.5
         H_gains = scale * random.normal(trials, self.paths, 1)
-        G_gains = scale * gauss_markov(random.normal(trials, system.I, self.paths, 1), self.frame_correlation, 1)
+        frames = system.I if self.doppler is None else 1  # so that a moving user's paths are the same for any I
+        G_gains = gauss_markov(random.normal(trials, frames, self.paths, 1), self.frame_correlation, 1)
         H = waves(line(system.M_R), 0).mT @ (H_gains * waves(plane(system.N), math.pi / 2))
-        G = waves(plane(system.N), math.pi / 2).mT[:, None] @ (G_gains * waves(line(system.M_T), 0)[:, None])
+        at_surface = waves(plane(system.N), math.pi / 2)
+        azimuth = math.pi * (random.uniform(2, trials, self.paths)[0] - 0.5)
+        at_user = steering(line(system.M_T), azimuth, torch.zeros_like(azimuth))
+        if self.doppler is not None:
+            G_gains = shifted_paths(self.doppler, system.I, G_gains[:, 0, :, 0], azimuth, random).unsqueeze(-1)
+        G = at_surface.mT[:, None] @ (scale * G_gains * at_user[:, None])
         return H, G
 
 

@@ -78,7 +78,7 @@ class Impairments:
         else:
             reflected = torch.cat([H @ S * design.P[..., k, None, :] for k, S in segments(design)], dim=-3)
         if self.ageing:
-            fresh = random.stream("ageing").normal(trials, I, K - 1, N, M_T)
+            fresh = random.passing("ageing").normal(trials, I, K - 1, N, M_T)
             G = gauss_markov(torch.cat([G, fresh], dim=2), 1 - self.ageing, axis=2)
         return reflected @ G
 
@@ -86,7 +86,9 @@ class Impairments:
         """The design after rounding and phase noise, with an axis for the frames."""
         error: Tensor | float = 0.0
         if self.phase_noise_deg:
-            error = math.radians(self.phase_noise_deg) * math.sqrt(2) * random.stream("phase noise").normal(*shape).real
+            error = (
+                math.radians(self.phase_noise_deg) * math.sqrt(2) * random.passing("phase noise").normal(*shape).real
+            )
         if not isinstance(design, Scattering):
             P = design.P.unsqueeze(-3)
             angle = quantise(P.angle(), self.phase_bits) if self.phase_bits else P.angle()

@@ -15,19 +15,37 @@ class Random:
     """A stream of random tensors in one precision on one device, fixed by a key such as (seed, "test", 3).
 
     Numbers are drawn in single precision and then widened, so both precisions see the same trials.
+
+    Attributes:
+        first_frame: the number of the frame at which a moving channel is to begin.
     """
 
     def __init__(
-        self, *key: int | str, dtype: torch.dtype = torch.complex64, device: torch.device | str = "cpu"
+        self,
+        *key: int | str,
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str = "cpu",
+        first_frame: int = 0,
     ) -> None:
         self.key, self.dtype, self.device = key, dtype, torch.device(device)
+        self.first_frame = first_frame
         words = [zlib.crc32(part.encode()) if isinstance(part, str) else part for part in key]
         seed = int(np.random.SeedSequence([len(words), *words]).generate_state(1, np.uint64)[0])
         self._generator = None if self.device.type == "meta" else torch.Generator(device).manual_seed(seed)
 
     def stream(self, name: str) -> "Random":
         """An independent stream, the same however much has been drawn from this one."""
-        return Random(*self.key, name, dtype=self.dtype, device=self.device)
+        return Random(*self.key, name, dtype=self.dtype, device=self.device, first_frame=self.first_frame)
+
+    def passing(self, name: str) -> "Random":
+        """A `stream` for what does not last, such as noise. It is another one for each `first_frame`."""
+        if self.first_frame == 0:
+            return self.stream(name)
+        return self.stream(f"{name} from frame {self.first_frame}")
+
+    def at_frame(self, frame: int) -> "Random":
+        """This stream from its beginning, for a moving channel that begins at that frame."""
+        return Random(*self.key, dtype=self.dtype, device=self.device, first_frame=frame)
 
     def normal(self, *shape: int) -> Tensor:
         """Circular complex Gaussian numbers of unit variance."""

@@ -22,6 +22,7 @@ from bdris_torch.system.dimensions import MAX_ENTRIES, System, require_sizes
 from bdris_torch.system.direct_link import DirectLink
 from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.impairments import Impairments
+from bdris_torch.system.motion import require_motion
 from bdris_torch.system.offsets import FrequencyOffsets
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.signal import Transmission, links
@@ -203,6 +204,7 @@ class Simulator(Dataset[Batch]):
         *,
         bits: Tensor | None = None,
         symbols: Tensor | None = None,
+        frame: int = 0,
     ) -> Batch:
         """Batch number `index`. Its channels and its noise are the same whatever the other arguments are.
 
@@ -216,9 +218,15 @@ class Simulator(Dataset[Batch]):
                 follows that.
             symbols: complex numbers to send as they are, shaped like `bits` without its last axis. The SNR
                 assumes that they have unit mean power. Gradients flow to them.
+            frame: the number of the first of the I frames, for a channel with a Doppler shift. The same trials go on
+                with new symbols and noise, so frame=I continues the batch of frame=0.
         """
         require_count("index", index, low=0)
         system, trials, random = self.system, self.batch_size, self.random(index)
+        require_count("frame", frame, low=0, high=10**9)
+        if frame:
+            require_motion(self.channel)
+            random = random.at_frame(frame)
         design = self._design(random) if design is None else self._placed(design)
         H, G = self._channels(random)
         pilots = known_symbols(system).to(self.device, self.dtype)
@@ -230,10 +238,10 @@ class Simulator(Dataset[Batch]):
         lowest, highest = _snr_range(self.snr_db if snr_db is None else snr_db)
         snr = 10 ** ((lowest + (highest - lowest) * random.stream("snr").uniform(trials)) / 10)
         noise_var = (system.N * system.M_T if self.noise == "fixed" else energy(Y, 4) / Y[0].numel()) / snr
-        Y = Y + _deviation(noise_var) * random.stream("noise").normal(*Y.shape)
+        Y = Y + _deviation(noise_var) * random.passing("noise").normal(*Y.shape)
         batch = Batch(Y, self.told(design), pilots, noise_var, H, G, X, offsets=sent.offsets)
         if self.direct_link:
-            batch = self._with_direct_path(batch, self.direct_link, design.W, random.stream("direct"))
+            batch = self._with_direct_path(batch, self.direct_link, design.W, random.passing("direct"))
         return batch
 
     def _links(self, H: Tensor, G: Tensor, design: Design, random: Random) -> Tensor:
@@ -271,7 +279,7 @@ class Simulator(Dataset[Batch]):
                 raise BdrisError("Give bits or symbols, not both.")
             return _shaped(as_complex(symbols, "symbols"), "symbols", shape).to(like)
         if bits is None:
-            return alphabet.points(like)[random.stream("symbols").integers(alphabet.order, *shape)]
+            return alphabet.points(like)[random.passing("symbols").integers(alphabet.order, *shape)]
         bits = _shaped(as_complex(bits, "bits"), "bits", (*shape, alphabet.bits))
         if not ((bits == 0) | (bits == 1)).all():
             raise BdrisError("bits holds values other than 0 and 1. To send complex numbers, give them as symbols.")
@@ -281,7 +289,7 @@ class Simulator(Dataset[Batch]):
         design, K = self.fixed_design, self.system.K
         if self.design != "random":
             return design
-        P = random.stream("design").phases(self.batch_size, K, design.N)
+        P = random.passing("design").phases(self.batch_size, K, design.N)
         return amended(design, P=torch.cat([P, design.P[K:].expand(self.batch_size, -1, -1)], dim=1))
 
     def _channels(self, random: Random) -> tuple[Tensor, Tensor]:

@@ -1,3 +1,4 @@
 name: geometric
 paths: 3
 frame_correlation: 0
+doppler: null

@@ -1,3 +1,4 @@
 name: rayleigh
 spatial_correlation: null  # 0
 frame_correlation: null  # 0
+doppler: null

@@ -2,3 +2,4 @@ name: rician
 k_factor_db: 10
 spatial_correlation: 0
 frame_correlation: 0
+doppler: null

@@ -45,6 +45,7 @@ CHANGES = {
         impairments.coupling=0.2 hardware=known; hardware=ports.s4p carrier_hz=1000000000
         noise=per_trial; stream_gains_db=[0,-9]; seed=1; precision=complex128; !device=cuda:99
         channel=rician; channel.name=rician; channel.spatial_correlation=0.5; channel.frame_correlation=0.5
+        channel.doppler=0.1
         channel=rician channel.k_factor_db=3; channel=geometric channel.paths=9; channel.file=bank.npz
         channel.file=bank.npz channel.users=test; channel.file=bank.npz channel.names={G:other}
         !channel.file=bank.npz channel.axes=paper
