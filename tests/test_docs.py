@@ -55,7 +55,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, bdris, monkeypa
         monkeypatch.setitem(registry.REGISTERED, kind, {})
     b = draw(bd.System(), "random_fixed", 30, trials=9)
     savemat("capture.mat", {"Y": b.Y[0].permute(2, 3, 1, 0).numpy(), "P": b.design.P.numpy(), "W": b.design.W.numpy()})
-    np.savez("channels.npz", H=b.H[0], G=b.G[:, 0])
+    np.savez("channels.npz", H=b.H[0], G=draw(bd.System(), trials=56).G[:, 0])  # four of them to validate on
 
     text, names = page.read_text(encoding="utf-8"), {}
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
