@@ -28,6 +28,7 @@ from .priors.mixture import MixturePrior as MixturePrior
 from .priors.sparse import SparsePrior as SparsePrior
 from .receivers.closed_form import ClosedForm as ClosedForm
 from .receivers.covariance import CovarianceTucker as CovarianceTucker
+from .receivers.data_aided import DataAided as DataAided
 from .receivers.estimate import Estimate as Estimate
 from .receivers.gauss_newton import GaussNewton as GaussNewton
 from .receivers.hybrid import Hybrid as Hybrid

@@ -18,7 +18,7 @@ with jaxtyping.install_import_hook(parts, "tests.test_shapes.checked"):
     import bdris_torch as bd
     from bdris_torch.fidelity.factors import Factors, reference
     from bdris_torch.solvers.tuning import LEARNABLE
-    receivers = [bd.Tucker, bd.Pakron, bd.Hybrid, bd.GaussNewton, bd.ClosedForm, bd.CovarianceTucker]
+    receivers = [bd.Tucker, bd.Pakron, bd.Hybrid, bd.GaussNewton, bd.ClosedForm, bd.CovarianceTucker, bd.DataAided]
 for name in [name for name in sys.modules if name.startswith(tuple(parts))]:
     for kind in vars(sys.modules[name]).values():
         if isinstance(kind, type) and hasattr(kind, "_fields") and kind.__module__ == name:
@@ -52,6 +52,11 @@ for system, design, cal_blocks, receivers in [
         estimate = receiver(*b[:3])
     bd.llr(estimate, b.design, "64psk", pilot_rows=len(b.pilots))
 assert estimate.rescued.any()
+
+b = bd.Simulator(bd.System(**sizes, fresh_symbols="block", modulation="16qam"), "tree", snr_db=25, batch_size=7)[0]
+estimate = bd.DataAided(modulation="16qam", max_sweeps=3)(*b[:3])
+bd.DataAided(modulation="16qam", layers=1, priors=networks)(*b[:3], prior_llr=estimate.llr)
+bd.crb(b.H, b.G, b.X, b.design, b.noise_var, pilot_rows=5)
 """
 
 

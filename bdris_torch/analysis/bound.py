@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex, conj, power
-from bdris_torch.analysis.points import Point, point_at
+from bdris_torch.analysis.known_symbols import point_with_known_symbols
+from bdris_torch.analysis.points import Point, has_symbols_of_blocks, point_at
 from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity.gauss_newton import divided
 from bdris_torch.fidelity.inputs import as_variance, per_trial
@@ -32,7 +33,8 @@ def crb(
     Args:
         H: the true channel, (..., M_R, N).
         G: the true channel, (..., I, N, M_T).
-        X: the true symbols, (..., T, M_T), or (..., I, T, M_T) if they are fresh in each frame.
+        X: the true symbols, (..., T, M_T), or (..., I, T, M_T) if they are fresh in each frame. New symbols in
+            every block, (..., I, K, T, M_T), have only the bound with all of them known, so give pilot_rows=T.
         design: as a receiver is given it.
         noise_var: one number, or one for each trial.
         pilot_rows: how many rows of X the receiver knows.
@@ -41,7 +43,10 @@ def crb(
     Returns:
         A ratio, not dB, for each trial. It is infinite where the data do not determine the channel.
     """
-    point = point_at(H, G, X, design, pilot_rows)
+    if has_symbols_of_blocks(G, X, design):
+        point = point_with_known_symbols(H, G, X, design, pilot_rows)
+    else:
+        point = point_at(H, G, X, design, pilot_rows)
     if groups is not None:
         _require_composite(design, groups)
     bound = torch.cat([_unit_noise_bound(part, groups) for part in point.chunks("The bound")])

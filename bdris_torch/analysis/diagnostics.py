@@ -6,8 +6,8 @@ from torch import Tensor
 from bdris_torch.algebra import power
 from bdris_torch.analysis.misfit import implied_noise, over_explained
 from bdris_torch.errors import MisfitWarning, NoiseVarianceWarning, TrialWarning
-from bdris_torch.fidelity.noise import spare_slots
-from bdris_torch.receivers.estimate import Approximate, Estimate
+from bdris_torch.fidelity.noise import spare_of
+from bdris_torch.receivers.estimate import Approximate, Detected, Estimate
 from bdris_torch.system.design import Design, absorb
 from bdris_torch.system.dimensions import System, samples, surplus
 from bdris_torch.system.symbols import Constellation
@@ -16,7 +16,12 @@ LOOSE = "PAKRON and the closed form fit loosely unless there are many blocks, so
 CAUSES = (
     "Check that P and W are this signal's, as complex numbers and not angles, and check the order of Y's axes. Other "
     "causes are a noise_var that is too small, a direct path left in or the noise that its removal adds, a frequency "
-    "offset, a surface that departs from its design, and new symbols in each frame without fresh_symbols."
+    "offset, a surface that departs from its design, new symbols in each frame without fresh_symbols, and new symbols "
+    "in each block, which only DataAided receives."
+)
+LOCKED = (
+    "They may have locked onto wrong symbols: use more blocks or more pilot rows. If most trials are marked, check the "
+    "modulation, the pilots, P, W and the order of Y's axes, and whether there is a direct path or a frequency offset."
 )
 
 
@@ -51,7 +56,7 @@ def diagnose(
         )
         if isinstance(estimate, Approximate):
             message += LOOSE
-        found.append(MisfitWarning(message + CAUSES))
+        found.append(MisfitWarning(message + (LOCKED if isinstance(estimate, Detected) else CAUSES)))
     if undetermined:
         message = (
             f"In {undetermined} trial(s) the channels leave the estimate poorly determined however well it fits, as a "
@@ -105,7 +110,7 @@ def _of_the_noise(estimate: Estimate, Y: Tensor, s: System, noise_given: bool) -
 
 def _worst_residual(estimate: Estimate, Y: Tensor, s: System, noise_given: bool) -> str:
     bad = estimate.bad_fit
-    spare = None if noise_given else spare_slots(Y[bad].to(torch.complex128), s.M_T, each_frame=True)
+    spare = None if noise_given else spare_of(Y[bad].to(torch.complex128), s)
     if spare is None and not noise_given:
         return f"{float(estimate.residual[bad].max()):.0%} of the energy"
     excess = implied_noise(Y, estimate, s)[bad] / (spare.variance if spare else estimate.noise_var[bad])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import energy, normalise, pairs
+from bdris_torch.algebra import energy, normalise, pairs, power
 from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.identifiability import LARGEST_SIDE
 from bdris_torch.analysis.points import point_at
@@ -13,7 +13,7 @@ from bdris_torch.fidelity.calibration import Calibrated
 from bdris_torch.fidelity.factors import balance
 from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
 from bdris_torch.fidelity.inputs import as_variance, per_trial
-from bdris_torch.fidelity.noise import most_noise, noise_level, spare_slots
+from bdris_torch.fidelity.noise import SpareSlots, most_noise, noise_level, spare_in_blocks, spare_slots
 from bdris_torch.fidelity.swamp import in_swamp
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.solves import cholesky, inverse_factor
@@ -24,10 +24,11 @@ LARGE_RESIDUAL = 0.2
 
 
 def with_further_flags(estimate: Estimate, Y: Tensor, design: Design, s: System, noise_given: bool) -> Estimate:
-    """The estimate, also marked where the axes of Y seem swapped, and where calibration leaves the scales loose."""
+    """The estimate, also marked where the spare slots hide a bad fit, and where calibration leaves the scales loose."""
     assert estimate.bad_fit is not None
     if not noise_given and float(estimate.residual.detach().max()) > LARGE_RESIDUAL:
-        estimate = replace(estimate, bad_fit=estimate.bad_fit | has_swapped_axes(Y, estimate, s))
+        hidden = has_swapped_axes(Y, estimate, s) | has_new_symbols_in_blocks(Y, estimate, s)
+        estimate = replace(estimate, bad_fit=estimate.bad_fit | hidden)
     if design.cal_blocks:
         assert estimate.ill_posed is not None
         estimate = replace(estimate, ill_posed=loose_scales(estimate, design, s) | estimate.ill_posed)
@@ -51,6 +52,24 @@ def has_swapped_axes(Y: Tensor, estimate: Estimate, s: System) -> Tensor:
     """
     unit = normalise(Y.reshape(-1, *Y.shape[-4:]))[0]
     spare = spare_slots(unit[..., : 4 * s.M_T + 8].mT, s.M_T, each_frame=True)
+    return _far_above(spare, Y, estimate, s)
+
+
+def has_new_symbols_in_blocks(Y: Tensor, estimate: Estimate, s: System) -> Tensor:
+    """Whether the residual is far more than the noise that single blocks show.
+
+    Symbols that change from block to block fill the spare slots of a frame, and hide a bad fit. They also average out,
+    so the blocks are looked at only if some trial's data rows are weak beside its known ones.
+    """
+    known, data = power(estimate.X.detach()).tensor_split([s.pilot_rows], dim=-2)
+    if not (data.mean((-2, -1)) < known.mean((-2, -1)) / 3).any():
+        return torch.zeros_like(estimate.failed)
+    unit = normalise(Y.reshape(-1, *Y.shape[-4:]))[0]
+    return _far_above(spare_in_blocks(unit, s.M_T), Y, estimate, s)
+
+
+def _far_above(spare: SpareSlots | None, Y: Tensor, estimate: Estimate, s: System) -> Tensor:
+    """Whether the residual is large, and twice what this noise explains. It was measured on Y at unit power."""
     if spare is None:
         return torch.zeros_like(estimate.failed)
     most = most_noise(samples(s), measured_on=spare.numbers) / samples(s)

@@ -66,6 +66,11 @@ class Point(NamedTuple):
 def point_at(H: Tensor, G: Tensor, X: Tensor, design: Design, pilot_rows: int) -> Point:
     """The `Point` of channels and symbols that have the shapes of a `Batch`."""
     H, G, X, N, M_T = as_complex(H, "H"), as_complex(G, "G"), as_complex(X, "X"), design.N, design.M_T
+    if has_symbols_of_blocks(G, X, design):
+        raise BdrisError(
+            f"X is {tuple(X.shape)}, so every block has its own symbols. Only the estimate that DataAided returned has "
+            "likelihood ratios for those."
+        )
     X_axes = 3 if design.fresh_symbols else 2
     has_axes = H.ndim >= 2 and G.ndim >= 3 and X.ndim >= X_axes
     if not has_axes or (H.shape[-1], *G.shape[-2:], X.shape[-1]) != (N, N, M_T, M_T):
@@ -82,6 +87,12 @@ def point_at(H: Tensor, G: Tensor, X: Tensor, design: Design, pilot_rows: int) -
     if system.T - pilot_rows > M_T:
         X = torch.cat([X[:, :pilot_rows], side_by_side(_same_gram(by_frame(X[:, pilot_rows:], M_T)))], dim=1)
     return Point(Factors(A, X, G), design, A_amplitude * G_amplitude * amplitude_of(design), leading, system)
+
+
+def has_symbols_of_blocks(G: Tensor, X: Tensor, design: Design) -> bool:
+    """Whether X is (..., I, K, T, M_T), beside a G of (..., I, N, M_T)."""
+    G, X = as_complex(G, "G"), as_complex(X, "X")
+    return G.ndim >= 3 and X.ndim == G.ndim + 1 and X.shape[-4:-2] == (G.shape[-3], design.K)
 
 
 def silent_fidelity(design: Design, at: Factors) -> Fidelity:

@@ -7,15 +7,15 @@ from torch import Tensor
 
 from bdris_torch.algebra import diagonal, inner, positive, power
 from bdris_torch.analysis.points import Point, point_at
-from bdris_torch.errors import TrialWarning, require_count
+from bdris_torch.errors import BdrisError, TrialWarning, require_count
 from bdris_torch.fidelity.factors import by_frame
 from bdris_torch.fidelity.swamp import in_swamp, may_have_swamp
 from bdris_torch.modes import readable
-from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Estimate
+from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Detected, Estimate
 from bdris_torch.solvers.alphabet import gains_of
 from bdris_torch.solves import cholesky, inverse_factor
 from bdris_torch.system.design import Design
-from bdris_torch.system.symbols import Constellation
+from bdris_torch.system.symbols import Constellation, serial_number
 
 
 def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int = 1) -> Tensor:
@@ -28,8 +28,13 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     the pilots give, and of the channels. Symbols of one stream share that error; these ratios treat each
     alone. They allow for a ridge, priors and `decide`, and assume a fit that has converged and that noise explains.
     A failed trial has ratios of zero.
+
+    An estimate of `DataAided` has the axes of the frames and the blocks before that of the slots. Its ratios are those
+    of its detector. They are extrinsic: any `prior_llr` of the bit itself has been taken out.
     """
     require_count("pilot_rows, which must leave a row of data,", pilot_rows, high=estimate.X.shape[-2] - 1)
+    if isinstance(estimate, Detected):
+        return _of_the_detector(estimate, modulation, pilot_rows)
     alphabet, data = Constellation(modulation), estimate.X[..., pilot_rows:, :]
     point = point_at(estimate.H, estimate.G, estimate.X, design, pilot_rows)
     variance = symbol_variance(estimate, point)
@@ -47,12 +52,25 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     return torch.stack(ratios, dim=-1)
 
 
-def _warn_of(estimate: Estimate, point: Point) -> None:
+def _of_the_detector(estimate: Detected, modulation: str, pilot_rows: int) -> Tensor:
+    rows = estimate.X.shape[-2] - estimate.llr.shape[-3]
+    if pilot_rows != rows:
+        raise BdrisError(f"pilot_rows is {pilot_rows}, but this estimate was made with {rows}. Give pilot_rows={rows}.")
+    if readable(estimate.alphabet) and (estimate.alphabet != serial_number(Constellation(modulation))).any():
+        raise BdrisError(
+            f"The receiver that made this estimate detected another alphabet than {modulation}, or other bit labels. "
+            "Give DataAided and llr the same modulation."
+        )
+    _warn_of(estimate, None)
+    return estimate.llr
+
+
+def _warn_of(estimate: Estimate, point: Point | None) -> None:
     if isinstance(estimate, Approximate):
         reason = "PAKRON and the closed form err more than a least-squares fit does. Use Tucker, Hybrid or GaussNewton"
     elif estimate.bad_fit is not None and readable(estimate.bad_fit) and (count := int(estimate.bad_fit.sum())):
         reason = f"noise does not explain the residual of {count} trial(s), which `bad_fit` marks"
-    elif readable(estimate.X) and (share := _share_in_swamp(point)) > 0.05:
+    elif point is not None and readable(estimate.X) and (share := _share_in_swamp(point)) > 0.05:
         reason = (
             f"in {share:.0%} of the trials the streams can be mixed at little cost, as with few blocks and a channel "
             "of low rank. Some fits are then wrong in a way that the ratios cannot show. Use more blocks"

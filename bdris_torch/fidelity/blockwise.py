@@ -48,6 +48,15 @@ class BlockOperator(NamedTuple):
     def blocks(self) -> int:
         return self.surface.W.shape[1]
 
+    def conditioning(self, like: Numbers) -> Conditioning:
+        """That of random matrices with this W, for as many trials as `like` has."""
+        W = self.surface.W
+        _, K, M_T = W.shape
+        runs, size = self.surface.filters.shape[2:4]
+        crosstalk = like.new_full((len(like), 1, 1), min(1, M_T * runs * size / K))
+        stream_energies = energy(W.mT)
+        return Conditioning(crosstalk, stream_energies.amin(1) / stream_energies.amax(1))
+
     def fidelity(self, Y: Signal) -> "Blockwise":
         return Blockwise(self, Y.permute(0, 1, 4, 2, 3).contiguous(), energy(Y, 4))
 
@@ -87,13 +96,7 @@ class Blockwise(NamedTuple):
 
     @property
     def conditioning(self) -> Conditioning:
-        """That of random matrices with this W."""
-        W = self.operator.surface.W
-        _, K, M_T = W.shape
-        runs, size = self.operator.surface.filters.shape[2:4]
-        crosstalk = self.energy.new_full((len(self.energy), 1, 1), min(1, M_T * runs * size / K))
-        stream_energies = energy(W.mT)
-        return Conditioning(crosstalk, stream_energies.amin(1) / stream_energies.amax(1))
+        return self.operator.conditioning(self.energy)
 
     def products(self, G: FactorG) -> Sent:
         return self.operator.sent(G)
@@ -155,19 +158,14 @@ class Blockwise(NamedTuple):
         return GaussNewtonMatrix.from_blocks(aa, ax, xx, ag, xg, gg)
 
     def for_scales(self, at: Factors) -> tuple[Complex[Tensor, "trials N N"], Complex[Tensor, "trials 1 N"]]:
-        """The matrix and the right-hand side for a small change s of the factors to (A·e^diag(s), e^−diag(s)·G).
-
-        The derivative of links[i,m,(k,r)] by s[n] is A[r,n]·sent[i,m,k,n] − heard[(k,r),(m,n)]·G[i,n,m].
-        """
-        A, G = at.A, at.streams
-        trials, _, M_T, N = G.shape
+        """The matrix and the right-hand side for a small change s of the factors to (A·e^diag(s), e^−diag(s)·G)."""
+        trials, _, N = at.A.shape
         X = self.operator.symbols(at.X)
         sent = self.operator.sent(at.G)
-        heard = self.operator.heard(A).view(trials, 1, self.blocks, -1, M_T, N).movedim(4, 2)
-        slopes = (sent.unsqueeze(4) * A[:, None, None, None] - heard * G[:, :, :, None, None]).flatten(3)
+        slopes = scale_slopes(self.operator, at, sent).flatten(3)
         conj_slopes = conj(slopes).view(trials, -1, N)
         matrix = (conj(X).mT @ X @ slopes).view(conj_slopes.shape).mT @ conj_slopes
-        rhs = self.despread_residual(links_of(sent, A), at.X).view(trials, 1, -1) @ conj_slopes
+        rhs = self.despread_residual(links_of(sent, at.A), at.X).view(trials, 1, -1) @ conj_slopes
         return matrix, rhs
 
     def despread_residual(self, links: Links, X: FactorX) -> Links:
@@ -188,7 +186,19 @@ class Blockwise(NamedTuple):
 
 def has_weak_scales(fidelity: object) -> bool:
     """Whether only weak links between runs of elements fix some scales, as in a tree circuit or under coupling."""
-    return isinstance(fidelity, Blockwise) and fidelity.operator.parts > fidelity.scales
+    operator = getattr(fidelity, "operator", None)
+    return isinstance(operator, BlockOperator) and operator.parts > operator.scales
+
+
+def scale_slopes(operator: BlockOperator, at: Factors, sent: Sent) -> Complex[Tensor, "trials I M_T K M_R N"]:
+    """The derivative of links[i,m,(k,r)] by s[n] at (A·e^diag(s), e^−diag(s)·G).
+
+    It is A[r,n]·sent[i,m,k,n] − heard[(k,r),(m,n)]·G[i,n,m].
+    """
+    A, G = at.A, at.streams
+    trials, _, M_T, N = G.shape
+    heard = operator.heard(A).view(trials, 1, operator.blocks, -1, M_T, N).movedim(4, 2)
+    return sent.unsqueeze(4) * A[:, None, None, None] - heard * G[:, :, :, None, None]
 
 
 def links_of(sent: Sent, A: FactorA) -> Links:

@@ -134,10 +134,10 @@ class ByFrame(NamedTuple):
 
     def inverse(self, ridge: Weights | None = None) -> "ByFrame":
         inverse, _ = solve_hermitian(self.entries, identity_like(self.entries), _for_frames(ridge))
-        return ByFrame(inverse, self.by_row)
+        return self._replace(entries=inverse)
 
     def weighted_by(self, rows: Rows) -> "ByFrame":
-        return ByFrame(gram(self._split(rows)) * self.entries, self.by_row)
+        return self._replace(entries=gram(self._split(rows)) * self.entries)
 
     def _split(self, x: Tensor) -> Tensor:
         """The unknown with an axis for the frames, (trials, I, rows, n)."""

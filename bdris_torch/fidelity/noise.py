@@ -68,6 +68,25 @@ def spare_slots(Y: Signal, M_T: int, *, each_frame: bool) -> SpareSlots | None:
     return SpareSlots(variance.view(-1).to(dtype), frames * numbers, hidden.to(dtype))
 
 
+def spare_in_blocks(Y: Signal, M_T: int) -> SpareSlots | None:
+    """As `spare_slots`, if every block carries its own symbols. That takes more antennas and more slots than streams.
+
+    A block is so small that a weak stream hides a good share of its noise, so the variance is corrected for that.
+    """
+    spare = spare_slots(Y.flatten(1, 2).unsqueeze(2).mT, M_T, each_frame=True)
+    if spare is None:
+        return None
+    variance = spare.variance * (1 + spare.hidden / spare.numbers)
+    return SpareSlots(variance, spare.numbers, torch.zeros_like(variance))
+
+
+def spare_of(Y: Signal, s: System) -> SpareSlots | None:
+    """What the spare slots show, whichever symbols the frames of this link carry."""
+    if s.fresh_blocks:
+        return spare_in_blocks(Y, s.M_T)
+    return spare_slots(Y, s.M_T, each_frame=True)
+
+
 class NoiseLevel(NamedTuple):
     """What is known of the noise before any fit.
 
@@ -96,7 +115,7 @@ def noise_level(Y: Signal, s: System, noise_var: Numbers | None, rounding: float
     if noise_var is not None:
         return NoiseLevel(noise_var, noise_var * (allowance * GIVEN_TOLERANCE * most_noise(left)) + floor)
 
-    spare = spare_slots(Y, s.M_T, each_frame=True)
+    spare = spare_of(Y, s)
     if spare is None:
         return NoiseLevel(None, Y.real.new_full((len(Y),), LARGEST_SHARE * total + floor))
     # The residual holds the spare slots' own energy. An F test compares the rest with that.

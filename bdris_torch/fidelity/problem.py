@@ -55,6 +55,7 @@ class Problem(NamedTuple, Generic[Kind]):
         usable: false where a filler stands in for a trial that was zero or not finite.
         noise_var: the variance that the built-in updates assume, or None to take it from the residual.
         measured_noise: the variance as given, or else as the spare slots show it. None if there is neither.
+        bit_priors: a decoder's likelihood ratios of the data bits, for a detector.
     """
 
     fidelity: Kind
@@ -64,6 +65,7 @@ class Problem(NamedTuple, Generic[Kind]):
     static: Static
     noise_var: Numbers | None = None
     measured_noise: Numbers | None = None
+    bit_priors: Tensor | None = None
 
     def with_fidelity(self, fidelity: Other) -> "Problem[Other]":
         problem: Problem[Any] = self

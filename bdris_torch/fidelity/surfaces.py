@@ -5,11 +5,13 @@ from typing import NamedTuple
 from jaxtyping import Complex
 from torch import Tensor
 
-from bdris_torch.algebra import conj
+from bdris_torch.algebra import conj, gram
 from bdris_torch.system.structure import between_groups, diagonal_blocks
 
 Vectors = Complex[Tensor, "trials count N"]
 Reflected = Complex[Tensor, "trials count K N"]
+Weighting = Complex[Tensor, "trials sums K"]
+Grams = Complex[Tensor, "trials sums N N"]
 
 
 class Matrices(NamedTuple):
@@ -44,6 +46,11 @@ class Matrices(NamedTuple):
         """Θ[k]·g for each column g."""
         return (columns @ self.right.squeeze(0)).unflatten(-1, (-1, columns.shape[-1]))
 
+    def summed_grams(self, A: Vectors, weights: Weighting) -> Grams:
+        """Σ_k weights[k]·gram(A·Θ[k]), for each row of weights."""
+        grams = gram(self.after(A).transpose(1, 2))
+        return (weights @ grams.flatten(2)).unflatten(2, grams.shape[2:])
+
     def isolated(self, runs: int) -> "Matrices":
         """Without the links between so many runs of elements."""
         within = ~between_groups(self.left.shape[1], runs, self.left.device).tile(self.W.shape[1])
@@ -66,6 +73,11 @@ class Rotations(NamedTuple):
 
     def before(self, columns: Vectors) -> Reflected:
         return self.after(columns)
+
+    def summed_grams(self, A: Vectors, weights: Weighting) -> Grams:
+        outer_products = (self.P.unsqueeze(3) * conj(self.P).unsqueeze(2)).flatten(2)
+        summed = weights @ outer_products.squeeze(0)
+        return summed.unflatten(2, (A.shape[2], -1)) * gram(A).unsqueeze(1)
 
 
 Surface = Matrices | Rotations

@@ -28,7 +28,8 @@ class Call(NamedTuple):
     pilots: Any
     noise_var: Any
     initial: tuple[Any, Any, Any] | None
-    omega_row: Tensor | None
+    omega_row: Tensor | None = None
+    prior_llr: Any = None
 
     @property
     def requires_grad(self) -> bool:
@@ -44,12 +45,14 @@ class Hints(NamedTuple):
         budget: when to give up.
         omega_row: PAKRON's side information.
         limit: the largest residual energy that noise explains. The boundary fills it in.
+        bit_priors: a decoder's likelihood ratios of the data bits.
     """
 
     initial: GivenStart | None = None
     budget: Budget = UNLIMITED
     omega_row: Tensor | None = None
     limit: Numbers | None = None
+    bit_priors: Tensor | None = None
 
 
 class Trials(NamedTuple):

@@ -71,30 +71,40 @@ class Receiver(nn.Module):
         return self._receive(Y, design, pilots, noise_var, initial)
 
     def _receive(
-        self, Y: Any, design: Design, pilots: Any, noise_var: Any, initial: Any, omega_row: Tensor | None = None
+        self, Y: Any, design: Design, pilots: Any, noise_var: Any, initial: Any, **side_information: Any
     ) -> Estimate:
         """Check, solve at unit scale, restart the trials that need it, and diagnose the result."""
-        call = Call(as_complex(Y, "Y"), design, pilots, noise_var, as_triple(initial), omega_row)
-        system = sizes_of(call.Y, design, pilots)
+        call = Call(as_complex(Y, "Y"), design, pilots, noise_var, as_triple(initial), **side_information)
+        system = self._sizes(call)
         plan = self._plan(system, design)
         if is_real(Y):
             warn([BdrisWarning(REAL)])
 
         with self._quickest_mode(call):
-            trials = checked_trials(call, system, self._precision or call.Y.dtype, self.checks)
+            trials = self._trials(call, system)
             estimate = estimate_trials(plan, trials, self.memory_mb)
             if plan.rescue is not None:
                 estimate = plan.rescue.run(plan, trials, estimate, self.memory_mb)
             if plan.converges:
-                noise_given = noise_var is not None
-                estimate = with_further_flags(estimate, trials.Y, trials.prepared.design, system, noise_given)
+                estimate = self._flagged(estimate, trials)
                 if self.checks:
                     warn(self._diagnostics(estimate, trials, call))
         return _as_the_caller_expects(estimate, call.Y)
 
+    def _sizes(self, call: Call) -> System:
+        return sizes_of(call.Y, call.design, call.pilots)
+
+    def _trials(self, call: Call, system: System) -> Trials:
+        return checked_trials(call, system, self._precision or call.Y.dtype, self.checks)
+
     def _plan(self, system: System, design: Design) -> Plan:
         """The algorithm for a signal of these sizes. This refuses, or warns of, sizes that cannot work."""
         raise NotImplementedError
+
+    def _flagged(self, estimate: Estimate, trials: Trials) -> Estimate:
+        """The result of a run to convergence, with the flags that take a read from the device."""
+        noise_given = trials.noise_std is not None
+        return with_further_flags(estimate, trials.Y, trials.prepared.design, trials.system, noise_given)
 
     def _diagnostics(self, estimate: Estimate, trials: Trials, call: Call) -> list[Warning]:
         """The reasons to distrust the result of a run to convergence."""

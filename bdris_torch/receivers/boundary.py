@@ -5,24 +5,27 @@ from functools import cache
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
+from torch import Tensor
 
 from bdris_torch.algebra import energy, normalise, positive
 from bdris_torch.fidelity.factors import Factors, rebalanced
 from bdris_torch.fidelity.inputs import chunks
 from bdris_torch.fidelity.interface import Fidelity, Operator
 from bdris_torch.fidelity.noise import noise_level, spare_slots
+from bdris_torch.fidelity.operators import UnitOperator
 from bdris_torch.fidelity.problem import Problem, residual_at
 from bdris_torch.modes import eager
 from bdris_torch.receivers.arguments import Hints, Trials
-from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Estimate
-from bdris_torch.shapes import Flags, Numbers, Signal, Weights
+from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Detected, Estimate
+from bdris_torch.receivers.preparation import Prepared
+from bdris_torch.shapes import FactorX, Flags, Numbers, Signal, Weights
 from bdris_torch.solvers.loop import KnownResidual, Solution
 from bdris_torch.solvers.stopping import Budget
 from bdris_torch.solvers.views import channel_view, symbol_view
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.trees import traceable
 
-traceable(Design, Scattering, Estimate, Approximate, Biased, Decided)
+traceable(Design, Scattering, Estimate, Approximate, Biased, Decided, Detected)
 
 Solve = Callable[[Problem[Any], Hints], Solution]
 
@@ -52,6 +55,8 @@ class Plan(NamedTuple):
         reads_noise: whether it wants the noise variance from the spare slots if none was given.
         converges: whether it runs until each trial has converged. Only then may the device be read.
         rescue: what then becomes of the trials that it has lost, if anything.
+        operator: gives the forward operator that it fits.
+        assess: judges the factors that it ends at, given which trials have not failed. By default their residual does.
     """
 
     solve: Solve
@@ -60,6 +65,8 @@ class Plan(NamedTuple):
     reads_noise: bool = False
     converges: bool = False
     rescue: SecondAttempt | None = None
+    operator: Callable[[Prepared], UnitOperator] = Prepared.operator
+    assess: Callable[["Scaled", Factors, Flags], "Assessment"] | None = None
 
     @property
     def least_squares(self) -> bool:
@@ -88,6 +95,22 @@ class Scaled(NamedTuple):
     limit: Numbers
 
 
+class Assessment(NamedTuple):
+    """What is reported of the factors that a solver ends at.
+
+    Attributes:
+        X: the symbols to return.
+        residual: the residual energy.
+        misfit: whether the model fits badly.
+        further: the fields that only this kind of estimate has.
+    """
+
+    X: FactorX
+    residual: Numbers
+    misfit: Flags
+    further: dict[str, Tensor]
+
+
 def estimate_trials(plan: Plan, trials: Trials, memory_mb: float | None) -> Estimate:
     """Solve the trials in chunks whose working memory stays near `memory_mb`."""
     if eager():
@@ -107,7 +130,7 @@ def estimate_trials(plan: Plan, trials: Trials, memory_mb: float | None) -> Esti
 def at_unit_scale(plan: Plan, trials: Trials) -> Scaled:
     """Scale each trial as a `Problem` wants it, and correlate its signal with the design."""
     s, prepared, hints = trials.system, trials.prepared, trials.hints
-    operator, design_amplitude, design_usable = prepared.operator()
+    operator, design_amplitude, design_usable = plan.operator(prepared)
     Y, amplitude, signal_usable = normalise(trials.Y, s.M_T * s.N)
     usable = signal_usable & design_usable & prepared.regular
     channel_scale = (amplitude / design_amplitude).sqrt().view(-1, 1, 1)
@@ -129,7 +152,7 @@ def at_unit_scale(plan: Plan, trials: Trials) -> Scaled:
         initial = initial._replace(factors=Factors(A / channel_scale, X, G / channel_scale))
     problem = Problem(operator.fidelity(Y), trials.pilots, usable, s, prepared.static, noise_var, level.variance)
     budget = hints.budget if plan.rescue is None else plan.rescue.first_budget
-    hints = Hints(initial, budget, hints.omega_row, limit)
+    hints = hints._replace(initial=initial, budget=budget, limit=limit)
     return Scaled(problem, hints, Y, operator, amplitude, channel_scale, given_noise, limit)
 
 
@@ -138,8 +161,13 @@ def scaled_back(plan: Plan, chunk: Scaled, solution: Solution) -> Estimate:
     problem, s = chunk.problem, chunk.problem.system
     at, ok = _finite(solution.factors, problem.usable & ~solution.failed, problem.fidelity.scales, plan.converges)
     failed = ~ok
-    residual = _residual(chunk, at, solution.known_residual, plan.converges)
-    bad_fit = ok & (residual > chunk.limit)
+    if plan.assess is None:
+        residual = _residual(chunk, at, solution.known_residual, plan.converges)
+        assessment = Assessment(at.X, residual, residual > chunk.limit, {})
+    else:
+        assessment = plan.assess(chunk, at, ok)
+    X, residual, misfit, further = assessment
+    bad_fit = ok & misfit
     noise_var = chunk.given_noise
     if noise_var is None:
         noise_var = residual / problem.surplus(s.unknowns)
@@ -149,7 +177,7 @@ def scaled_back(plan: Plan, chunk: Scaled, solution: Solution) -> Estimate:
     fields = {
         "H": channel_view("H", problem).show(at.A * chunk.channel_scale),
         "G": view_of_G.to_manual(view_of_G.show(at.G * chunk.channel_scale)),
-        "X": view_of_X.to_manual(at.X),
+        "X": view_of_X.to_manual(X),
         "iterations": solution.iterations * problem.usable,
         "converged": solution.converged & ok,
         "failed": failed,
@@ -164,7 +192,7 @@ def scaled_back(plan: Plan, chunk: Scaled, solution: Solution) -> Estimate:
         fields["freedom"] = torch.ones_like(residual) if solution.freedom is None else solution.freedom.where(ok, 1)
     if solution.reference is not None:
         fields["reference"] = view_of_X.to_manual(solution.reference.where(ok.view(-1, 1, 1), 1))
-    return plan.kind(**fields)
+    return plan.kind(**fields, **further)
 
 
 def _finite(at: Factors, ok: Flags, scales: int, converged: bool) -> tuple[Factors, Flags]:

@@ -45,6 +45,8 @@ class Estimate:
     shrinkage: InitVar[Tensor | None] = None
     freedom: InitVar[Tensor | None] = None
     reference: InitVar[Tensor | None] = None
+    llr: InitVar[Tensor | None] = None
+    alphabet: InitVar[Tensor | None] = None
 
 
 class Approximate(Estimate):
@@ -73,3 +75,16 @@ class Decided(Biased):
     """
 
     reference: Tensor
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Detected(Estimate):
+    """An estimate of a signal with new symbols in every block. Its X, (..., I, K, T, M_T), holds posterior means.
+
+    Attributes:
+        llr: the detector's likelihood ratios, which `bdris_torch.llr` returns.
+        alphabet: a number that stands for the modulation whose bits those are.
+    """
+
+    llr: Tensor
+    alphabet: Tensor

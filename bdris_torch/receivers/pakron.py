@@ -110,7 +110,7 @@ class Pakron(Unfoldable):
             omega_row = as_complex(omega_row, "omega_row")
             if omega_row.shape[-1:] != (design.M_T * design.N,):
                 raise BdrisError(f"omega_row is {tuple(omega_row.shape)}; it must end in M_T·N.")
-        return self._receive(Y, design, pilots, noise_var, initial, omega_row)
+        return self._receive(Y, design, pilots, noise_var, initial, omega_row=omega_row)
 
     def _solve(self, problem: Problem[Any], hints: Hints) -> Solution:
         options = self._options(problem)

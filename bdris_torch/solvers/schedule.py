@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 from torch import Tensor, nn
 
 from bdris_torch.fidelity.blockwise import has_weak_scales
+from bdris_torch.fidelity.factors import pin
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.modes import memoised
 from bdris_torch.priors.base import Prior
@@ -20,7 +21,7 @@ from bdris_torch.solvers.denoisers import Denoised, DenoisedCascade
 from bdris_torch.solvers.joint import JointStep, PriorScales, UnitPowerOfA, WeakScales
 from bdris_torch.solvers.stopping import EarlyStop, NoStop, StrictStop
 from bdris_torch.solvers.structured import StructuredOmega
-from bdris_torch.solvers.sweep import Criterion, Updater
+from bdris_torch.solvers.sweep import Criterion, Pin, Updater
 from bdris_torch.solvers.symbols import SoftDecisions, SymbolPrior, WithSymbolPrior
 from bdris_torch.solvers.tuning import LayerTuning, Tuning, layer_tunings
 from bdris_torch.solvers.updates import NO_RIDGE, Iterative, KnownRows, LeastSquares, Momentum, Relaxed, Ridge
@@ -41,6 +42,7 @@ class Layer(NamedTuple):
     Attributes:
         joint: steps that then move both channels at once.
         penalty: the ridge whose penalty counts as part of the cost.
+        pin: makes the known rows of X the pilots again, after its update.
     """
 
     A: Updater
@@ -49,6 +51,7 @@ class Layer(NamedTuple):
     joint: tuple[JointStep, ...] = ()
     criterion: Criterion = StrictStop()
     penalty: float = 0.0
+    pin: Pin = pin
 
     @property
     def exact_decrease(self) -> bool:
@@ -154,12 +157,12 @@ def _tucker_schedule(options: Options, shortcuts: bool, weak_scales: bool) -> Sc
     layers = []
     for index in range(_distinct_layers(options, tunings, TUCKER_SHORTCUTS, shortcuts)):
         rules, tuning = _Rules(options, index, TUCKER_SHORTCUTS, shortcuts), _at(tunings, index)
-        A = _relaxed(rules.channel("H", tuning.A), "A", tuning.A)
-        X = _relaxed(rules.symbols(), "X", tuning.X)
+        A = relaxed(rules.channel("H", tuning.A), "A", tuning.A)
+        X = relaxed(rules.symbols(), "X", tuning.X)
         symbol_prior = rules.symbol_prior(tuning)
         if not symbol_prior.is_empty:
             X = WithSymbolPrior(X, symbol_prior)
-        G = _relaxed(rules.channel("G", tuning.G), "G", tuning.G)
+        G = relaxed(rules.channel("G", tuning.G), "G", tuning.G)
         layers.append(Layer(A, X, G, rules.joint_steps(tuning, weak_scales), rules.criterion(), options.ridge))
     return Schedule(layers)
 
@@ -169,11 +172,11 @@ def _pakron_schedule(options: Options, shortcuts: bool) -> Schedule:
     layers = []
     for index in range(_distinct_layers(options, tunings, PAKRON_SHORTCUTS, shortcuts)):
         rules, tuning = _Rules(options, index, PAKRON_SHORTCUTS, shortcuts), _at(tunings, index)
-        omega = _relaxed(rules.solve("H", tuning.A.ridge), "A", tuning.A)
+        omega = relaxed(rules.solve("H", tuning.A.ridge), "A", tuning.A)
         symbol_prior, cascade_net = rules.symbol_prior(tuning), options.prior("cascade", index)
         if not symbol_prior.is_empty or cascade_net is not None:
             omega = StructuredOmega(omega, symbol_prior, cascade_net)
-        G = _relaxed(rules.channel("G", tuning.G), "G", tuning.G)
+        G = relaxed(rules.channel("G", tuning.G), "G", tuning.G)
         layers.append(Layer(omega, LeastSquares(), G, (), rules.criterion(), options.ridge))
     return Schedule(layers)
 
@@ -257,7 +260,7 @@ class _Rules(NamedTuple):
         return Custom(rule, place, module)
 
 
-def _relaxed(rule: Updater, factor: str, tuning: Tuning) -> Updater:
+def relaxed(rule: Updater, factor: str, tuning: Tuning) -> Updater:
     """The rule with the step size and the momentum that were learned for it."""
     if tuning.step is not None:
         rule = Relaxed(rule, tuning.step)

@@ -1,15 +1,17 @@
 """What the parts of a sweep pass to each other."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from jaxtyping import Float
 from torch import Tensor
 
 from bdris_torch.fidelity.equations import NormalEquations
-from bdris_torch.fidelity.factors import Factors, pin
+from bdris_torch.fidelity.factors import Factors
 from bdris_torch.fidelity.problem import Noise, Problem
 from bdris_torch.shapes import Flags, Numbers, Pilots, Rows, Weights
+
+Pin = Callable[[Factors, Pilots], Factors]
 
 
 class Memory(NamedTuple):
@@ -83,8 +85,8 @@ class State(NamedTuple):
         (_, X, G), memory = self
         return State(Factors(update.value, X, G), Memories(update.memory, memory.X, memory.G))
 
-    def with_X(self, update: Update, pilots: Pilots) -> "State":
-        """Each stream's scale moves into G, so that the known rows of X stay the pilots."""
+    def with_X(self, update: Update, pin: Pin, pilots: Pilots) -> "State":
+        """`pin` keeps the known rows of X at the pilots, as a rule by moving each stream's scale into G."""
         (A, _, G), memory = self
         return State(pin(Factors(A, update.value, G), pilots), Memories(memory.A, update.memory, memory.G))
 

@@ -7,6 +7,7 @@ which is the adjoint of `hide`, carries a right-hand side over.
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from bdris_torch.algebra import conj
@@ -102,8 +103,31 @@ class ViewOfX(NamedTuple):
         return side_by_side(X) if self.fresh else X
 
 
+class ViewOfBlocks(NamedTuple):
+    """Shows new symbols in every block as (trials, I, K, T, M_T), without the rows that hold their covariance."""
+
+    M_T: int
+    K: int
+    name: str = "X"
+
+    def show(self, rows: Tensor) -> Tensor:
+        return rows
+
+    def hide(self, rows: Tensor) -> Tensor:
+        return rows
+
+    def adjoint(self, rows: Tensor) -> Tensor:
+        return rows
+
+    def to_manual(self, rows: Tensor) -> Tensor:
+        return rows[:, : -self.M_T].unflatten(2, (self.M_T, -1, self.K)).permute(0, 3, 4, 1, 2)
+
+    def from_manual(self, X: Tensor) -> Tensor:
+        return torch.constant_pad_nd(X.permute(0, 3, 4, 1, 2).flatten(2), (0, 0, 0, self.M_T))
+
+
 ChannelView = ViewOfH | ViewOfG
-View = ChannelView | ViewOfX
+View = ChannelView | ViewOfX | ViewOfBlocks
 
 
 def channel_view(name: str, problem: Problem) -> ChannelView:
@@ -114,5 +138,7 @@ def channel_view(name: str, problem: Problem) -> ChannelView:
     return ViewOfG(problem.static, (s.N, s.M_T))
 
 
-def symbol_view(problem: Problem) -> ViewOfX:
+def symbol_view(problem: Problem) -> ViewOfX | ViewOfBlocks:
+    if problem.system.fresh_blocks:
+        return ViewOfBlocks(problem.system.M_T, problem.system.K)
     return ViewOfX(problem.system.M_T, problem.system.fresh_frames)

@@ -107,5 +107,23 @@ def symmetries(alphabet: Constellation) -> int:
     return 4 if alphabet._square else alphabet.order
 
 
+def serial_number(alphabet: Constellation) -> int:
+    """The same for two alphabets exactly if they have the same points with the same labels."""
+    return 4 * alphabet.order + 2 * alphabet._square + alphabet._3gpp
+
+
+def bits_by_axis(alphabet: Constellation) -> list[slice]:
+    """The bits of a label that choose the real part of a QAM symbol, and those of its imaginary part.
+
+    The two parts of a PSK symbol are not independent, so it has one slice with all bits.
+    """
+    if not alphabet._square:
+        return [slice(None)]
+    if alphabet._3gpp:
+        return [slice(0, None, 2), slice(1, None, 2)]
+    half = alphabet.bits // 2
+    return [slice(None, half), slice(half, None)]
+
+
 def _gray(place: Tensor) -> Tensor:
     return place ^ (place >> 1)

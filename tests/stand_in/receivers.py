@@ -12,6 +12,7 @@ from tests.literal import SMALL, draw
 
 EVERYTHING = ("step", "momentum", "ridge", "decisions", "start")
 FRESH = replace(SMALL, fresh_symbols=True)
+BLOCKS = replace(SMALL, fresh_symbols="block", modulation="qpsk")
 TWO_PILOTS = replace(SMALL, pilot_rows=2)
 HARDWARE = bd.Impairments(amplitude_loss=0.1, coupling=0.1).hardware(SMALL.N)
 
@@ -97,6 +98,11 @@ FIXED_DEPTH = {
     "the neural prior": Case(lambda: bd.Tucker(layers=1, priors={"G": "neural"}), SPARSE),
     "inexact solves": Case(lambda: bd.Tucker(layers=2, updates={"H": "iterative", "G": "iterative"})),
     "an own update": Case(lambda: bd.Tucker(layers=2, updates={"G": HalfStep()})),
+    "data aided": Case(lambda: bd.DataAided(modulation="qpsk", layers=1, start_layers=1), {"system": BLOCKS}),
+    "learned data aided": Case(
+        lambda: bd.DataAided(modulation="4qam", layers=1, start_layers=0, detector="ep", learn=["step", "sharpness"]),
+        {"system": replace(BLOCKS, modulation="4qam")},
+    ),
     "an own network": Case(lambda: bd.Tucker(layers=2, priors={"G": Shrink()})),
 }
 
@@ -109,5 +115,6 @@ TO_CONVERGENCE = {
     "gauss-newton to convergence": Case(bd.GaussNewton),
     "any matrix to convergence": Case(bd.Tucker, {"design": "tree"}),
     "decisions to convergence": Case(lambda: bd.Tucker(decide=True)),
+    "data aided to convergence": Case(lambda: bd.DataAided(modulation="qpsk"), {"system": BLOCKS}),
     "priors to convergence": Case(lambda: bd.Tucker(priors=copy.deepcopy(PRIORS)), SPARSE),
 }
