@@ -15,9 +15,9 @@ from bdris_torch.system.symbols import Constellation
 LOOSE = "PAKRON and the closed form fit loosely unless there are many blocks, so try Tucker first. "
 CAUSES = (
     "Check that P and W are this signal's, as complex numbers and not angles, and check the order of Y's axes. Other "
-    "causes are a noise_var that is too small, a direct path left in or the noise that its removal adds, a frequency "
-    "offset, a surface that departs from its design, new symbols in each frame without fresh_symbols, and new symbols "
-    "in each block, which only DataAided receives."
+    "causes are a noise_var that is too small, a direct path (see the option direct) or the noise that its removal "
+    "adds, a frequency offset (see offsets), a surface that departs from its design, new symbols in each frame without "
+    "fresh_symbols, and new symbols in each block, which only DataAided receives."
 )
 LOCKED = (
     "They may have locked onto wrong symbols: use more blocks or more pilot rows. If most trials are marked, check the "
@@ -62,6 +62,8 @@ def diagnose(
             f"In {undetermined} trial(s) the channels leave the estimate poorly determined however well it fits, as a "
             "line of sight can; `ill_posed` marks them. Use more blocks, more pilot rows or a prior."
         )
+        if estimate.offsets is not None:
+            message += " It also marks offsets beyond what the design resolves, which is at most ±π radians a frame."
         found.append(TrialWarning(message))
     if can_tell and 2 * implausibles > trials:
         found.append(_of_the_noise(estimate, Y, s, noise_given))
@@ -76,6 +78,8 @@ def diagnose_symbols(estimate: Estimate, design: Design, s: System, modulation: 
         return []
     A, G = absorb(design.to(data), estimate.H, estimate.G)
     stream_energies = (power(A).sum(-2).double().unsqueeze(-1) * power(G).sum(-3).double()).sum(-2)
+    if estimate.D is not None:
+        stream_energies = stream_energies + power(estimate.D).double().sum((-3, -2))
     share = stream_energies / stream_energies.sum(-1, keepdim=True)
     noise_over_stream = over_explained(estimate).unsqueeze(-1) / share
 

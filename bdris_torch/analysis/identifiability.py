@@ -10,6 +10,8 @@ from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, gram, khatri_rao, kronecker, normalise, positive
 from bdris_torch.analysis.ambiguity import ambiguity
+from bdris_torch.analysis.bound import crb
+from bdris_torch.analysis.link_limits import twin_of_direct_path
 from bdris_torch.analysis.points import silent_fidelity
 from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity import parafac
@@ -81,15 +83,25 @@ def kruskal_condition(s: System) -> tuple[int, int]:
 
 
 def identify(
-    model: str, system: System, design: Design, channel: Channel | None = None, pilots: Tensor | None = None
+    model: str,
+    system: System,
+    design: Design,
+    channel: Channel | None = None,
+    pilots: Tensor | None = None,
+    *,
+    direct: bool = False,
+    offsets: bool = False,
 ) -> Verdict:
     """Judge a fit of the given structure: "tucker" (A, X and G), "pakron" (Ω and G) or "closed_form".
 
     The Jacobian is taken at the pilots, generic data and at draws of `channel`, in double precision. The ordinary
     blocks must suffice alone, because the receivers first fit them; any calibration blocks must then fix the scales.
+    With `direct` or `offsets`, those must be determined too.
     """
     design, pilots = _one_of(design), known_symbols(system) if pilots is None else pilots
     verdict = _identify_fit(model, system, design, channel, pilots)
+    if verdict.identifiable and (direct or offsets):
+        verdict = _identify_link(model, system, design, channel, pilots, direct, offsets)
     if (verdict.identifiable or verdict.free) and (reason := ambiguity(design, pilots)):
         return Verdict(False, verdict.free, reason)
     if verdict.identifiable and design.cal_blocks:
@@ -144,6 +156,33 @@ def _identify_fit(model: str, system: System, design: Design, channel: Channel |
     if free:
         return Verdict(False, free, f"the Jacobian has {free} null direction(s) beyond the inherent scales")
     return Verdict(True, 0, "the Jacobian has only the inherent null directions")
+
+
+def _identify_link(
+    model: str, system: System, design: Design, channel: Channel | None, pilots: Tensor, direct: bool, offsets: bool
+) -> Verdict:
+    """Whether a link that is determined without them still is with a direct path or offsets: is its bound finite?"""
+    if model != "tucker":
+        return Verdict(False, None, "only Tucker and GaussNewton estimate a direct path or offsets")
+    if direct and (reason := twin_of_direct_path(design)):
+        return Verdict(False, None, reason)
+    rows = system.pilot_rows
+    T = min(system.T, rows + system.M_T)
+    s = sizes_for(design, M_R=system.M_R, I=system.I, T=T, pilot_rows=rows, direct=direct, offsets=offsets)
+    if math.isqrt(gauss_newton_entries(s)) > LARGEST_SIDE:
+        reason = f"counting equations gives K ≥ {s.fewest_blocks} (too large for the rank test)"
+        return Verdict(s.K >= s.fewest_blocks, None, reason)
+
+    random, draws = Random("identify", dtype=torch.complex128), 3
+    H, G = (x.to("cpu", torch.complex128) for x in (channel or Rayleigh())(system, draws, random))
+    X = random.normal(draws, *s.X_shape)
+    X[..., :rows, :] = pilots.reshape(-1, *pilots.shape[-2:])[0].to(X)
+    D = s.N**0.5 * random.normal(draws, s.I, s.M_R, s.M_T) if direct else None
+    zeros = torch.zeros(s.M_T, dtype=torch.float64) if offsets else None
+    if crb(H, G, X, design, 1.0, pilot_rows=rows, D=D, offsets=zeros).isfinite().any():
+        return Verdict(True, 0, "the Jacobian has only the inherent null directions")
+    unknowns = " and ".join(name for name, wanted in (("the direct path", direct), ("the offsets", offsets)) if wanted)
+    return Verdict(False, None, f"the Jacobian has further null directions once {unknowns} must be estimated too")
 
 
 def identify_scales(system: System, design: Design, channel: Channel | None = None) -> Verdict:

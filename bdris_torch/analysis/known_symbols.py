@@ -35,10 +35,14 @@ class KnownSymbols(Point):
         return operator.fidelity(A.new_zeros(len(A), s.I, s.K, s.M_R, X.shape[1] - s.M_T))
 
 
-def point_with_known_symbols(H: Tensor, G: Tensor, X: Tensor, design: Design, pilot_rows: int) -> Point:
+def point_with_known_symbols(
+    H: Tensor, G: Tensor, X: Tensor, design: Design, pilot_rows: int, D: Tensor | None, offsets: Tensor | None
+) -> Point:
     """As `point_at`, for an X of shape (..., I, K, T, M_T)."""
     X = as_complex(X, "X")
     T = X.shape[-2]
+    if D is not None or offsets is not None:
+        raise BdrisError("There is no bound for new symbols in every block with an unknown direct path or offsets.")
     if pilot_rows != T:
         raise BdrisError(
             f"X is {tuple(X.shape)}, so every block has its own symbols. The bound of such a signal takes them all as "

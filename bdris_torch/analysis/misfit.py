@@ -8,7 +8,8 @@ from torch import Tensor
 from bdris_torch.algebra import energy, normalise, pairs, power
 from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.identifiability import LARGEST_SIDE
-from bdris_torch.analysis.points import point_at
+from bdris_torch.analysis.link_limits import resolvable_offset
+from bdris_torch.analysis.points import point_of
 from bdris_torch.fidelity.calibration import Calibrated
 from bdris_torch.fidelity.factors import balance
 from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
@@ -32,7 +33,17 @@ def with_further_flags(estimate: Estimate, Y: Tensor, design: Design, s: System,
     if design.cal_blocks:
         assert estimate.ill_posed is not None
         estimate = replace(estimate, ill_posed=loose_scales(estimate, design, s) | estimate.ill_posed)
+    if estimate.offsets is not None:
+        assert estimate.ill_posed is not None
+        estimate = replace(estimate, ill_posed=beyond_range(estimate, design, s) | estimate.ill_posed)
     return estimate
+
+
+def beyond_range(estimate: Estimate, design: Design, s: System) -> Tensor:
+    """Whether some offset is so large that this design might have mistaken it for another."""
+    if estimate.offsets is None:
+        return torch.zeros_like(estimate.failed)
+    return estimate.offsets.abs().amax(-1) * (s.K * s.T) > resolvable_offset(design)
 
 
 def fits_badly(Y: Tensor, estimate: Estimate, system: System, noise_var: Tensor | float | None) -> Tensor:
@@ -92,22 +103,26 @@ def ill_posed(estimate: Estimate, design: Design, s: System) -> Tensor:
     """
     if gauss_newton_entries(s) > LARGEST_SIDE**2:
         return torch.zeros_like(estimate.failed)
-    (H, G, X), usual = (estimate.H, estimate.G, estimate.X), _usual_error(estimate, s)
-    point = point_at(H, G, X, design, s.pilot_rows)
-    fit = point.noiseless_fidelity()
-    bound = crb(H, G, X, design, _noise(estimate, fit.energy * point.amplitude**2, s), pilot_rows=s.pilot_rows)
+    point = point_of(estimate, design, s.pilot_rows)
+    fidelity = point.noiseless_fidelity()
+    noise = _noise(estimate, fidelity.energy * point.amplitude**2, s)
+    H, G, X, D, offsets = estimate.H, estimate.G, estimate.X, estimate.D, estimate.offsets
+    bound = crb(H, G, X, design, noise, pilot_rows=s.pilot_rows, D=D, offsets=offsets)
+    usual = _usual_error(estimate, s)
+    if D is not None:  # the channels are seen in the surface's share of the signal alone
+        usual = usual * (fidelity.energy / fidelity.for_G(point.factors).fitted()).view(point.leading)
     # In a swamp the noise in the estimate passes for curvature, which holds its bound down to about 1 / (N·M_R).
-    level = in_swamp(fit, point.factors, s).view(point.leading)
+    level = in_swamp(fidelity, point.factors, s).view(point.leading)
     open_ended = (bound > _limit(usual)) | level & (bound > (4 * usual).clamp_min(1.6 / (s.N * s.M_R)))
     return open_ended & ~estimate.failed
 
 
 @torch.no_grad()
 def loose_scales(estimate: Estimate, design: Design, s: System) -> Tensor:
-    """As `ill_posed`, for the ratios of scales that calibration blocks are there to fix."""
-    if not design.cal_blocks:
+    """As `ill_posed`, for the ratios of scales that calibration blocks are there to fix, on a link with no more."""
+    if not design.cal_blocks or estimate.D is not None or estimate.offsets is not None:
         return torch.zeros_like(estimate.failed)
-    point = point_at(estimate.H, estimate.G, estimate.X, design, s.pilot_rows)
+    point = point_of(estimate, design, s.pilot_rows)
     fit = point.noiseless_fidelity()
     assert isinstance(fit, Calibrated)
     factor, ok = cholesky(fit.for_ratios(balance(point.factors, s.N))[0].full)

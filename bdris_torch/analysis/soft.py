@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import diagonal, inner, positive, power
-from bdris_torch.analysis.points import Point, point_at
+from bdris_torch.analysis.points import Point, point_of
 from bdris_torch.errors import BdrisError, TrialWarning, require_count
 from bdris_torch.fidelity.factors import by_frame
+from bdris_torch.fidelity.offsets import slot_turns
 from bdris_torch.fidelity.swamp import in_swamp, may_have_swamp
 from bdris_torch.modes import readable
 from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Detected, Estimate
@@ -24,10 +25,10 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     With fresh symbols the axis of the I frames comes before that of the slots, as in `estimate.X`.
 
     Positive means zero, and the most significant bit of a `Constellation` label comes first. Each symbol's
-    error variance is read from the curvature of the fit, so it includes the error of the reference phase that
+    error variance is read from the Fisher information, so it includes the error of the reference phase that
     the pilots give, and of the channels. Symbols of one stream share that error; these ratios treat each
-    alone. They allow for a ridge, priors and `decide`, and assume a fit that has converged and that noise explains.
-    A failed trial has ratios of zero.
+    alone. They allow for a ridge, priors, `decide`, a direct path and offsets, and assume a fit that has converged
+    and that noise explains. A failed trial has ratios of zero.
 
     An estimate of `DataAided` has the axes of the frames and the blocks before that of the slots. Its ratios are those
     of its detector. They are extrinsic: any `prior_llr` of the bit itself has been taken out.
@@ -36,7 +37,7 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     if isinstance(estimate, Detected):
         return _of_the_detector(estimate, modulation, pilot_rows)
     alphabet, data = Constellation(modulation), estimate.X[..., pilot_rows:, :]
-    point = point_at(estimate.H, estimate.G, estimate.X, design, pilot_rows)
+    point = point_of(estimate, design, pilot_rows)
     variance = symbol_variance(estimate, point)
     _warn_of(estimate, point)
     if isinstance(estimate, Decided):
@@ -114,6 +115,8 @@ def symbol_variance(estimate: Estimate, point: Point) -> Tensor:
     X, errors, alone = (by_frame(x, system.M_T) for x in (point.factors.X, errors, alone))
     pilots, core = X.tensor_split([pilot_rows], dim=2)
     data = estimate.X[..., pilot_rows:, :].reshape(*core.shape[:2], -1, system.M_T).to(core)
+    if estimate.offsets is not None:  # as the point holds them
+        data = data * slot_turns(estimate.offsets.reshape(-1, 1, system.M_T).double(), system.T)[:, :, pilot_rows:]
     if data.shape == core.shape:
         variance = power(errors).sum(1)
     else:  # data = span·core. Errors outside that span do not interact with the channels.
@@ -145,4 +148,5 @@ def _unit_noise_errors(point: Point, held: bool) -> tuple[Tensor, Tensor, Tensor
     alone, ok = cholesky(curvature.uu[:, -streams:, -streams:])
     errors = errors.where((system.ok & ok).view(-1, 1, 1, 1), torch.nan)
     fitted = G @ curvature.gg if curvature.gg.ndim == 3 else (G.unsqueeze(2) @ curvature.gg).squeeze(2)
-    return errors, power(inverse_factor(alone)).sum(1, keepdim=True), inner(fitted, G)
+    fitted_energy = inner(fitted, G) if point.D is None else point.noiseless_fidelity().energy
+    return errors, power(inverse_factor(alone)).sum(1, keepdim=True), fitted_energy

@@ -57,6 +57,10 @@ class BlockOperator(NamedTuple):
         stream_energies = energy(W.mT)
         return Conditioning(crosstalk, stream_energies.amin(1) / stream_energies.amax(1))
 
+    def with_code(self, W: Tensor) -> "BlockOperator":
+        """With another W for each trial."""
+        return self._replace(surface=self.surface.with_code(W))
+
     def fidelity(self, Y: Signal) -> "Blockwise":
         return Blockwise(self, Y.permute(0, 1, 4, 2, 3).contiguous(), energy(Y, 4))
 
@@ -187,6 +191,7 @@ class Blockwise(NamedTuple):
 def has_weak_scales(fidelity: object) -> bool:
     """Whether only weak links between runs of elements fix some scales, as in a tree circuit or under coupling."""
     operator = getattr(fidelity, "operator", None)
+    operator = getattr(operator, "reflected", operator)  # that of a link with a direct path wraps it
     return isinstance(operator, BlockOperator) and operator.parts > operator.scales
 
 

@@ -21,6 +21,7 @@ from bdris_torch.fidelity.equations import Dense, Diagonal, NormalEquations
 from bdris_torch.fidelity.factors import Factors
 from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix
 from bdris_torch.fidelity.interface import Conditioning
+from bdris_torch.fidelity.surfaces import Rotations
 from bdris_torch.modes import Latest
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Rows, Signal
 
@@ -217,12 +218,22 @@ class Psi(NamedTuple):
 
     conjugate: Complex[Tensor, "#trials K L"]
     gamma: DenseGamma | DiagonalGamma
+    surface: Rotations
 
     @staticmethod
     def of(P: Complex[Tensor, "#trials K N"], W: Complex[Tensor, "#trials K M_T"], *, same_for_all: bool) -> "Psi":
         psi = khatri_rao(W, P)
         conjugate = conj(psi)
-        return Psi(conjugate, DenseGamma.of(psi.mT @ conjugate, W.shape[-1], same_for_all=same_for_all))
+        gamma = DenseGamma.of(psi.mT @ conjugate, W.shape[-1], same_for_all=same_for_all)
+        return Psi(conjugate, gamma, Rotations(P, W, same_for_all))
+
+    @property
+    def same_for_all(self) -> bool:
+        return self.gamma.same_for_all
+
+    def with_code(self, W: Tensor) -> "Psi":
+        """With another W for each trial."""
+        return Psi.of(self.surface.P.expand(len(W), -1, -1), W, same_for_all=False)
 
     def overlap(self) -> Float[Tensor, ""]:
         """The largest real or imaginary part of Γ off its diagonal, over the least entry on it.
@@ -235,7 +246,7 @@ class Psi(NamedTuple):
     def as_orthogonal(self) -> "Psi":
         """With Γ taken as diagonal."""
         gamma = self.gamma
-        return Psi(self.conjugate, DiagonalGamma(gamma.norms, gamma.streams, gamma.conditioning, gamma.same_for_all))
+        return self._replace(gamma=DiagonalGamma(gamma.norms, gamma.streams, gamma.conditioning, gamma.same_for_all))
 
     def fidelity(self, Y: Signal) -> Correlation:
         _, I, K, M_R, T = Y.shape

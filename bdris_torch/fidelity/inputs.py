@@ -19,7 +19,7 @@ CPU_MEMORY_MB, GPU_MEMORY_MB = 32, 2048
 NEGATIVE_NOISE = "noise_var must be real and not negative; give the noise power itself, not in dB."
 
 
-def sizes_of(Y: Tensor, design: Design, pilots: object) -> System:
+def sizes_of(Y: Tensor, design: Design, pilots: object, *, direct: bool = False, offsets: bool = False) -> "Sizes":
     """The sizes that a signal, its design and its pilots agree on."""
     if not isinstance(design, Design):
         raise BdrisError(f"design is a {type(design).__name__}; give a bdris_torch.Design(P, W, S).")
@@ -36,11 +36,32 @@ def sizes_of(Y: Tensor, design: Design, pilots: object) -> System:
         raise BdrisError(
             f"pilots is {(rows, streams)}; give the first rows of X as (rows, {M_T}), with 1 to T={T} rows."
         )
-    return sizes_for(design, M_R=M_R, I=I, T=T, pilot_rows=rows)
+    return sizes_for(design, M_R=M_R, I=I, T=T, pilot_rows=rows, direct=direct, offsets=offsets)
 
 
 @dataclass(frozen=True, kw_only=True)
-class BlockwiseSizes(System):
+class Sizes(System):
+    """The sizes of a link as a receiver fits it.
+
+    Attributes:
+        direct, offsets: whether a direct path, and a frequency offset for each stream, are among the unknowns.
+    """
+
+    direct: bool = False
+    offsets: bool = False
+
+    @property
+    def unknowns(self) -> int:
+        return super().unknowns + self.unknowns_of_link
+
+    @property
+    def unknowns_of_link(self) -> int:
+        """The entries of D, and one complex number for every two offsets, which are real."""
+        return self.direct * self.I * self.M_R * self.M_T + self.offsets * math.ceil(self.M_T / 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockwiseSizes(Sizes):
     """The sizes of a link that is fitted block by block.
 
     Attributes:
@@ -64,8 +85,8 @@ class BlockwiseSizes(System):
         return max(sweep, frames * columns**2, columns * self.run * self.I * self.M_R * self.M_T // 2, self.own_entries)
 
 
-def sizes_for(design: Design, **sizes: int) -> System:
-    """The sizes of a link with this design, given M_R, I, T and the pilot rows."""
+def sizes_for(design: Design, **sizes: Any) -> Sizes:
+    """The sizes of a link with this design, given M_R, I, T, the pilot rows, and perhaps `direct` and `offsets`."""
     known: dict[str, Any] = {"N": design.N, "M_T": design.M_T, "K": design.K, "fresh_symbols": design.fresh_symbols}
     if isinstance(design, Scattering):
         own = design.K * design.N**2 * (design.core.ndim > 3)
@@ -76,8 +97,8 @@ def sizes_for(design: Design, **sizes: int) -> System:
 
 
 @memoised
-def _papers_sizes(**sizes: Any) -> System:
-    return System(Q=1, **sizes)
+def _papers_sizes(**sizes: Any) -> Sizes:
+    return Sizes(Q=1, **sizes)
 
 
 def per_trial(value: Tensor, name: str, leading: torch.Size, axes: int) -> Tensor:

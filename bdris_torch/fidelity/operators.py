@@ -23,11 +23,13 @@ class UnitOperator(NamedTuple):
     Attributes:
         operator: with entries of unit power in P and in W.
         amplitude: what that scaling divided the signal by.
+        surface_amplitude: the part of that which belongs to the surface, and so not to a direct path.
         usable: whether the design was finite and not all zero.
     """
 
     operator: Operator
     amplitude: Numbers
+    surface_amplitude: Numbers
     usable: Bool[Tensor, "#trials"]
 
 
@@ -43,12 +45,17 @@ def operator_of(design: Design) -> UnitOperator:
         operator = CalibratedOperator(ordinary, shifted, design.cal_groups, design.K - design.cal_blocks)
     else:
         operator = _rotating(design, surface, W)
-    return UnitOperator(operator, surface_amplitude * W_amplitude, surface_usable & W_usable)
+    return UnitOperator(operator, surface_amplitude * W_amplitude, surface_amplitude, surface_usable & W_usable)
 
 
 def amplitude_of(design: Design) -> Numbers:
     """The amplitude of `operator_of`, without the work of making the operator."""
     return _unit_surface(design)[1] * _unit_W(design)[1]
+
+
+def surface_amplitude_of(design: Design) -> Numbers:
+    """Likewise its `surface_amplitude`."""
+    return _unit_surface(design)[1]
 
 
 def _unit_surface(design: Design) -> tuple[Tensor, Tensor, Tensor]:

@@ -56,6 +56,7 @@ class Problem(NamedTuple, Generic[Kind]):
         noise_var: the variance that the built-in updates assume, or None to take it from the residual.
         measured_noise: the variance as given, or else as the spare slots show it. None if there is neither.
         bit_priors: a decoder's likelihood ratios of the data bits, for a detector.
+        offsets: the frequency offsets that its code, its pilots and its X have been turned by, if any.
     """
 
     fidelity: Kind
@@ -66,6 +67,7 @@ class Problem(NamedTuple, Generic[Kind]):
     noise_var: Numbers | None = None
     measured_noise: Numbers | None = None
     bit_priors: Tensor | None = None
+    offsets: Tensor | None = None
 
     def with_fidelity(self, fidelity: Other) -> "Problem[Other]":
         problem: Problem[Any] = self

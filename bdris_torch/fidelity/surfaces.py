@@ -10,6 +10,7 @@ from bdris_torch.system.structure import between_groups, diagonal_blocks
 
 Vectors = Complex[Tensor, "trials count N"]
 Reflected = Complex[Tensor, "trials count K N"]
+Links = Complex[Tensor, "trials columns M_R K"]
 Weighting = Complex[Tensor, "trials sums K"]
 Grams = Complex[Tensor, "trials sums N N"]
 
@@ -51,6 +52,20 @@ class Matrices(NamedTuple):
         grams = gram(self.after(A).transpose(1, 2))
         return (weights @ grams.flatten(2)).unflatten(2, grams.shape[2:])
 
+    def links(self, A: Vectors, G: Vectors) -> Links:
+        """A·Θ[k]·g for each column g of each frame's G, which is given as a solver holds it."""
+        return (self.before(G.reshape(len(G), -1, A.shape[2])) @ A.mT.unsqueeze(1)).mT.contiguous()
+
+    def summed(self, weights: Tensor) -> Tensor:
+        """Σ_k weights[k]·Θ[k] for each row of weights, (trials, sums, N, N)."""
+        N = self.left.shape[1]
+        by_block = self.left.unflatten(2, (-1, N)).transpose(1, 2).flatten(2)
+        return (weights @ by_block.squeeze(0)).unflatten(2, (N, N))
+
+    def with_code(self, W: Tensor) -> "Recoded":
+        """The same surface, with a code for each trial."""
+        return Recoded(self, W)
+
     def isolated(self, runs: int) -> "Matrices":
         """Without the links between so many runs of elements."""
         within = ~between_groups(self.left.shape[1], runs, self.left.device).tile(self.W.shape[1])
@@ -79,5 +94,45 @@ class Rotations(NamedTuple):
         summed = weights @ outer_products.squeeze(0)
         return summed.unflatten(2, (A.shape[2], -1)) * gram(A).unsqueeze(1)
 
+    def links(self, A: Vectors, G: Vectors) -> Links:
+        trials, M_R, N = A.shape
+        cascade = G.reshape(trials, -1, 1, N) * A.unsqueeze(1)
+        return (cascade.flatten(1, 2) @ self.P.squeeze(0).mT).unflatten(1, (-1, M_R))
 
-Surface = Matrices | Rotations
+    def summed(self, weights: Tensor) -> Tensor:
+        return (weights @ self.P.squeeze(0)).diag_embed()
+
+    def with_code(self, W: Tensor) -> "Recoded":
+        return Recoded(self, W)
+
+
+class Recoded(NamedTuple):
+    """A surface that all trials may share, with a code W that is each trial's own. It does what that surface does."""
+
+    surface: Matrices | Rotations
+    W: Complex[Tensor, "trials K M_T"]
+
+    @property
+    def filters(self) -> Tensor:
+        return self.surface.filters
+
+    def after(self, rows: Vectors) -> Reflected:
+        return self.surface.after(rows)
+
+    def before(self, columns: Vectors) -> Reflected:
+        return self.surface.before(columns)
+
+    def summed_grams(self, A: Vectors, weights: Weighting) -> Grams:
+        return self.surface.summed_grams(A, weights)
+
+    def links(self, A: Vectors, G: Vectors) -> Links:
+        return self.surface.links(A, G)
+
+    def summed(self, weights: Tensor) -> Tensor:
+        return self.surface.summed(weights)
+
+    def with_code(self, W: Tensor) -> "Recoded":
+        return Recoded(self.surface, W)
+
+
+Surface = Matrices | Rotations | Recoded

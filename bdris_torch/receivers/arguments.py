@@ -30,6 +30,7 @@ class Call(NamedTuple):
     initial: tuple[Any, Any, Any] | None
     omega_row: Tensor | None = None
     prior_llr: Any = None
+    initial_offsets: Tensor | None = None
 
     @property
     def requires_grad(self) -> bool:
@@ -113,18 +114,25 @@ def checked_trials(call: Call, system: System, dtype: torch.dtype, checks: bool)
     prepared = prepare(call.design, Y, leading, requirements if checks else None)
     hints = Hints()
     if call.initial is not None:
-        hints = hints._replace(initial=given_start(call.initial, prepared.design, system, leading))
+        hints = hints._replace(
+            initial=given_start(call.initial, prepared.design, system, leading, call.initial_offsets)
+        )
     if call.omega_row is not None:
         hints = hints._replace(omega_row=per_trial(call.omega_row.to(Y), "omega_row", leading, 1))
     rounding = max(torch.finfo(call.Y.dtype).eps, torch.finfo(call.design.W.dtype).eps)
     return Trials(Y, prepared, pilots, noise_std, hints, system, rounding)
 
 
-def given_start(HGX: tuple[Any, Any, Any], design: Design, system: System, leading: torch.Size) -> GivenStart:
+def given_start(
+    HGX: tuple[Any, Any, Any], design: Design, system: System, leading: torch.Size, offsets: Tensor | None = None
+) -> GivenStart:
     """H, G and X in the manual's shapes, of which one may be None, as a solver holds them."""
     parts, missing = [], ""
     for part, factor, shape in zip(HGX, "AGX", factor_shapes(system).values(), strict=True):
         if part is None:
             part, missing = design.S.new_zeros(shape), factor
         parts.append(part)
-    return GivenStart(flat_factors(tuple(parts), design, system, leading, "The initial "), missing)
+    factors = flat_factors(tuple(parts), design, system, leading, "The initial ")
+    if offsets is not None:
+        offsets = per_trial(offsets.to(design.S.real), "The initial offsets", leading, 1)
+    return GivenStart(factors, missing, offsets)

@@ -13,9 +13,10 @@ from torch import Tensor, nn
 from bdris_torch.algebra import as_complex, is_real
 from bdris_torch.analysis.ambiguity import diagnose_design
 from bdris_torch.analysis.diagnostics import diagnose
+from bdris_torch.analysis.link_limits import require_no_twin
 from bdris_torch.analysis.misfit import with_further_flags
 from bdris_torch.errors import BdrisError, BdrisWarning, IdentifiabilityWarning, require_number, unknown
-from bdris_torch.fidelity.inputs import sizes_of
+from bdris_torch.fidelity.inputs import Sizes, sizes_of
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.modes import eager
 from bdris_torch.priors.base import Prior
@@ -29,7 +30,7 @@ from bdris_torch.solvers.loop import Loop
 from bdris_torch.solvers.rescue import Search
 from bdris_torch.solvers.schedule import Options
 from bdris_torch.solvers.tuning import LEARNABLE, learnable_values
-from bdris_torch.system.design import Design, Scattering
+from bdris_torch.system.design import Design, Scattering, as_scattering
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.symbols import Constellation
 
@@ -75,6 +76,7 @@ class Receiver(nn.Module):
     ) -> Estimate:
         """Check, solve at unit scale, restart the trials that need it, and diagnose the result."""
         call = Call(as_complex(Y, "Y"), design, pilots, noise_var, as_triple(initial), **side_information)
+        call = call._replace(initial_offsets=getattr(initial, "offsets", None))
         system = self._sizes(call)
         plan = self._plan(system, design)
         if is_real(Y):
@@ -97,7 +99,7 @@ class Receiver(nn.Module):
     def _trials(self, call: Call, system: System) -> Trials:
         return checked_trials(call, system, self._precision or call.Y.dtype, self.checks)
 
-    def _plan(self, system: System, design: Design) -> Plan:
+    def _plan(self, system: Any, design: Design) -> Plan:
         """The algorithm for a signal of these sizes. This refuses, or warns of, sizes that cannot work."""
         raise NotImplementedError
 
@@ -168,6 +170,27 @@ class Iterative(Receiver):
         return Rescue(Search(ridge, self.tol), finish, fits * self.max_sweeps, watches_swamps)
 
 
+class OnAnyLink(Iterative):
+    """An iterative receiver that can estimate a direct path and frequency offsets along with the channels."""
+
+    direct: bool = False
+    offsets: bool = False
+
+    def _receive(self, Y: Any, design: Design, *others: Any, **side_information: Any) -> Estimate:
+        if (self.direct or self.offsets) and isinstance(design, Design) and design.cal_blocks:
+            design = as_scattering(design)  # both are shared by the two kinds of block, so those are fitted as one
+        return super()._receive(Y, design, *others, **side_information)
+
+    def _sizes(self, call: Call) -> Sizes:
+        return sizes_of(call.Y, call.design, call.pilots, direct=bool(self.direct), offsets=bool(self.offsets))
+
+    def _trials(self, call: Call, system: System) -> Trials:
+        trials = super()._trials(call, system)
+        if self.direct and self.checks:
+            require_no_twin(trials.prepared.design)
+        return trials
+
+
 class Unfoldable(Iterative):
     """A receiver whose sweeps follow a `Schedule`, which can learn."""
 
@@ -214,6 +237,15 @@ class Unfoldable(Iterative):
 
     def _calls_users_module(self) -> bool:
         return self._has_users_update() or any(not isinstance(prior, Prior) for prior in _all_of(self.priors))
+
+
+def refuse_link(name: str, direct: bool, offsets: bool) -> None:
+    """For a receiver that estimates neither a direct path nor offsets."""
+    if direct or offsets:
+        raise BdrisError(
+            f"{name} cannot estimate {'a direct path' if direct else 'frequency offsets'}. "
+            "Use Tucker or GaussNewton, which take direct=True and offsets=True."
+        )
 
 
 def require_papers_model(design: Design, name: str) -> None:

@@ -18,7 +18,7 @@ from bdris_torch.modes import eager
 from bdris_torch.receivers.arguments import Hints, Trials
 from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Detected, Estimate
 from bdris_torch.receivers.preparation import Prepared
-from bdris_torch.shapes import FactorX, Flags, Numbers, Signal, Weights
+from bdris_torch.shapes import FactorX, Flags, Numbers, Pilots, Signal, Weights
 from bdris_torch.solvers.loop import KnownResidual, Solution
 from bdris_torch.solvers.stopping import Budget
 from bdris_torch.solvers.views import channel_view, symbol_view
@@ -45,6 +45,11 @@ class SecondAttempt(Protocol):
         """The first estimate, with the trials that it marks as `rescued` solved again."""
 
 
+def at_usual_power(Y: Signal, operator: Any, s: Any) -> tuple[Signal, Numbers, Flags]:
+    """Y with entries of power M_T·N, as `normalise` gives it. Unit channels and symbols make a signal of that power."""
+    return normalise(Y, s.M_T * s.N)
+
+
 class Plan(NamedTuple):
     """What the boundary needs to know of a receiver.
 
@@ -56,6 +61,7 @@ class Plan(NamedTuple):
         converges: whether it runs until each trial has converged. Only then may the device be read.
         rescue: what then becomes of the trials that it has lost, if anything.
         operator: gives the forward operator that it fits.
+        normalise: scales the signal.
         assess: judges the factors that it ends at, given which trials have not failed. By default their residual does.
     """
 
@@ -66,6 +72,7 @@ class Plan(NamedTuple):
     converges: bool = False
     rescue: SecondAttempt | None = None
     operator: Callable[[Prepared], UnitOperator] = Prepared.operator
+    normalise: Callable[[Signal, Any, Any], tuple[Signal, Numbers, Flags]] = at_usual_power
     assess: Callable[["Scaled", Factors, Flags], "Assessment"] | None = None
 
     @property
@@ -78,9 +85,10 @@ class Scaled(NamedTuple):
     """A chunk of trials at unit scale, and the way back.
 
     Attributes:
-        Y, operator: the signal and the forward operator at that scale.
+        Y, pilots, operator: the signal, its known rows and the forward operator at that scale.
         amplitude: what Y was divided by.
         channel_scale: what each of the two channels is to be multiplied by.
+        surface_amplitude: what the surface's matrices were divided by.
         given_noise: the noise variance at that scale, if it was given.
         limit: the largest residual energy that noise explains.
     """
@@ -88,9 +96,11 @@ class Scaled(NamedTuple):
     problem: Problem[Fidelity]
     hints: Hints
     Y: Signal
+    pilots: Pilots
     operator: Operator
     amplitude: Numbers
     channel_scale: Weights
+    surface_amplitude: Numbers
     given_noise: Numbers | None
     limit: Numbers
 
@@ -130,8 +140,8 @@ def estimate_trials(plan: Plan, trials: Trials, memory_mb: float | None) -> Esti
 def at_unit_scale(plan: Plan, trials: Trials) -> Scaled:
     """Scale each trial as a `Problem` wants it, and correlate its signal with the design."""
     s, prepared, hints = trials.system, trials.prepared, trials.hints
-    operator, design_amplitude, design_usable = plan.operator(prepared)
-    Y, amplitude, signal_usable = normalise(trials.Y, s.M_T * s.N)
+    operator, design_amplitude, surface_amplitude, design_usable = plan.operator(prepared)
+    Y, amplitude, signal_usable = plan.normalise(trials.Y, operator, s)
     usable = signal_usable & design_usable & prepared.regular
     channel_scale = (amplitude / design_amplitude).sqrt().view(-1, 1, 1)
 
@@ -153,11 +163,15 @@ def at_unit_scale(plan: Plan, trials: Trials) -> Scaled:
     problem = Problem(operator.fidelity(Y), trials.pilots, usable, s, prepared.static, noise_var, level.variance)
     budget = hints.budget if plan.rescue is None else plan.rescue.first_budget
     hints = hints._replace(initial=initial, budget=budget, limit=limit)
-    return Scaled(problem, hints, Y, operator, amplitude, channel_scale, given_noise, limit)
+    return Scaled(
+        problem, hints, Y, trials.pilots, operator, amplitude, channel_scale, surface_amplitude, given_noise, limit
+    )
 
 
 def scaled_back(plan: Plan, chunk: Scaled, solution: Solution) -> Estimate:
     """The solution in the caller's units and the manual's shapes, with the status of each trial."""
+    if solution.problem is not None:
+        chunk = chunk._replace(problem=solution.problem)
     problem, s = chunk.problem, chunk.problem.system
     at, ok = _finite(solution.factors, problem.usable & ~solution.failed, problem.fidelity.scales, plan.converges)
     failed = ~ok
@@ -230,8 +244,9 @@ def _residual(chunk: Scaled, at: Factors, known: KnownResidual | None, may_read:
 @torch.no_grad()
 def _shrinkage(problem: Problem[Fidelity], at: Factors, residual: Numbers) -> Numbers:
     """‖fit‖² / Re⟨fit, Y⟩, which is one for a least-squares fit."""
-    fitted = problem.fidelity.for_G(at).fitted().detach()
-    matched = (problem.fidelity.energy - residual + fitted).detach() / 2
+    equations = problem.fidelity.for_G(at)
+    fitted = equations.fitted().detach()
+    matched = (equations.constant - residual + fitted).detach() / 2
     return (fitted / positive(matched)).clamp(1e-3, 1e3)
 
 

@@ -8,7 +8,7 @@ from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity.calibration import without_calibration
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.receivers.arguments import Hints
-from bdris_torch.receivers.base import Receiver, require_papers_model
+from bdris_torch.receivers.base import Receiver, refuse_link, require_papers_model
 from bdris_torch.receivers.boundary import Plan
 from bdris_torch.receivers.estimate import Approximate
 from bdris_torch.solvers.closed_form import closed_form, with_calibration
@@ -24,13 +24,17 @@ class ClosedForm(Receiver):
     failed. It works in double precision, because ΨᴴΨ has the square of Ψ's condition number.
 
     Args:
+        direct, offsets: refused, with the names of the receivers that estimate those.
         memory_mb: the working memory of a chunk of trials.
         checks: refuse bad values of S, the pilots and the noise variance, which takes one read from the device.
     """
 
     _precision = torch.complex128
 
-    def __init__(self, *, memory_mb: float | None = None, checks: bool = True) -> None:
+    def __init__(
+        self, *, memory_mb: float | None = None, checks: bool = True, direct: bool = False, offsets: bool = False
+    ) -> None:
+        refuse_link("The closed form", direct, offsets)
         super().__init__(memory_mb, checks)
 
     def _solve(self, problem: Problem[Any], hints: Hints) -> Solution:

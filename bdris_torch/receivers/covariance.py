@@ -19,6 +19,7 @@ class CovarianceTucker(Tucker):
         R_H: E[h·hᴴ] for h = H.flatten(), (M_R·N, M_R·N). Its overall scale does not matter.
         R_G: likewise for one frame's G.flatten(), (N·M_T, N·M_T).
         layers: run exactly this many sweeps from each start. None runs each trial until it converges.
+        direct, offsets: also estimate a direct path, and frequency offsets, as in `Tucker`.
         shared, modulation: as in `Tucker`. They matter only to what `Tucker` can learn.
         tol: the stopping rule of a run to convergence, as in `Tucker`.
         max_sweeps: the most sweeps that a trial of such a run takes.
@@ -33,6 +34,8 @@ class CovarianceTucker(Tucker):
         R_G: Tensor,
         *,
         layers: int | None = None,
+        direct: bool = False,
+        offsets: bool = False,
         shared: bool = False,
         modulation: str = "64psk",
         tol: float = 1e-6,
@@ -42,6 +45,7 @@ class CovarianceTucker(Tucker):
         checks: bool = True,
     ) -> None:
         options: dict[str, Any] = {"layers": layers, "shared": shared, "modulation": modulation, "tol": tol}
+        options |= {"direct": direct, "offsets": offsets}
         options |= {"max_sweeps": max_sweeps, "backward_layers": backward_layers, "memory_mb": memory_mb}
         super().__init__(
             priors={"H": GaussianPrior(R_H), "G": GaussianPrior(R_G)}, exact=True, checks=checks, **options

@@ -1,6 +1,7 @@
 """What every semi-blind receiver returns."""
 
-from dataclasses import InitVar, dataclass
+from dataclasses import InitVar, dataclass, field
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -25,9 +26,13 @@ class Estimate:
         bad_fit: whether the residual is more than noise explains. The noise is the one given, or else that in the
             slots beyond the M_T that the symbols occupy. With neither, the limit is a quarter of ‖Y‖².
         rescued: whether a run to convergence restarted this trial, because it fitted badly or lay in a swamp.
-        ill_posed: whether a rescued trial's own channels leave the answer open however well it fits.
+        ill_posed: whether a rescued trial's own channels leave the answer open however well it fits. It also
+            marks an offset beyond the range that the design resolves.
+        D: the direct path, (..., I, M_R, M_T), which is added to H·Θ[k]·G[i]. None unless it was estimated.
+        offsets: in radians a slot, (..., M_T). Slot t of block k is turned by offset·(k·T + t). None unless they
+            were estimated.
 
-    The last three are None only in an estimate that your own code made without them.
+    `bad_fit`, `rescued` and `ill_posed` are None only in an estimate that your own code made without them.
     """
 
     H: Tensor
@@ -41,12 +46,25 @@ class Estimate:
     bad_fit: Tensor | None = None
     rescued: Tensor | None = None
     ill_posed: Tensor | None = None
+    if TYPE_CHECKING:
+        D: Tensor | None = field(default=None, kw_only=True)
+        offsets: Tensor | None = field(default=None, kw_only=True)
+    else:  # they are kept only if they were estimated, so that all of `vars(estimate)` are tensors
+        D: InitVar[Tensor | None] = field(default=None, kw_only=True)
+        offsets: InitVar[Tensor | None] = field(default=None, kw_only=True)
     # Taken and dropped, so that `Estimate(**vars(estimate))` works for the kinds below too.
     shrinkage: InitVar[Tensor | None] = None
     freedom: InitVar[Tensor | None] = None
     reference: InitVar[Tensor | None] = None
     llr: InitVar[Tensor | None] = None
     alphabet: InitVar[Tensor | None] = None
+
+    def __post_init__(self, *taken: Any) -> None:
+        D, offsets = taken[:2]
+        if D is not None:
+            object.__setattr__(self, "D", D)
+        if offsets is not None:
+            object.__setattr__(self, "offsets", offsets)
 
 
 class Approximate(Estimate):

@@ -5,9 +5,10 @@ from typing import Any
 
 from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity.calibration import without_calibration
+from bdris_torch.fidelity.inputs import Sizes
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.receivers.arguments import Hints
-from bdris_torch.receivers.base import require_papers_model
+from bdris_torch.receivers.base import refuse_link, require_papers_model
 from bdris_torch.receivers.boundary import Plan
 from bdris_torch.receivers.modules import Modules
 from bdris_torch.receivers.pakron import Pakron
@@ -16,7 +17,6 @@ from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.solvers.loop import Solution
 from bdris_torch.solvers.starts import GivenStart
 from bdris_torch.system.design import Design
-from bdris_torch.system.dimensions import System
 
 
 class Hybrid(Tucker):
@@ -37,6 +37,7 @@ class Hybrid(Tucker):
         max_sweeps: the most sweeps of each of the two. A rescue has what both leave.
         rescue: let a run to convergence restart the trials that it has lost, as in `Tucker`.
         backward_layers: differentiate through only the last so many of the `layers`.
+        direct, offsets: refused, with the names of the receivers that estimate those.
         memory_mb: the working memory of a chunk of trials.
         checks: refuse bad values, and warn of doubtful trials, as in `Tucker`.
     """
@@ -60,7 +61,10 @@ class Hybrid(Tucker):
         backward_layers: int | None = None,
         memory_mb: float | None = None,
         checks: bool = True,
+        direct: bool = False,
+        offsets: bool = False,
     ) -> None:
+        refuse_link("Hybrid, which starts with PAKRON,", direct, offsets)
         both: dict[str, Any] = {"layers": layers, "ridge": ridge, "start": start, "exact": exact, "tol": tol}
         both |= {"max_sweeps": max_sweeps, "backward_layers": backward_layers, "memory_mb": memory_mb}
         own: dict[str, Any] = {"priors": priors, "updates": updates, "learn": learn, "shared": shared, "decide": decide}
@@ -73,7 +77,7 @@ class Hybrid(Tucker):
         first = self.pakron._solve(without_calibration(problem), Hints(hints.initial))
         return first.followed_by(self._solve(problem, hints._replace(initial=GivenStart(first.factors))))
 
-    def _plan(self, system: System, design: Design) -> Plan:
+    def _plan(self, system: Sizes, design: Design) -> Plan:
         require_papers_model(design, "PAKRON")
         plan = super()._plan(system, design)
         if isinstance(plan.rescue, Rescue):  # which ends with TUCKER's sweeps alone

@@ -11,7 +11,7 @@ from bdris_torch.fidelity.calibration import without_calibration
 from bdris_torch.fidelity.parafac import fewest_blocks
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.receivers.arguments import Hints
-from bdris_torch.receivers.base import Unfoldable, check_blocks, require_papers_model
+from bdris_torch.receivers.base import Unfoldable, check_blocks, refuse_link, require_papers_model
 from bdris_torch.receivers.boundary import Plan
 from bdris_torch.receivers.estimate import Approximate, Estimate
 from bdris_torch.receivers.modules import Modules
@@ -52,6 +52,7 @@ class Pakron(Unfoldable):
         max_sweeps: the most sweeps that a trial of a run to convergence takes, those of its rescue included.
         rescue: let such a run restart each trial that fits badly, as in `Tucker`.
         backward_layers: differentiate through only the last so many of the `layers`.
+        direct, offsets: refused, with the names of the receivers that estimate those.
         memory_mb: the working memory of a chunk of trials.
         checks: refuse bad values, and warn of doubtful trials, as in `Tucker`.
     """
@@ -74,7 +75,10 @@ class Pakron(Unfoldable):
         backward_layers: int | None = None,
         memory_mb: float | None = None,
         checks: bool = True,
+        direct: bool = False,
+        offsets: bool = False,
     ) -> None:
+        refuse_link("PAKRON", direct, offsets)
         super().__init__(Loop(layers, tol, max_sweeps, backward_layers), rescue, memory_mb, checks)
         self._unfold("AG", start, ridge, learn, shared, modulation)
         self._take_modules(priors, updates)

@@ -9,6 +9,7 @@ from torch import Tensor
 from bdris_torch.analysis.misfit import ill_posed
 from bdris_torch.fidelity.calibration import without_calibration
 from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
+from bdris_torch.fidelity.offsets import UnknownOffsets, turned
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.fidelity.swamp import in_swamp, may_have_swamp
 from bdris_torch.receivers.arguments import Hints, Trials, given_start
@@ -16,10 +17,10 @@ from bdris_torch.receivers.boundary import Plan, Solve, estimate_trials
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.preparation import prepare
 from bdris_torch.shapes import Counts, Flags
+from bdris_torch.solvers.link import first_offsets, start_of
 from bdris_torch.solvers.loop import Solution
 from bdris_torch.solvers.rescue import LARGEST_MATRIX, Search
 from bdris_torch.solvers.schedule import Options
-from bdris_torch.solvers.starts import first_factors, given_or
 from bdris_torch.solvers.stopping import UNLIMITED, Budget, GiveUp, Remaining
 from bdris_torch.trees import put, where
 
@@ -76,9 +77,9 @@ class Rescue(NamedTuple):
         old = replace(first, **{name: x[lost] for name, x in vars(first).items()})
         left = self.sweeps - old.iterations
 
-        found = self._searched(part, old, left - (left // 10).clamp_min(2), memory_mb)
+        found = self._searched(plan, part, old, left - (left // 10).clamp_min(2), memory_mb)
         X = found.X if found.X.shape == old.X.shape else None  # otherwise it is fitted to the channels
-        start = given_start((found.H, found.G, X), part.prepared.design, part.system, lost.shape)
+        start = given_start((found.H, found.G, X), part.prepared.design, part.system, lost.shape, found.offsets)
         hints = part.hints._replace(initial=start, budget=Remaining(left - found.iterations))
         new = estimate_trials(plan._replace(solve=self.finish, rescue=None), part._replace(hints=hints), memory_mb)
 
@@ -88,22 +89,28 @@ class Rescue(NamedTuple):
             best = replace(best, ill_posed=ill_posed(best, part.prepared.design, part.system))
         return replace(first, **{name: put(x, lost, vars(best)[name].to(x)) for name, x in vars(first).items()})
 
-    def _searched(self, trials: Trials, old: Estimate, sweeps: Counts, memory_mb: float | None) -> Estimate:
-        slots = min(trials.system.T, trials.system.pilot_rows + SEARCHED_SLOTS)
+    def _searched(self, plan: Plan, trials: Trials, old: Estimate, sweeps: Counts, memory_mb: float | None) -> Estimate:
+        slots = trials.system.T
+        if old.offsets is None:  # which would turn from block to block by more than the slots that are read
+            slots = min(slots, trials.system.pilot_rows + SEARCHED_SLOTS)
         s = replace(trials.system, T=slots)
-        start = given_start((old.H, old.G, old.X[..., :slots, :]), trials.prepared.design, s, sweeps.shape)
+        start = given_start((old.H, old.G, old.X[..., :slots, :]), trials.prepared.design, s, sweeps.shape, old.offsets)
         trials = trials._replace(Y=trials.Y[..., :slots], system=s, hints=Hints(start, Remaining(sweeps)))
         entries = 8 * max(s.entries, min(gauss_newton_entries(s), LARGEST_MATRIX))
-        return estimate_trials(Plan(self._search, entries, reads_noise=True), trials, memory_mb)
+        search = plan._replace(solve=self._search, entries=entries, kind=Estimate, reads_noise=True, converges=False)
+        return estimate_trials(search._replace(rescue=None), trials, memory_mb)
 
     def _search(self, problem: Problem[Any], hints: Hints) -> Solution:
-        """The search reads the ordinary blocks alone, which have their share of the limit."""
+        """The search reads the ordinary blocks alone, which have their share of the limit. It holds any offsets."""
         assert hints.limit is not None
         assert isinstance(hints.budget, Remaining)
         ordinary = without_calibration(problem)
-        start = given_or(first_factors(ordinary, Options()), hints.initial, ordinary)
+        start = start_of(ordinary, Options(), None, hints.initial)
         limit = hints.limit * (ordinary.fidelity.blocks / problem.system.K)
-        return self.search.run(ordinary, start, limit, hints.budget.sweeps)
+        if not isinstance(ordinary.fidelity, UnknownOffsets):
+            return self.search.run(ordinary, start, limit, hints.budget.sweeps)
+        held = turned(ordinary, first_offsets(ordinary, hints.initial))
+        return self.search.run(held, start, limit, hints.budget.sweeps)._replace(problem=held)
 
 
 def _in_double_precision(trials: Trials) -> Trials:

@@ -9,20 +9,22 @@ from bdris_torch.algebra import positive
 from bdris_torch.analysis.diagnostics import diagnose_symbols
 from bdris_torch.fidelity.calibration import Calibrated, without_calibration
 from bdris_torch.fidelity.factors import Factors
+from bdris_torch.fidelity.inputs import Sizes
 from bdris_torch.fidelity.interface import equations_for
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.priors.gaussian import GaussianPrior
 from bdris_torch.receivers.arguments import Call, Hints, Trials
-from bdris_torch.receivers.base import Unfoldable, check_blocks, fits_of
+from bdris_torch.receivers.base import OnAnyLink, Unfoldable, check_blocks, fits_of
 from bdris_torch.receivers.boundary import Plan
 from bdris_torch.receivers.estimate import Biased, Decided, Estimate
+from bdris_torch.receivers.link import on_link
 from bdris_torch.receivers.modules import Modules, check_modules
 from bdris_torch.shapes import Numbers
 from bdris_torch.solvers.decisions import decided
+from bdris_torch.solvers.link import run_on_link, start_of
 from bdris_torch.solvers.loop import Loop, Solution
 from bdris_torch.solvers.prior_starts import more_probable, strongest_start
 from bdris_torch.solvers.schedule import TUCKER_SHORTCUTS, refit_layer, tucker_schedule
-from bdris_torch.solvers.starts import first_factors, given_or
 from bdris_torch.solvers.sweep import Context, Updater
 from bdris_torch.solvers.tucker import TuckerSolver
 from bdris_torch.solvers.updates import Iterative, LeastSquares
@@ -31,7 +33,7 @@ from bdris_torch.system.dimensions import System
 from bdris_torch.system.symbols import Constellation
 
 
-class Tucker(Unfoldable):
+class Tucker(OnAnyLink, Unfoldable):
     """Fit Y[i,k] = A·diag(P[k])·G[i]·diag(W[k])·Xᵀ by least squares over A = H·S, then X, then G, in turn.
 
     This is the paper's Algorithm 4. In each sweep, each factor x is updated as
@@ -50,6 +52,8 @@ class Tucker(Unfoldable):
 
     Args:
         layers: run exactly this many sweeps. None runs each trial until it converges.
+        direct: also estimate a path D that bypasses the surface, as in Y[i,k] = (H·Θ[k]·G[i] + D[i])·diag(W[k])·Xᵀ.
+        offsets: also estimate a frequency offset for each stream, of up to ±π radians a frame.
         priors: a module for any of "H", "G", "X" and "cascade", or a list with one for each layer. It is called as
             `net(estimate, variance)` and returns a better estimate of the same shape. A registered name, or a
             dict of "name" and options, serves too. `GaussianPrior`, `MixturePrior` and `SparsePrior` use a step's
@@ -87,6 +91,8 @@ class Tucker(Unfoldable):
         self,
         *,
         layers: int | None = None,
+        direct: bool = False,
+        offsets: bool = False,
         priors: Modules = None,
         updates: Modules = None,
         learn: Sequence[str] = (),
@@ -108,14 +114,18 @@ class Tucker(Unfoldable):
         self._take_modules(priors, updates)
         self.exact = exact
         self.decide = decide
+        self.direct = direct
+        self.offsets = offsets
 
     def _solve(self, problem: Problem[Any], hints: Hints) -> Solution:
         """Start, and sweep over the ordinary blocks. Then use any calibration blocks, and the alphabet if asked to."""
         options = self._options(problem)
         ordinary = without_calibration(problem)
         solver = TuckerSolver(tucker_schedule(options, ordinary))
-        start = given_or(first_factors(ordinary, options, TUCKER_SHORTCUTS), hints.initial, ordinary)
-        solution = self._loop.run(solver, ordinary, start, hints.budget)
+        start = start_of(ordinary, options, TUCKER_SHORTCUTS, hints.initial)
+        solution = run_on_link(self._loop, solver, ordinary, start, hints.initial, hints.budget)
+        if solution.problem is not None:
+            problem = ordinary = solution.problem
 
         for_H, for_G = options.prior("H", 0), options.prior("G", 0)
         if isinstance(for_H, GaussianPrior) and isinstance(for_G, GaussianPrior) and not options.priors_set_scales:
@@ -137,7 +147,7 @@ class Tucker(Unfoldable):
             solution = solution._replace(freedom=_freedom(problem, solution.factors, Iterative()))
         return solution
 
-    def _plan(self, system: System, design: Design) -> Plan:
+    def _plan(self, system: Sizes, design: Design) -> Plan:
         check_modules(self.priors, self.updates, system)
         entries = 8 * system.entries
         if self._has_built_in_prior():  # which can make up for missing blocks, and takes more sweeps
@@ -153,7 +163,8 @@ class Tucker(Unfoldable):
             kind = Decided
         elif self._reads_noise or self._has_users_update():
             kind = Biased
-        return Plan(self._solve, entries, kind, self._reads_noise, self._converges, None if self.exact else rescue)
+        plan = Plan(self._solve, entries, kind, self._reads_noise, self._converges, None if self.exact else rescue)
+        return on_link(plan, system)
 
     def _diagnostics(self, estimate: Estimate, trials: Trials, call: Call) -> list[Warning]:
         found = super()._diagnostics(estimate, trials, call)

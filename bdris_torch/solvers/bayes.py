@@ -173,7 +173,7 @@ def usual_amplitude(channel: str, problem: Problem, noise: Numbers) -> Weights:
 def _amplitude_of_G(equations: NormalEquations, problem: Problem, noise: Numbers) -> Weights:
     """That at which the present G would explain the signal's energy. A design for a site gathers more than most."""
     mean_power = energy(equations.value, 2) / equations.value[0].numel()
-    variance = mean_power * problem.fidelity.energy / positive(equations.fitted())
+    variance = mean_power * equations.constant / positive(equations.fitted())
     return (problem.signal_share(noise) * variance.clamp(1e-3, 1e3)).sqrt().view(-1, 1, 1)
 
 

@@ -10,6 +10,7 @@ from bdris_torch.solvers.alphabet import Gains, gains_of
 from bdris_torch.solvers.loop import Solution
 from bdris_torch.solvers.schedule import Layer
 from bdris_torch.solvers.sweep import Context, State
+from bdris_torch.solvers.views import symbol_view
 from bdris_torch.system.symbols import Constellation
 from bdris_torch.trees import where
 
@@ -27,10 +28,12 @@ def decided(problem: Problem[Fidelity], solution: Solution, alphabet: Constellat
     noise = context.noise.larger
     gains = _gains(problem, at, alphabet, context.noise)
     gain = gains.best()
-    data = gains.data / gain
+    data = at.X[:, s.pilot_rows :] / gain
     corrected = with_data(at, pilots, data, gain)
 
     means, powers = gains.moments(gain)
+    view = symbol_view(problem)
+    means = view.hide(torch.cat([view.show(pilots), means], dim=1))[:, s.pilot_rows :]
     at = _refitted(with_data(at, pilots, means, gain), layer, context)
     allowed = context.residual + (2 * s.data_symbols + 10) * noise
     helps = residual_at(problem, at) < allowed
@@ -68,4 +71,4 @@ def _gains(problem: Problem[Fidelity], at: Factors, alphabet: Constellation, noi
     signal_share = (1 - s.unknowns * noise.larger * shrinkage / matched).clamp_min(0.3)
     effective_noise = noise.larger * (shrinkage / signal_share).square()
     variance = equations.matrix.inverse().diagonal * effective_noise[:, None, None]
-    return gains_of(alphabet, at.X, s.pilot_rows, variance)
+    return gains_of(alphabet, symbol_view(problem).show(at.X), s.pilot_rows, variance)

@@ -47,6 +47,7 @@ class Solution(NamedTuple):
         reference: the gain that the alphabet took out of each stream, if it was used.
         freedom: the share of the unknowns that priors left free to follow the noise, if there are priors.
         known_residual: if the sweeps gave one. It holds only while its factors are the very ones of this solution.
+        problem: the one that the factors solve, if the run changed it, as a run that finds frequency offsets does.
     """
 
     factors: Factors
@@ -56,6 +57,7 @@ class Solution(NamedTuple):
     reference: Tensor | None = None
     freedom: Numbers | None = None
     known_residual: KnownResidual | None = None
+    problem: Problem[Any] | None = None
 
     def followed_by(self, later: "Solution") -> "Solution":
         """The outcome of a later run that started from this one."""
@@ -100,6 +102,12 @@ class Loop:
         self, solver: Solver, problem: Problem[Any], at: Factors, budget: Budget = UNLIMITED, first: int = 0
     ) -> Solution:
         """Sweep from the factors `at`, numbering the sweeps from `first`."""
+        return self.run_with_state(solver, problem, at, budget, first)[0]
+
+    def run_with_state(
+        self, solver: Solver, problem: Problem[Any], at: Factors, budget: Budget = UNLIMITED, first: int = 0
+    ) -> tuple[Solution, Any]:
+        """As `run`, and also return the solver's last state."""
         problem, state = solver.start(problem, at)
         nothing = torch.zeros_like(problem.usable)
         progress = Progress(state, nothing.long(), nothing, problem.usable, problem.fidelity.energy.detach())
@@ -109,7 +117,9 @@ class Loop:
             progress = self._unroll(solver, problem, progress, range(first, first + self.layers))
         factors = solver.finish(problem, progress.state)
         known = None if progress.residual is None else KnownResidual(factors, progress.residual)
-        return Solution(factors, progress.iterations, progress.converged, ~progress.ok, known_residual=known)
+        return Solution(
+            factors, progress.iterations, progress.converged, ~progress.ok, known_residual=known
+        ), progress.state
 
     def _unroll(self, solver: Solver, problem: Problem[Any], progress: Progress, layers: range) -> Progress:
         """A fixed number of sweeps. Only the last two are judged, which is enough to tell `converged`."""

@@ -82,8 +82,9 @@ def more_probable(
     for residual, (A, _, G) in zip(residuals, (first.factors, second.factors), strict=True):
         penalty = gaussian_penalty(for_H, "H", A, problem, noise) + gaussian_penalty(for_G, "G", G, problem, noise)
         costs.append(residual + penalty)
-    best = where((costs[0] <= costs[1]) | second.failed, first, second)
-    return best._replace(iterations=first.iterations + second.iterations)
+    first_is_better = (costs[0] <= costs[1]) | second.failed
+    best = where(first_is_better, first._replace(problem=None), second)
+    return best._replace(iterations=first.iterations + second.iterations, problem=first.problem)
 
 
 def _correlation(rows: Tensor, covariance: Tensor) -> Tensor:

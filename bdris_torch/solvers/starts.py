@@ -31,10 +31,11 @@ LOADING = 1e-3
 
 
 class GivenStart(NamedTuple):
-    """The caller's factors. The one that is `missing`, if any, is zero, and is fitted to the other two."""
+    """The caller's factors and offsets. The factor that is `missing`, if any, is fitted to the other two."""
 
     factors: Factors
     missing: str = ""
+    offsets: Tensor | None = None
 
 
 class Filtered(NamedTuple):

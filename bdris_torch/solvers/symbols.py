@@ -44,7 +44,8 @@ class SymbolPrior(NamedTuple):
 
         An entry of X has the variance σ²/strength. Dividing by the scale that the pilots show adds their error to it.
         """
-        pilots = context.problem.pilots
+        view = symbol_view(context.problem)
+        X, pilots = view.show(X), view.show(context.problem.pilots)
         known = pilots.shape[1]
         scale = reference(X, pilots)
         data = X[:, known:] * scale.reciprocal()
@@ -56,12 +57,11 @@ class SymbolPrior(NamedTuple):
         else:
             correction = self.decisions.correction(data, variance)
         if self.net is not None:
-            view = symbol_view(context.problem)
             estimate = torch.cat([pilots, data + correction], dim=1)
             variances = torch.cat([torch.zeros_like(pilots.real), variance.expand(data.shape)], dim=1)
             further = correction_by(self.net, "X", view.to_manual(estimate), view.to_manual(variances))
             correction = correction + view.from_manual(further)[:, known:]
-        return torch.constant_pad_nd(correction * scale, (0, 0, known, 0))
+        return view.hide(torch.constant_pad_nd(correction * scale, (0, 0, known, 0)))
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import conj
 from bdris_torch.fidelity.factors import by_frame, side_by_side
+from bdris_torch.fidelity.offsets import slot_turns
 from bdris_torch.fidelity.problem import Problem, Static
 
 
@@ -81,20 +82,26 @@ class ViewOfG(NamedTuple):
 
 
 class ViewOfX(NamedTuple):
-    """Shows X as it is. In the manual's shape, fresh symbols have an axis for the frames."""
+    """Shows X without the `turns` that frequency offsets give its slots. Fresh symbols get an axis for the frames."""
 
     M_T: int
     fresh: bool
+    turns: Tensor | None = None
     name: str = "X"
 
     def show(self, rows: Tensor) -> Tensor:
-        return rows
+        """Of X, or of its first rows."""
+        if self.turns is None:
+            return rows
+        return rows * conj(self.turns[:, : rows.shape[1]])
 
     def hide(self, rows: Tensor) -> Tensor:
-        return rows
+        if self.turns is None:
+            return rows
+        return rows * self.turns
 
     def adjoint(self, rows: Tensor) -> Tensor:
-        return rows
+        return self.show(rows)
 
     def to_manual(self, rows: Tensor) -> Tensor:
         return by_frame(rows, self.M_T) if self.fresh else rows
@@ -141,4 +148,7 @@ def channel_view(name: str, problem: Problem) -> ChannelView:
 def symbol_view(problem: Problem) -> ViewOfX | ViewOfBlocks:
     if problem.system.fresh_blocks:
         return ViewOfBlocks(problem.system.M_T, problem.system.K)
-    return ViewOfX(problem.system.M_T, problem.system.fresh_frames)
+    s = problem.system
+    if problem.offsets is None:
+        return ViewOfX(s.M_T, s.fresh_frames)
+    return ViewOfX(s.M_T, s.fresh_frames, slot_turns(problem.offsets, s.T).tile(s.streams // s.M_T))

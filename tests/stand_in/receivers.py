@@ -75,6 +75,7 @@ PRIORS = fitted_priors()
 ONE_USER = bd.MixturePrior(2, rank=2).fit(draw(channel=bd.Geometric(), trials=24, split="train").G[..., :1])
 SPARSE = {"channel": bd.Geometric()}
 
+TESTBED = {"direct_link": bd.DirectLink(off_blocks=0), "offsets": bd.FrequencyOffsets(largest=2)}
 FIXED_DEPTH = {
     "tucker": Case(lambda: bd.Tucker(layers=2)),
     "a design for each trial": Case(lambda: bd.Tucker(layers=2), {"design": "random"}),
@@ -98,6 +99,8 @@ FIXED_DEPTH = {
     "the neural prior": Case(lambda: bd.Tucker(layers=1, priors={"G": "neural"}), SPARSE),
     "inexact solves": Case(lambda: bd.Tucker(layers=2, updates={"H": "iterative", "G": "iterative"})),
     "an own update": Case(lambda: bd.Tucker(layers=2, updates={"G": HalfStep()})),
+    "a direct path": Case(lambda: bd.Tucker(layers=2, direct=True), TESTBED | {"offsets": None}),
+    "a direct path and offsets": Case(lambda: bd.Tucker(layers=1, direct=True, offsets=True), TESTBED),
     "data aided": Case(lambda: bd.DataAided(modulation="qpsk", layers=1, start_layers=1), {"system": BLOCKS}),
     "learned data aided": Case(
         lambda: bd.DataAided(modulation="4qam", layers=1, start_layers=0, detector="ep", learn=["step", "sharpness"]),
@@ -109,6 +112,7 @@ FIXED_DEPTH = {
 HARD = {"system": bd.System(N=4, Q=2, K=4, M_R=3), "stream_gains_db": [0, -20], "snr_db": 40, "trials": 4}
 TO_CONVERGENCE = {
     "tucker to convergence": Case(bd.Tucker),
+    "a testbed to convergence": Case(lambda: bd.GaussNewton(direct=True, offsets=True), TESTBED),
     "the rescue": Case(bd.Tucker, HARD),
     "pakron to convergence": Case(bd.Pakron, {"system": replace(SMALL, K=24)}),
     "hybrid to convergence": Case(bd.Hybrid, {"design": "random", "cal_blocks": 2}),
