@@ -9,6 +9,7 @@ from bdris_torch.algebra import diagonal, inner, positive, power
 from bdris_torch.analysis.points import Point, point_of
 from bdris_torch.errors import BdrisError, TrialWarning, require_count
 from bdris_torch.fidelity.factors import by_frame
+from bdris_torch.fidelity.interface import equations_for
 from bdris_torch.fidelity.offsets import slot_turns
 from bdris_torch.fidelity.swamp import in_swamp, may_have_swamp
 from bdris_torch.modes import readable
@@ -137,16 +138,25 @@ def symbol_variance(estimate: Estimate, point: Point) -> Tensor:
     return variance.nan_to_num(torch.inf, torch.inf).reshape(shape).to(estimate.X.real)
 
 
-def _unit_noise_errors(point: Point, held: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _unit_noise_errors(point: Point, biased: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Independent errors of the data rows, a row's variances if the channels were known, and the fitted energy."""
-    (_, X, G), curvature, streams = point.factors, point.gauss_newton_matrix(), point.system.streams
-    symbols = (X.shape[1] - point.system.pilot_rows) * streams
-    # What `held` the fit has also settled any direction that the data leave open.
-    system = curvature.eliminate(*[1e-6 * diagonal(x) for x in (curvature.uu, curvature.gg)] * held)
+    _, X, G = point.factors
+    matrix, streams = point.gauss_newton_matrix(), point.system.streams
+    if biased:  # what held the fit back has also settled any direction that the data leave open
+        factorised = matrix.eliminate(1e-6 * diagonal(matrix.uu), 1e-6 * diagonal(matrix.gg))
+    else:
+        factorised = matrix.eliminate()
     # X comes last, so the trailing block of the Cholesky factor belongs to its marginal.
-    errors = inverse_factor(system.u_factor[:, -symbols:, -symbols:]).unflatten(-1, (-1, streams))
-    alone, ok = cholesky(curvature.uu[:, -streams:, -streams:])
-    errors = errors.where((system.ok & ok).view(-1, 1, 1, 1), torch.nan)
-    fitted = G @ curvature.gg if curvature.gg.ndim == 3 else (G.unsqueeze(2) @ curvature.gg).squeeze(2)
-    fitted_energy = inner(fitted, G) if point.D is None else point.noiseless_fidelity().energy
-    return errors, power(inverse_factor(alone)).sum(1, keepdim=True), fitted_energy
+    symbols = (X.shape[1] - point.system.pilot_rows) * streams
+    errors = inverse_factor(factorised.u_factor[:, -symbols:, -symbols:]).unflatten(-1, (-1, streams))
+
+    if point.D is None:
+        of_one_row = matrix.uu[:, -streams:, -streams:]
+        applied = G @ matrix.gg if matrix.gg.ndim == 3 else (G.unsqueeze(2) @ matrix.gg).squeeze(2)
+        fitted_energy = inner(applied, G)
+    else:  # that matrix takes the direct path as unknown, and leaves out its energy
+        fidelity = point.noiseless_fidelity()
+        of_one_row, fitted_energy = equations_for("X", fidelity, point.factors).matrix.full, fidelity.energy
+    factor, ok = cholesky(of_one_row)
+    errors = errors.where((factorised.ok & ok).view(-1, 1, 1, 1), torch.nan)
+    return errors, power(inverse_factor(factor)).sum(1, keepdim=True), fitted_energy

@@ -143,8 +143,8 @@ def test_with_neither_present_the_options_cost_what_the_bound_says():
 @pytest.mark.parametrize("decide", [False, True])
 def test_the_likelihood_ratios_are_calibrated(decide):
     system = replace(TINY, T=12, modulation="64psk")
-    b = link(**BOTH, system=system, snr_db=2, trials=80)
-    estimate = bd.Tucker(**BOTH, decide=decide)(*b[:4])
+    b = link(**BOTH, system=system, snr_db=2, trials=200, dtype=torch.complex64)
+    estimate = bd.Tucker(**BOTH, layers=6, decide=decide)(*b[:4])
     ratios, alphabet = bd.llr(estimate, b.design, "64psk"), bd.Constellation("64psk")
     wrong = (ratios < 0) != alphabet.to_bits(alphabet.decide(b.X[:, 1:])).bool()
     assert wrong.sum() > 500
