@@ -11,7 +11,7 @@ from torch import Tensor
 from bdris_torch.algebra import conj, diagonal, gram, khatri_rao, kronecker, normalise, positive
 from bdris_torch.analysis.ambiguity import ambiguity
 from bdris_torch.analysis.bound import crb
-from bdris_torch.analysis.link_limits import twin_of_direct_path
+from bdris_torch.analysis.link_limits import twins_of_direct_path
 from bdris_torch.analysis.points import silent_fidelity
 from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity import parafac
@@ -164,7 +164,9 @@ def _identify_link(
     """Whether a link that is determined without them still is with a direct path or offsets: is its bound finite?"""
     if model != "tucker":
         return Verdict(False, None, "only Tucker and GaussNewton estimate a direct path or offsets")
-    if direct and (reason := twin_of_direct_path(design)):
+    twins = twins_of_direct_path(design).nonzero()
+    if direct and len(twins):
+        reason = f"element {int(twins[0])} (counting from 0) acts as a direct path does, which none does in dft_direct"
         return Verdict(False, None, reason)
     rows = system.pilot_rows
     T = min(system.T, rows + system.M_T)

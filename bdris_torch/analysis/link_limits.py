@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import conj, energy, gram, khatri_rao, phasor, positive, power, unit
-from bdris_torch.errors import BdrisError
-from bdris_torch.modes import readable
 from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.design import Design, Scattering
 
 TWIN = 1e-3
 """A path is the direct path's twin if less than this share of its energy tells the two apart."""
+HAS_TWIN = (
+    "This design cannot tell the surface from a direct path: some element acts just as one does, like the first in dft "
+    "and chirp, whose phase never changes. Use dft_direct, which is orthogonal, or random_fixed or reciprocal."
+)
 ALIKE = 0.98
 """Two columns of Ψ count as alike if their squared correlation is above this."""
 SHIFTS = 32
@@ -20,31 +22,21 @@ SHIFTS = 32
 
 
 @torch.no_grad()
-def twin_of_direct_path(design: Design) -> str:
-    """Why the first trial's design cannot tell some element from a direct path, or nothing if it can."""
+def twins_of_direct_path(design: Design) -> Tensor:
+    """For each element, whether the first trial's design cannot tell its path from a direct one, (N,).
+
+    That is so if, for some stream, W[k,m] times the element's setting lies in the span of W's columns.
+    """
     W = _first(design.W, 2)
     if isinstance(design, Scattering):
-        settings = _first(design.core, 3)  # what leaves element n is its row of Θ[k]
+        settings = _first(design.core, 3)  # an element's setting is its row of Θ[k]
     else:
         settings = _first(design.P, 2).unsqueeze(2)
-    K, N, _ = settings.shape
     paths = (W[:, :, None, None] * settings.unsqueeze(1)).flatten(1).mT
     matched = paths @ conj(W)
-    explained = (solve_hermitian(gram(W), matched)[0] * conj(matched)).real.sum(1)
-    total = energy(paths).view(design.M_T, N, -1).sum(2)
-    twins = (total - explained.view(design.M_T, N, -1).sum(2) < TWIN * total).any(0).nonzero()
-    if not len(twins):
-        return ""
-    return f"over these K={K} blocks, element {int(twins[0])} (counting from 0) acts just as a direct path does"
-
-
-def require_no_twin(design: Design) -> None:
-    """Refuse a design under which a direct path cannot be estimated. Nothing is read where torch forbids that."""
-    if readable(design.W) and (reason := twin_of_direct_path(design)):
-        raise BdrisError(
-            f"This design cannot tell the surface from a direct path: {reason}, as the constant first column of P does "
-            "in dft and chirp. Use dft_direct, which is orthogonal, or random_fixed or reciprocal."
-        )
+    in_span = (solve_hermitian(gram(W), matched)[0] * conj(matched)).real.sum(1)
+    outside = (energy(paths) - in_span).view(design.M_T, design.N, -1).sum(2)
+    return (outside < TWIN * energy(paths).view(design.M_T, design.N, -1).sum(2)).any(0)
 
 
 @torch.no_grad()

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex
+from bdris_torch.analysis.link_limits import HAS_TWIN, twins_of_direct_path
 from bdris_torch.errors import BdrisError
-from bdris_torch.fidelity.inputs import NEGATIVE_NOISE, as_variance, factor_shapes, flat_factors, per_trial
+from bdris_torch.fidelity.inputs import NEGATIVE_NOISE, Sizes, as_variance, factor_shapes, flat_factors, per_trial
+from bdris_torch.modes import readable
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.preparation import Prepared, Requirements, prepare
 from bdris_torch.shapes import Numbers, Pilots, Signal
@@ -110,6 +112,9 @@ def checked_trials(call: Call, system: System, dtype: torch.dtype, checks: bool)
         if checks:
             requirements[NEGATIVE_NOISE] = ~(variance < 0).any()
         noise_std = per_trial(variance.sqrt().to(Y.real.dtype), "noise_var", leading, 0)
+
+    if checks and isinstance(system, Sizes) and system.direct and readable(Y):
+        requirements[HAS_TWIN] = ~twins_of_direct_path(call.design).any().to(Y.device)
 
     prepared = prepare(call.design, Y, leading, requirements if checks else None)
     hints = Hints()

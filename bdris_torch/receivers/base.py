@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from bdris_torch.algebra import as_complex, is_real
 from bdris_torch.analysis.ambiguity import diagnose_design
 from bdris_torch.analysis.diagnostics import diagnose
-from bdris_torch.analysis.link_limits import require_no_twin
 from bdris_torch.analysis.misfit import with_further_flags
 from bdris_torch.errors import BdrisError, BdrisWarning, IdentifiabilityWarning, require_number, unknown
 from bdris_torch.fidelity.inputs import Sizes, sizes_of
@@ -183,12 +182,6 @@ class OnAnyLink(Iterative):
 
     def _sizes(self, call: Call) -> Sizes:
         return sizes_of(call.Y, call.design, call.pilots, direct=bool(self.direct), offsets=bool(self.offsets))
-
-    def _trials(self, call: Call, system: System) -> Trials:
-        trials = super()._trials(call, system)
-        if self.direct and self.checks:
-            require_no_twin(trials.prepared.design)
-        return trials
 
 
 class Unfoldable(Iterative):

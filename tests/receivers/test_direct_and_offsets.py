@@ -247,9 +247,9 @@ def test_the_range_of_a_design(name, K, expected):
 @pytest.mark.parametrize("design", ["dft", "chirp", "symmetric_dft"])
 def test_a_design_with_a_constant_element_is_refused(design):
     b = link(direct=True, design=design)
-    with pytest.raises(bd.BdrisError, match=r"element 0 .* Use dft_direct"):
+    with pytest.raises(bd.BdrisError, match="Use dft_direct"):
         bd.Tucker(direct=True)(*b[:4])
-    assert not identify("tucker", TINY, b.design, direct=True).identifiable
+    assert "element 0" in identify("tucker", TINY, b.design, direct=True).reason
     assert bd.crb(b.H, b.G, b.X, b.design, b.noise_var, D=b.D).isinf().all()
 
 
