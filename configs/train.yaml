@@ -15,6 +15,7 @@ receiver:
 design: random_fixed  # where P and W start
 captures: null      # a file of noisy captures, from which alone the priors and the channels to train on are learned
 learn: null         # any of step, ridge, momentum, decisions, P, W; also start, calibration, Theta. null: the first six
+                    # data_aided has noise and sharpness in place of decisions
 loss: nmse          # nmse, mean_nmse, stream_nmse, composite, symbols, residual; with no receiver, crb or coherence
 phase_bits: 0       # keep P on a grid of 2^bits phases. 0: no grid
 W_limit: modulus    # modulus: every |W| is one. power: only their mean square
@@ -51,6 +52,7 @@ trainer:            # any argument of Lightning's Trainer; null is its default. 
 
 # Of untrained, paper, equal_depth, converged, decided, covariance_aware, covariance_same_design and bound, and any
 # receiver that evaluate knows.
+# For data_aided: untrained, equal_depth, converged, known_rows and known_symbols.
 # For a receiver with priors also gaussian_prior, mixture_prior, sparse_prior and same_priors.
 rivals: null        # in the closing test. null: all that apply. []: none
 snr_db: [0, 10, 20]  # the points of the closing test

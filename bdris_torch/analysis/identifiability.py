@@ -98,6 +98,9 @@ def identify(
     blocks must suffice alone, because the receivers first fit them; any calibration blocks must then fix the scales.
     With `direct` or `offsets`, those must be determined too.
     """
+    if system.fresh_blocks:  # whose receiver starts from the known rows
+        verdict = identify(model, replace(system, T=system.pilot_rows, fresh_symbols=False), design, channel, pilots)
+        return verdict._replace(reason=f"with the known rows alone, {verdict.reason}")
     design, pilots = _one_of(design), known_symbols(system) if pilots is None else pilots
     verdict = _identify_fit(model, system, design, channel, pilots)
     if verdict.identifiable and (direct or offsets):

@@ -21,6 +21,7 @@ from bdris_torch.priors.gaussian import GaussianPrior
 from bdris_torch.priors.mixture import MixturePrior
 from bdris_torch.priors.sparse import SparsePrior
 from bdris_torch.receivers.closed_form import ClosedForm
+from bdris_torch.receivers.data_aided import DataAided
 from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.pakron import Pakron
@@ -134,6 +135,7 @@ def paths() -> dict[str, Path]:
     sparse = replace(LINK, channel=Geometric())
     hard = replace(LINK, system=replace(SYSTEM, K=7), stream_gains_db=[0, -20], snr_db=40)
     fresh = replace(LINK, system=replace(SYSTEM, fresh_symbols=True))
+    blocks = replace(LINK, system=replace(SYSTEM, fresh_symbols="block", modulation="qpsk"))
     hardware = Impairments(coupling=0.2, amplitude_loss=0.1).hardware(SYSTEM.N)
     circuit = replace(LINK, design="tree", hardware=hardware)
 
@@ -155,6 +157,7 @@ def paths() -> dict[str, Path]:
         "calibration": Path(_receiving(Tucker(layers=3)), replace(LINK, cal_blocks=4)),
         "a reciprocal design": Path(_receiving(Tucker(layers=3)), replace(LINK, design="reciprocal")),
         "fresh symbols": Path(_receiving(Tucker(layers=3)), fresh),
+        "DataAided": Path(_receiving(DataAided(modulation="qpsk", layers=2, detector="ep")), blocks),
         "a circuit with known hardware": Path(_receiving(Tucker(layers=3)), circuit),
         "decisions": Path(_receiving(Tucker(decide=True, modulation="16qam")), branches=True),
         "fitted priors": Path(_receiving(with_fitted_priors), sparse, branches=True),

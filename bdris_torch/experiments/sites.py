@@ -10,11 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.algebra import as_complex, power
+from bdris_torch.analysis.points import has_symbols_of_blocks
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.splits import split
 from bdris_torch.fidelity.inputs import sizes_of
 from bdris_torch.fidelity.operators import amplitude_of
-from bdris_torch.files.captures import Capture, read_capture
+from bdris_torch.files.captures import Capture, read_capture, repeated_part
 from bdris_torch.priors.base import Prior
 from bdris_torch.priors.density import Density
 from bdris_torch.priors.estimates import FromPriors, samples_from
@@ -127,6 +128,10 @@ def _opened(captures: Captures, simulator: Simulator) -> tuple[Tensor, Design, T
     captures = read_capture(captures) if isinstance(captures, str | Path) else captures
     if not isinstance(captures, Capture | Batch):
         raise BdrisError(f"captures is a {type(captures).__name__}; give a file, or what bd.read_capture returns.")
+    if isinstance(captures, Batch):
+        is_of_blocks = has_symbols_of_blocks(captures.G, captures.X, captures.design)
+        captures = Capture(captures.Y, captures.design, captures.pilots, captures.noise_var, is_of_blocks)
+    captures = repeated_part(captures)
     Y, design = as_complex(captures.Y, "Y"), captures.design
     seen, own = sizes_of(Y, design, captures.pilots), simulator.system
     require_sizes(own, "The captures do not fit", N=seen.N, M_R=seen.M_R, M_T=seen.M_T)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -12,15 +12,15 @@ from torch import Tensor
 
 from bdris_torch.errors import BdrisWarning
 from bdris_torch.files.arrays import is_mat, to_numpy, write_arrays
-from bdris_torch.files.designs import design_in
+from bdris_torch.files.designs import design_in, fresh_symbols_in
 from bdris_torch.files.formats.variable import spell
 from bdris_torch.files.layout import AS_STORED, Reading, rotate, stored_axes, to_library
 from bdris_torch.files.source import Source, open_source, precision, to_tensor
 from bdris_torch.system.design import Design, map_stacks
 
-ESTIMATE_VERSION = 2
-"""Version 2 allows an axis for the frames in X and what follows from it, and variables beyond `_VERSION_1`. An
-estimate that needs neither is still written as version 1."""
+ESTIMATE_VERSION = 3
+"""Version 2 allows an axis for the frames in X and what follows from it, and variables beyond `_VERSION_1`. Version 3
+allows one for the blocks too. An estimate is written in the oldest version that can hold it."""
 _PER_SYMBOL = {"X", "symbols", "symbol_indices", "llr"}
 _STATUS = {"iterations", "converged", "failed", "residual", "noise_var", "bad_fit", "ill_posed"}
 _VERSION_1 = {"H", "G", "modulation"} | _PER_SYMBOL | _STATUS
@@ -35,12 +35,22 @@ class Capture:
         design: shared by the trials, or with Y's leading axes.
         pilots: the known leading rows of X, (rows, M_T).
         noise_var: a scalar or one for each trial. Always float64, as the square of a tiny amplitude needs.
+        fresh_blocks: whether the file says that every block carries its own symbols.
     """
 
     Y: Tensor
     design: Design
     pilots: Tensor | None = None
     noise_var: Tensor | None = None
+    fresh_blocks: bool = False
+
+
+def repeated_part(capture: Capture) -> Capture:
+    """The slots that all blocks of a frame repeat. With new symbols in every block, those are the known rows."""
+    if not capture.fresh_blocks:
+        return capture
+    rows = 1 if capture.pilots is None else capture.pilots.shape[-2]
+    return replace(capture, Y=capture.Y[..., :rows], fresh_blocks=False)
 
 
 def read_capture(path: str | Path, reading: Reading = AS_STORED) -> Capture:
@@ -69,6 +79,7 @@ def read_capture(path: str | Path, reading: Reading = AS_STORED) -> Capture:
             design,
             None if pilots is None else to_tensor(pilots, precision(stored)),
             None if noise_var is None else to_tensor(noise_var, np.float64),
+            fresh_symbols_in(source) == "block",
         )
 
 
@@ -78,14 +89,22 @@ def write_estimate(path: str | Path, arrays: Mapping[str, object], *, overwrite:
     Args:
         arrays: tensors in the library's axes, and any plain numbers or strings. H, (..., M_R, N), must be
             among them: it tells how many axes count trials. Every other tensor starts with the same axes.
-            In a .mat those go last, and the frames just before them, so that G is N×M_T×I.
+            In a .mat those go last, and the frames just before them, so that G is N×M_T×I. Any blocks come
+            before the frames.
     """
     plain = {name: to_numpy(value, name) for name, value in arrays.items()}
-    fresh = "X" in plain and plain["X"].ndim > plain["H"].ndim
-    version = ESTIMATE_VERSION if fresh or plain.keys() - _VERSION_1 else 1
+    fresh_axes = plain["X"].ndim - plain["H"].ndim if "X" in plain else 0  # none, the frames, or those and the blocks
+    version = 1
+    if fresh_axes == 2:
+        version = ESTIMATE_VERSION
+    elif fresh_axes or plain.keys() - _VERSION_1:
+        version = 2
     if is_mat(path):
         trials = plain["H"].shape[:-2]
-        for name in plain.keys() & {"G", *(_PER_SYMBOL if fresh else ())}:
+        if fresh_axes == 2:
+            for name in plain.keys() & _PER_SYMBOL:
+                plain[name] = np.moveaxis(plain[name], len(trials) + 1, -1)
+        for name in plain.keys() & {"G", *(_PER_SYMBOL if fresh_axes else ())}:
             plain[name] = np.moveaxis(plain[name], len(trials), -1)
         for name, values in plain.items():
             if values.shape[: len(trials)] == trials:

@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import torch
@@ -90,7 +91,7 @@ def design_in(source: Source) -> Design:
         S_cal=None if S_cal is None else to_tensor(S_cal, dtype),
         cal_blocks=_cal_blocks(source, K, calibrated=S_cal is not None),
         symmetric=_flag(source, "symmetric_form"),
-        fresh_symbols=_flag(source, "fresh_symbols"),
+        fresh_symbols=fresh_symbols_in(source) is True,
     )
 
 
@@ -105,7 +106,7 @@ def _any_matrices(source: Source) -> Design:
     if Theta.size == K * N * N:
         source.require_finite("Theta", Theta)
     S, groups = _static(source, N), source.count("groups") or None
-    symmetric, fresh = _flag(source, "symmetric_form"), _flag(source, "fresh_symbols")
+    symmetric, fresh = _flag(source, "symmetric_form"), fresh_symbols_in(source) is True
     static = None if S is None else to_tensor(S, dtype)
     try:
         design = Design.from_scattering(
@@ -138,6 +139,19 @@ def _as_blocks(source: Source, name: str, values: np.ndarray) -> np.ndarray:
     stack = np.moveaxis(stack, 0, -3) if source.trials_last else stack
     source.require_limits(K=stack.shape[-3], N=stack.shape[-1])
     return stack
+
+
+def fresh_symbols_in(source: Source) -> bool | Literal["block"]:
+    """The variable `fresh_symbols` as `System` has it. The number 2 stands for "block", in formats without words."""
+    value = source.word("fresh_symbols") or source.count("fresh_symbols")
+    if value in (2, "block"):
+        return "block"
+    if value not in (0, 1):
+        raise source.error(
+            f"fresh_symbols is {value!r}; save it as true or false, or as 2 for new symbols in every block. "
+            f"{source.ignoring('fresh_symbols')}"
+        )
+    return bool(value)
 
 
 def _flag(source: Source, name: str) -> bool:

@@ -14,7 +14,8 @@ from bdris_torch.files.description import describe
 from bdris_torch.files.designs import design_arrays, read_design
 from bdris_torch.files.hardware import hardware_arrays, stored_hardware
 from bdris_torch.files.origin import design_settings, remember_training, trained_config, trained_hardware
-from bdris_torch.receivers.names import depth, receivers, recipe_of
+from bdris_torch.receivers.data_aided import DataAided
+from bdris_torch.receivers.names import depth, is_data_aided, receivers, recipe_of
 from bdris_torch.registry import construct
 from bdris_torch.system.design import Design
 from bdris_torch.system.hardware import Hardware
@@ -72,8 +73,10 @@ def save(
         raise BdrisError("The receiver has weights that are not finite. Train it again, with lower rates.")
     config = trained_config(receiver) | (describe(simulator) if simulator else {})
     config |= design_settings(receiver, design, simulator)
-    sizes = {"N": design.N, "M_T": design.M_T, "K": design.K - design.cal_blocks}
+    sizes: dict[str, Any] = {"N": design.N, "M_T": design.M_T, "K": design.K - design.cal_blocks}
     alphabet = {"modulation": min(_alphabets(receiver))} if _alphabets(receiver) else {}
+    if is_data_aided(receiver):
+        sizes["fresh_symbols"] = "block"
     config = {"seed": 0} | config | {"system": alphabet | config.get("system", {}) | sizes}
     recipe = storable_recipe(receiver)
     arrays = {
@@ -84,7 +87,7 @@ def save(
         "seed": config["seed"],
         **{f"weights/{name}": weight for name, weight in weights.items()},
     }
-    if recipe.keys() & OPTIONS_OF_VERSION_3:
+    if recipe.keys() & OPTIONS_OF_VERSION_3 or config["system"].get("fresh_symbols") == "block":
         arrays["format_version"] = 3
     elif recipe.keys() & OPTIONS_OF_VERSION_2:
         arrays["format_version"] = 2
@@ -151,8 +154,13 @@ def require_alphabet(receiver: object, modulation: str) -> None:
 
 def _alphabets(receiver: object) -> set[str]:
     modules = receiver.modules() if isinstance(receiver, nn.Module) else ()
-    deciding = [m for m in modules if "decisions" in getattr(m, "learn", ()) or getattr(m, "decide", None) is True]
-    return {str(module.modulation) for module in deciding if hasattr(module, "modulation")}
+    return {str(module.modulation) for module in modules if _decides(module) and hasattr(module, "modulation")}
+
+
+def _decides(module: nn.Module) -> bool:
+    if isinstance(module, DataAided):
+        return True
+    return "decisions" in getattr(module, "learn", ()) or getattr(module, "decide", None) is True
 
 
 def model_path(model: str | Path) -> Path:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from bdris_torch.errors import BdrisError
 from bdris_torch.files.formats import Contents, open_file
-from bdris_torch.files.formats.variable import ARRAY, CELL, spell
+from bdris_torch.files.formats.variable import ARRAY, CELL, TEXT, spell
 from bdris_torch.files.layout import Reading, rotate
 from bdris_torch.system.dimensions import LIMITS
 
@@ -99,6 +99,16 @@ class Source:
         if number.imag or not number.real.is_integer():
             raise error
         return int(number.real)
+
+    def word(self, name: str) -> str | None:
+        """An optional variable that holds one word; None if it is absent or anything else. Only .npz has words."""
+        candidates = self._candidates(name, anywhere=False)
+        if len(candidates) != 1:
+            return None
+        variable = self._contents.variables[candidates[0]]
+        if variable.kind != TEXT or variable.load is None or math.prod(variable.shape) != 1:
+            return None
+        return str(self._contents.read(candidates[0]).astype(str).item())
 
     def matrices(self, name: str, values: np.ndarray) -> np.ndarray:
         """`values` as (..., rows, columns), transposed if the user says so. A vector becomes a column."""

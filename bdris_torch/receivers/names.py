@@ -7,15 +7,17 @@ from typing import Any
 from torch import nn
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.receivers.base import Iterative
+from bdris_torch.receivers.base import Iterative, Receiver
 from bdris_torch.receivers.closed_form import ClosedForm
 from bdris_torch.receivers.covariance import CovarianceTucker
+from bdris_torch.receivers.data_aided import DataAided
 from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.modules import module_names
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.registry import accepted, named, remembered
+from bdris_torch.system.dimensions import System
 
 
 def receivers() -> dict[str, Callable[..., nn.Module]]:
@@ -25,6 +27,7 @@ def receivers() -> dict[str, Callable[..., nn.Module]]:
         "hybrid": Hybrid,
         "closed_form": ClosedForm,
         "gauss_newton": GaussNewton,
+        "data_aided": DataAided,
     }
     return named("receiver", built_in)
 
@@ -32,6 +35,27 @@ def receivers() -> dict[str, Callable[..., nn.Module]]:
 def structure(receiver: object) -> str:
     """What the receiver fits, which decides the K that it needs."""
     return "pakron" if isinstance(receiver, Pakron) else "closed_form" if isinstance(receiver, ClosedForm) else "tucker"
+
+
+def is_data_aided(receiver: object) -> bool:
+    """Whether it is `DataAided`, by name or as a module, or has one inside it."""
+    if isinstance(receiver, nn.Module):
+        return any(isinstance(module, DataAided) for module in receiver.modules())
+    return receiver in ("data_aided", "pilots_only")
+
+
+def require_signal(receiver: object, system: System) -> None:
+    """Refuse a built-in receiver that is for another signal than this link's. A user's own may take any."""
+    if is_data_aided(receiver) and not system.fresh_blocks:
+        raise BdrisError(
+            f"{type(receiver).__name__} is for new symbols in every block, but this link repeats them. Set "
+            "system.fresh_symbols=block."
+        )
+    if system.fresh_blocks and isinstance(receiver, Receiver) and not is_data_aided(receiver):
+        raise BdrisError(
+            f"{type(receiver).__name__} needs the same symbols in all blocks of a frame, but here each block has its "
+            "own. Take the receiver data_aided (in Python, DataAided)."
+        )
 
 
 def depth(receiver: object) -> int | None:

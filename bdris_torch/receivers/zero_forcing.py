@@ -8,6 +8,22 @@ from bdris_torch.system.design import Design
 from bdris_torch.system.signal import links, turns
 
 
+def zero_forcing_by_block(
+    Y: Tensor, design: Design, H: Tensor, G: Tensor, D: Tensor | None = None, offsets: Tensor | None = None
+) -> Tensor:
+    """As `zero_forcing`, for new symbols in every block. X is (..., I, K, T, M_T)."""
+    design = design.to(Y)
+    channels = links(H, G, design)
+    if D is not None:
+        channels = channels + D.unsqueeze(-3)
+    regressor = channels * design.W[..., None, :, None, :]
+    size = regressor.abs().amax((-2, -1), keepdim=True)
+    X, _ = solve_hermitian(gram(regressor / size), (Y / size).mT @ conj(regressor / size))
+    if offsets is None:
+        return X
+    return X * conj(turns(offsets, design.K, Y.shape[-1])).unsqueeze(-4)
+
+
 def zero_forcing(
     Y: Tensor, design: Design, H: Tensor, G: Tensor, D: Tensor | None = None, offsets: Tensor | None = None
 ) -> Tensor:

@@ -18,12 +18,13 @@ from bdris_torch.experiments.runs.record import TRAINED_LAYERS
 from bdris_torch.experiments.settings import Config, given, listed
 from bdris_torch.experiments.training.data import TrainingData
 from bdris_torch.experiments.training.engine import make_trainer
-from bdris_torch.experiments.training.learn import require_known_parts
+from bdris_torch.experiments.training.learn import RECEIVER_PARTS, require_known_parts
 from bdris_torch.experiments.training.losses import WITHOUT_RECEIVER
 from bdris_torch.experiments.training.module import DESIGN_LR, LR, Learner
 from bdris_torch.experiments.training.procedure import prepare
 from bdris_torch.fidelity.inputs import sizes_of
 from bdris_torch.files.captures import Capture
+from bdris_torch.receivers import data_aided
 from bdris_torch.receivers.names import receivers
 from bdris_torch.registry import REGISTERED, accepted
 from bdris_torch.solvers.tuning import LEARNABLE
@@ -97,6 +98,8 @@ def what_learns(s: Train) -> list[str]:
     factory = choose("receiver", s.receiver["name"], receivers())
     if "learn" not in accepted(factory) or s.loss in WITHOUT_RECEIVER:
         return ["P", "W"]
+    if factory is data_aided.DataAided:
+        return [*data_aided.LEARNABLE, "P", "W"]
     return [part for part in (*LEARNABLE, "P", "W") if part != "start"]
 
 
@@ -105,7 +108,7 @@ def _receiver(s: Train, link: Link, learn: list[str]) -> nn.Module:
     name = options.pop("name", None)
     factory = choose("receiver", name, receivers())
     offered: Config = {
-        "learn": [part for part in learn if part in LEARNABLE],
+        "learn": [part for part in learn if part in RECEIVER_PARTS],
         "modulation": link.simulator.system.modulation,
     }
     if name not in REGISTERED["receiver"]:

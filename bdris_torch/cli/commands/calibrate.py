@@ -14,7 +14,7 @@ from bdris_torch.experiments.hardware import learn_hardware
 from bdris_torch.fidelity.inputs import flat, trials_of
 from bdris_torch.files.arrays import is_mat
 from bdris_torch.files.atomic import check_writable
-from bdris_torch.files.captures import read_capture
+from bdris_torch.files.captures import read_capture, repeated_part
 from bdris_torch.files.hardware import write_hardware
 from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import read_model, save
@@ -33,7 +33,7 @@ def calibrate(s: Calibrate, _: Place) -> None:
         raise BdrisError(f"With model= the output is a model, so '{s.output}' must end in .npz.")
     check_writable(s.output, overwrite=s.overwrite, inputs=[Path(s.input), *input_files(s.plain())])
     model = read_model(s.model) if s.model else None
-    capture = read_capture(s.input, Reading(s.axes, s.names, s.angles, s.transpose))
+    capture = repeated_part(read_capture(s.input, Reading(s.axes, s.names, s.angles, s.transpose)))
     if model and model.design.N != capture.design.N:
         raise BdrisError(f"The model is for N={model.design.N} elements, but the captures have {capture.design.N}.")
     Y = capture.Y.reshape(-1, *capture.Y.shape[-4:]).to(device_of(s.device))

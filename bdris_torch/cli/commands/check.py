@@ -29,6 +29,7 @@ from bdris_torch.system.designs import calibrated
 from bdris_torch.system.simulator import Simulator
 
 STRUCTURES = {"PAKRON": "pakron", "TUCKER": "tucker", "closed form": "closed_form"}
+DATA_AIDED = "data-aided"
 
 
 def check(s: Check, place: Place) -> None:
@@ -67,10 +68,13 @@ def _save(rows: list[Row], folder: Path) -> None:
 
 def _survey(link: Simulator) -> list[Row]:
     """For each method, the paper's condition and the Jacobian's answer."""
-    s, rows = link.system, []
+    s = link.system
+    rows = [_data_aided(link)] if s.fresh_blocks else []
     for name, rule, fewest, operations in paper_conditions(s):
         K: int | None = fewest
-        if name in STRUCTURES:
+        if name in STRUCTURES and s.fresh_blocks:
+            verdict, K = Verdict(False, None, "it needs the same symbols in all blocks of a frame"), None
+        elif name in STRUCTURES:
             judge = partial(_judge, STRUCTURES[name])
             verdict, K = judge(link), smallest_K(judge, link)
         elif name == "BTALS":
@@ -81,6 +85,13 @@ def _survey(link: Simulator) -> list[Row]:
         paper = {"paper_rule": rule, "paper_K": fewest, "operations": operations}
         rows.append({"receiver": name, **paper, "smallest_K": K, **verdict._asdict()})
     return rows
+
+
+def _data_aided(link: Simulator) -> Row:
+    """It starts from TUCKER on the known rows. The paper has no condition for it."""
+    judge = partial(_judge, "tucker")
+    paper = dict.fromkeys(("paper_rule", "paper_K", "operations"))
+    return {"receiver": DATA_AIDED, **paper, "smallest_K": smallest_K(judge, link), **judge(link)._asdict()}
 
 
 def _judge(model: str, link: Simulator) -> Verdict:
@@ -96,7 +107,7 @@ def _describe(link: Simulator, design_name: str, rows: list[Row]) -> str:
     lines = [
         f"N={s.N} M_R={s.M_R} M_T={s.M_T} I={s.I} K={s.K} T={s.T} Q={s.Q}, {design_name} design\n",
         aligned([header, *table], left=2) + "\n",
-        *(f"{row['receiver']}: {row['reason']}." for row in rows if row["receiver"] in STRUCTURES),
+        *(f"{row['receiver']}: {row['reason']}." for row in rows if row["receiver"] in (*STRUCTURES, DATA_AIDED)),
         f"The paper's Kruskal condition, {left} ≥ {right}, {'holds' if left >= right else 'fails'}. It can hold where "
         "recovery fails, so go by the table.",
         "Identifiable means determined without noise, near the truth. `bdris evaluate` tells how well with noise.",
@@ -129,5 +140,5 @@ def _curves(rows: list[Row]) -> list[Row]:
         row | {"receiver": f"{row['receiver']}, {kind}", "fewest_blocks": row[column]}
         for row in rows
         for column, kind in kinds.items()
-        if row["receiver"] in ("PAKRON", "TUCKER")
+        if row["receiver"] in ("PAKRON", "TUCKER") or (row["receiver"], column) == (DATA_AIDED, "smallest_K")
     ]

@@ -20,14 +20,16 @@ from bdris_torch.experiments.evaluation.identifiable import after_the_rank_test,
 from bdris_torch.experiments.evaluation.methods import needs_no_rank_test
 from bdris_torch.experiments.names import build_receiver
 from bdris_torch.experiments.settings import given
+from bdris_torch.fidelity.block_symbols import BlockSymbolSizes
 from bdris_torch.fidelity.inputs import sizes_of
 from bdris_torch.files.arrays import is_mat
 from bdris_torch.files.atomic import check_writable
 from bdris_torch.files.captures import Capture, read_capture, write_estimate
 from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import read_model, require_alphabet
+from bdris_torch.receivers.base import Receiver
 from bdris_torch.receivers.estimate import Estimate
-from bdris_torch.receivers.names import depth, receivers, structure
+from bdris_torch.receivers.names import depth, is_data_aided, receivers, structure
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.simulator import Simulator
@@ -55,7 +57,7 @@ def estimate(s: settings.Estimate, _: Place) -> None:
     if hardware := hardware_of(s.hardware, s.carrier_hz, s.model):
         capture = replace(capture, design=hardware.apply(capture.design))
     alphabet = Constellation(modulation)
-    system = sizes_of(Y, capture.design, capture.pilots)
+    system = _sizes(receiver, Y, capture)
     _require_identifiable(receiver, system, capture, s.force)
     if s.llr and structure(receiver) != "tucker":
         raise BdrisError("Likelihood ratios hold for a least-squares fit only. Use tucker, hybrid or gauss_newton.")
@@ -75,8 +77,9 @@ def estimate(s: settings.Estimate, _: Place) -> None:
     _report(capture, result, system, converges=converges)
     for doubt in diagnose(result, Y, system, noise_given=capture.noise_var is not None, converges=converges):
         _warn(str(doubt) + HINTS.get(type(doubt), ""))
-    for warning in diagnose_symbols(result, capture.design, system, modulation):
-        _warn(str(warning))
+    if not system.fresh_blocks:  # whose detector has marked a wrong alphabet as a bad fit
+        for warning in diagnose_symbols(result, capture.design, system, modulation):
+            _warn(str(warning))
     if s.llr and not (result.converged | result.failed).all():
         _warn("Likelihood ratios assume a converged fit. Those of the trials that did not converge may be too sure.")
     print(f"Symbols were decided as {modulation}; pass modulation= for another alphabet. Wrote {target}")
@@ -106,6 +109,21 @@ def _receiver(s: settings.Estimate, design: Design) -> tuple[nn.Module, str]:
     return model.receiver, s.modulation or modulation
 
 
+def _sizes(receiver: nn.Module, Y: Tensor, capture: Capture) -> System:
+    """The signal has new symbols in every block if the file says so, or if the receiver is for such a signal."""
+    s = sizes_of(Y, capture.design, capture.pilots)
+    if not (capture.fresh_blocks or is_data_aided(receiver)):
+        return s
+    if isinstance(receiver, Receiver) and not is_data_aided(receiver):
+        raise BdrisError(
+            f"The capture has new symbols in every block, which {type(receiver).__name__} cannot fit. Pass "
+            "receiver.name=data_aided, and the modulation."
+        )
+    if capture.design.fresh_symbols:
+        raise BdrisError("The capture says that all blocks of a frame carry the same symbols. Use tucker.")
+    return BlockSymbolSizes.of(capture.design, M_R=s.M_R, I=s.I, T=s.T, pilot_rows=s.pilot_rows)
+
+
 def _require_identifiable(receiver: nn.Module, system: System, capture: Capture, force: bool) -> None:
     if needs_no_rank_test(receiver):
         return
@@ -126,10 +144,13 @@ def _require_identifiable(receiver: nn.Module, system: System, capture: Capture,
 def _judged(result: Estimate, Y: Tensor, capture: Capture, s: System) -> Estimate:
     """With all its flags, which a plugin may have left out. Unlike a receiver, this tests every trial's bound."""
     bad = fits_badly(Y, result, s, capture.noise_var) if result.bad_fit is None else result.bad_fit
+    nothing = torch.zeros_like(result.failed)
+    result = replace(result, rescued=nothing if result.rescued is None else result.rescued)
+    if s.fresh_blocks:  # which have no bound at unknown symbols
+        return replace(result, bad_fit=bad, ill_posed=nothing)
     return replace(
         result,
         bad_fit=bad | has_swapped_axes(Y, result, s),
-        rescued=torch.zeros_like(result.failed) if result.rescued is None else result.rescued,
         ill_posed=ill_posed(result, capture.design, s) | loose_scales(result, capture.design, s),
     )
 

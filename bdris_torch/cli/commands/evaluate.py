@@ -50,7 +50,10 @@ def stage_of(s: Evaluate, labels: Config) -> tuple[Stage, Link]:
     link = link._replace(simulator=simulator)
     steering = None
     if s.rate.measure:
-        steering = Steering(s.rate.coherence_slots, s.rate.reciprocal, bool(s.rate.water_filling))
+        rate = s.rate
+        steering = Steering(
+            rate.coherence_slots, rate.reciprocal, bool(rate.water_filling), rate.setting_slots, rate.credit
+        )
     methods = line_up(entries, Bench(simulator, link.design_name, s.known_noise, steering), force=s.force)
     _note_idle_settings(s, methods)
     if link.model and "channel" in link.model.config:
@@ -63,6 +66,8 @@ def stage_of(s: Evaluate, labels: Config) -> tuple[Stage, Link]:
 def _receivers(s: Evaluate, link: Link) -> list[Config]:
     """The list in the settings, or the usual one. A model comes first, unless the list places it."""
     receivers = s.receivers
+    if receivers is None and link.simulator.system.fresh_blocks:
+        receivers = ["data_aided", "known_rows"]
     if receivers is None:
         is_papers_model = not (isinstance(link.simulator.told(), Scattering) or link.simulator.system.fresh_symbols)
         receivers = ["tucker", "pakron"] if is_papers_model and not s.model else ["tucker"]

@@ -83,6 +83,8 @@ class Rate:
     reciprocal: bool
     water_filling: bool | None
     coherence_slots: int
+    setting_slots: int | None
+    credit: bool | None
 
 
 @dataclass(frozen=True)

@@ -94,14 +94,15 @@ def _require_names_and_labels(entries: Sequence[Entry]) -> None:
 
 
 def _subject(methods: list[Method], bench: Bench, *, force: bool) -> SemiBlind:
-    """The receiver that rivals are matched to: the first semi-blind one, or else TUCKER."""
+    """The receiver that rivals are matched to: the first semi-blind one, or else the classical one of this signal."""
     for method in methods:
         if isinstance(method, SemiBlind):
             return method
-    tucker = method_of(Entry("tucker", "tucker"), bench)
-    assert isinstance(tucker, SemiBlind)
-    require_identifiable(tucker, force=force)
-    return tucker
+    name = "data_aided" if bench.simulator.system.fresh_blocks else "tucker"
+    classical = method_of(Entry(name, name), bench)
+    assert isinstance(classical, SemiBlind)
+    require_identifiable(classical, force=force)
+    return classical
 
 
 def _is_replayable(entry: Entry) -> bool:
@@ -112,7 +113,7 @@ def _is_replayable(entry: Entry) -> bool:
 
 def _warn_if_no_time_is_left(method: Method) -> None:
     slots = method.cost()["slots"] // method.simulator.system.I
-    if method.steering and slots >= method.steering.coherence_slots:
+    if method.steering and slots >= method.steering.coherence_slots and not method.worth_of_a_bit():
         message = (
             f"{method.label} trains for {slots} slots of a frame, which leaves none of rate.coherence_slots="
             f"{method.steering.coherence_slots} for data. Its net rate is zero."

@@ -11,13 +11,14 @@ import torch
 from bdris_torch.experiments.evaluation.methods import SemiBlind
 from bdris_torch.experiments.splits import split
 from bdris_torch.receivers.covariance import CovarianceTucker
+from bdris_torch.receivers.data_aided import DataAided
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.tucker import Tucker
 
-SWEEPING = (Tucker, Pakron, GaussNewton)
+SWEEPING = (Tucker, Pakron, GaussNewton, DataAided)
 PROBE_TRIALS = 4
 PROBE_SNR_DB = (0, 30)
 

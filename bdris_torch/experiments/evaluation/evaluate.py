@@ -59,10 +59,11 @@ def evaluate(
         min_errors: stop each receiver at a point once it has made so many symbol errors.
         rivals: True adds all the classical rivals of the first receiver. A list chooses among "paper",
             "equal_depth", "converged", "decided", "covariance_aware", "covariance_same_design", "gaussian_prior",
-            "mixture_prior", "sparse_prior", "same_priors" and "bound".
+            "mixture_prior", "sparse_prior", "same_priors" and "bound". Those of `DataAided` are "known_rows" and
+            "known_symbols".
         known_noise: tell the receivers the noise variance.
         rate: also steer the surface by each estimate and report the rate. A mapping may set "reciprocal",
-            "water_filling" and "coherence_slots".
+            "water_filling", "coherence_slots", "setting_slots" and "credit".
         force: run a receiver that cannot be identified, which is otherwise refused.
         folder: where to write what `bdris evaluate` writes. The same call resumes a run there, and more trials
             extend it. A call that differs in anything else, code and weights included, is refused. By default

@@ -13,7 +13,7 @@ from torch import nn
 
 from bdris_torch.analysis.bound import determines_composite
 from bdris_torch.errors import BdrisError, BdrisWarning, choose, require_count
-from bdris_torch.experiments.evaluation.lengths import LENGTHS, of_best_length
+from bdris_torch.experiments.evaluation.lengths import LENGTHS, OWN_SIGNAL, of_best_length
 from bdris_torch.experiments.evaluation.methods import (
     AtItsBest,
     Bound,
@@ -35,7 +35,8 @@ from bdris_torch.receivers.base import require_papers_model
 from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.hybrid import Hybrid
-from bdris_torch.receivers.names import receivers, structure
+from bdris_torch.receivers.known_rows import KnownRowsAlone
+from bdris_torch.receivers.names import receivers, require_signal, structure
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.pilot_assisted import Btals, LeastSquares, RankOneFit
 from bdris_torch.receivers.tucker import Tucker
@@ -90,6 +91,7 @@ def kinds() -> dict[str, Kind]:
         **{name: made_by(factory, _named_receiver) for name, factory in receivers().items()},
         "covariance": Kind(_covariance, ("layers", "tol", "max_sweeps", "backward_layers", "memory_mb"), True),
         "shared_pilots": made_by(Tucker, _shared_pilots),
+        "pilots_only": made_by(KnownRowsAlone, _named_receiver),
         "pakron_printed": made_by(Pakron, partial(_named_receiver, side_information=True)),
         "zf": Kind(lambda entry, bench: ZeroForcing(entry.label, bench.simulator, bench.design_name)),
         "crb": Kind(_bound),
@@ -103,8 +105,10 @@ def method_of(entry: Entry, bench: Bench) -> Method:
     """The method of one entry, on the bench's simulator or on a copy with the entry's own design."""
 
     def build(lengths: dict[str, Any]) -> Method:
-        sizes = {name: lengths.pop(name) for name in ("K", "T") if name in lengths}
-        options = {name: value for name, value in entry.options.items() if name not in LENGTHS} | lengths
+        sizes = {name: lengths.pop(name) for name in ("K", "T", *OWN_SIGNAL) if name in lengths}
+        if bench.steering and bench.steering.setting_slots:
+            sizes["T"] = max(sizes.get("T", bench.simulator.system.T), bench.steering.setting_slots)
+        options = {name: value for name, value in entry.options.items() if name not in (*LENGTHS, "system")} | lengths
         link = replace(bench.simulator, system=replace(bench.simulator.system, **sizes)) if sizes else bench.simulator
         return _one_method(replace(entry, options=options), replace(bench, simulator=link))
 
@@ -186,6 +190,7 @@ def name_of(design: Design | str) -> str:
 
 def _semi_blind(receiver: nn.Module, entry: Entry, bench: Bench, side_information: bool = False) -> Method:
     link = bench.simulator
+    require_signal(receiver, link.system)
     require_alphabet(receiver, link.system.modulation)
     if isinstance(receiver, GaussNewton):
         gauss_newton_entries(link.system, "GaussNewton")
@@ -220,7 +225,7 @@ def _named_receiver(
 def _shared_pilots(factory: Callable[..., nn.Module], entry: Entry, bench: Bench) -> Method:
     """Every symbol is a pilot, and one fit over all frames finds the H that they share."""
     link = bench.simulator
-    known = replace(link, system=replace(link.system, pilot_rows=link.system.T))
+    known = replace(link, system=replace(link.system, pilot_rows=link.system.T, fresh_symbols=link.system.fresh_frames))
     return _named_receiver(factory, entry, replace(bench, simulator=known))
 
 
@@ -229,7 +234,8 @@ def _covariance(entry: Entry, bench: Bench) -> Method:
 
 
 def _bound(entry: Entry, bench: Bench) -> Method:
-    gauss_newton_entries(bench.simulator.system, "The bound")
+    s = bench.simulator.system
+    gauss_newton_entries(replace(s, fresh_symbols=False) if s.fresh_blocks else s, "The bound")
     return Bound(entry.label, bench.simulator, bench.design_name)
 
 

@@ -17,17 +17,20 @@ from bdris_torch.analysis.beamforming import precoder, rate, steer
 from bdris_torch.analysis.bound import crb, determines_composite
 from bdris_torch.analysis.identifiability import Verdict, identify, identify_btals
 from bdris_torch.errors import require_count
+from bdris_torch.experiments.evaluation.credit import carried_bits
 from bdris_torch.experiments.evaluation.measures import Measures, in_parts, link_errors
 from bdris_torch.experiments.sites import priors_in
 from bdris_torch.experiments.splits import split
+from bdris_torch.receivers.data_aided import DataAided
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.names import depth, structure
 from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal
 from bdris_torch.receivers.tucker import Tucker
-from bdris_torch.receivers.zero_forcing import zero_forcing
+from bdris_torch.receivers.zero_forcing import zero_forcing, zero_forcing_by_block
 from bdris_torch.system.design import Design, absorb
 from bdris_torch.system.designs import CIRCUITS, SYMMETRIC
+from bdris_torch.system.dimensions import LIMITS
 from bdris_torch.system.pilots import pilot_training
 from bdris_torch.system.signal import cascade
 from bdris_torch.system.simulator import Batch, Simulator
@@ -56,24 +59,35 @@ def evaluating(receiver: object) -> Iterator[None]:
 
 
 def needs_no_rank_test(receiver: object) -> bool:
-    """Whether this is TUCKER with a built-in prior on both channels, where the priors stand in for missing equations.
+    """Whether this is TUCKER or `DataAided` with built-in priors on both channels, in place of missing equations.
 
     `Hybrid` starts from PAKRON, which has no such help.
     """
-    if not isinstance(receiver, Tucker) or isinstance(receiver, Hybrid):
+    if not isinstance(receiver, Tucker | DataAided) or isinstance(receiver, Hybrid):
         return False
     return {place for place, _ in priors_in(receiver)} == {"H", "G"}
 
 
 @dataclass(frozen=True)
 class Steering:
-    """The data phase: the slots that a frame's channel lasts, its training included."""
+    """The data phase, and what the net rate counts.
+
+    Attributes:
+        coherence_slots: how long a frame's channel lasts, its training included.
+        setting_slots: how long a setting of the surface must last. Any shorter block is lengthened to that.
+        credit: whether the net rate counts the data that training carries. By default it does so only for new symbols
+            in every block.
+    """
 
     coherence_slots: int = 2000
     reciprocal: bool = False
     water_filling: bool = False
+    setting_slots: int | None = None
+    credit: bool | None = None
 
     def __post_init__(self) -> None:
+        if self.setting_slots is not None:
+            require_count("rate.setting_slots", self.setting_slots, high=LIMITS["T"])
         require_count("rate.coherence_slots", self.coherence_slots)
 
 
@@ -146,6 +160,19 @@ class Method:
         coherence_slots = (self.steering or Steering()).coherence_slots
         training_slots = self.cost()["slots"] / self.simulator.system.I
         return max(0, 1 - training_slots / coherence_slots)
+
+    def worth_of_a_bit(self) -> float:
+        """What each bit that a trial's training carries adds to the net rate."""
+        s, steering = self.simulator.system, self.steering
+        if steering is None or self.cost()["slots"] > s.I * steering.coherence_slots:
+            return 0
+        is_credited = s.fresh_blocks if steering.credit is None else steering.credit
+        return 1 / (s.I * steering.coherence_slots) if is_credited else 0
+
+    def highest_net_rate(self, perfect: float) -> float:
+        """That of a method which steers to this rate, and loses none of the data in its training."""
+        bits = self.cost()["data_symbols"] * Constellation(self.simulator.system.modulation).bits
+        return perfect * self.share_left() + bits * self.worth_of_a_bit()
 
     def _timed(self, work: Callable[[], Result], batch: Batch) -> tuple[Result, Measures]:
         def now() -> float:
@@ -241,6 +268,9 @@ class SemiBlind(Method):
         within = None if determines_composite(design, Q) else design
         errors = self._errors(estimate.X, batch, estimate.failed)
         rates = self._rates(estimate.H, estimate.G, getattr(estimate, "D", None), Q, batch, within)
+        if self.worth_of_a_bit() and s.data_symbols:
+            rates["training_rate"] = carried_bits(estimate, batch.X, s) * self.worth_of_a_bit()
+            rates["net_rate"] = rates["net_rate"] + rates["training_rate"]
         return measures | seconds | errors | rates
 
     def _estimate(self, batch: Batch) -> tuple[Estimate, Measures]:
@@ -283,7 +313,7 @@ class AtItsBest(SemiBlind):
 
 @dataclass(eq=False)
 class PilotAssisted(Method):
-    """Each frame is trained alone. A block is M_T slots of DFT pilots, as strong as the data symbols."""
+    """Each frame is trained alone. A block is `block_slots` slots of DFT pilots, as strong as the data symbols."""
 
     receiver: nn.Module
     blocks: int
@@ -291,6 +321,11 @@ class PilotAssisted(Method):
     @property
     def uses_truth(self) -> bool:
         return False
+
+    @property
+    def block_slots(self) -> int:
+        """M_T, unless a setting of the surface must last longer."""
+        return max(self.simulator.system.M_T, (self.steering or Steering()).setting_slots or 1)
 
     @cached_property
     def training(self) -> Tensor:
@@ -309,7 +344,7 @@ class PilotAssisted(Method):
 
     def _measure(self, batch: Batch, noise: Tensor) -> Measures:
         s, H, S = self.simulator.system, batch.H.unsqueeze(1), batch.design.S
-        deviation = (batch.noise_var / s.M_T).sqrt().view(-1, 1, 1, 1, 1)
+        deviation = (batch.noise_var / self.block_slots).sqrt().view(-1, 1, 1, 1, 1)
         Y = pilot_signal(H, batch.G, self.training) + deviation * noise
         estimate, seconds = self._timed(lambda: self.receiver(Y, self.training), batch)
         error = metrics.nmse(estimate.composite, composite(H, batch.G, s.Q), 6)
@@ -338,7 +373,7 @@ class PilotAssisted(Method):
 
     def cost(self) -> dict[str, Any]:
         s = self.simulator.system
-        slots = s.I * self.blocks * s.M_T
+        slots = s.I * self.blocks * self.block_slots
         return {"slots": slots, "energy": float(slots * s.M_T), "data_symbols": 0}
 
 
@@ -347,17 +382,22 @@ class ZeroForcing(Method):
 
     def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
         truth = batch.H, batch.G, batch.D, batch.offsets
-        X, seconds = self._timed(lambda: zero_forcing(batch.Y, batch.design, *truth), batch)
+        solve = zero_forcing_by_block if self.simulator.system.fresh_blocks else zero_forcing
+        X, seconds = self._timed(lambda: solve(batch.Y, batch.design, *truth), batch)
         return self._errors(X, batch) | seconds
 
 
 class Bound(Method):
-    """The Cramér-Rao bound at the TRUE channels and symbols, for the hardware that the receivers are told."""
+    """The Cramér-Rao bound at the TRUE channels and symbols, for the hardware that the receivers are told.
+
+    New symbols in every block count as all known.
+    """
 
     def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
-        truth, rows = (batch.H, batch.G, batch.X), len(batch.pilots)
+        s = self.simulator.system
+        truth, rows = (batch.H, batch.G, batch.X), s.T if s.fresh_blocks else len(batch.pilots)
         bound, seconds = self._timed(lambda: crb(*truth, batch.design, batch.noise_var, pilot_rows=rows), batch)
-        measures, Q = {"nmse_cascade": bound, **seconds}, self.simulator.system.Q
+        measures, Q = {"nmse_cascade": bound, **seconds}, s.Q
         if batch.design.groups < batch.design.N and determines_composite(batch.design, Q):
             measures["nmse_composite"] = crb(*truth, batch.design, batch.noise_var, pilot_rows=rows, groups=Q)
         return measures

@@ -102,8 +102,9 @@ def labels_of(method: Method, stage: Stage, snr_db: float) -> Config:
 def _run_point(methods: dict[Method, Point], snr_db: float, budget: Budget, record: Record, bar: Progress) -> None:
     """Each method goes on from the trials that it has, even from the middle of a batch."""
     points = {method.at(snr_db): point for method, point in methods.items() if not point.finished}
-    for method, point in points.items():  # which may have chosen its length
-        point.labels |= asdict(method.simulator.system) | method.cost()
+    for method, point in points.items():  # which may have chosen its length and its alphabet
+        system = method.simulator.system
+        point.labels |= asdict(system) | {"bits_per_symbol": Constellation(system.modulation).bits} | method.cost()
     size = next(iter(points)).simulator.batch_size
     if any(point.tally.batches != math.ceil(point.tally.trials / size) for point in points.values()):
         raise BdrisError(

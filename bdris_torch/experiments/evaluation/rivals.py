@@ -12,7 +12,7 @@ from bdris_torch.experiments.evaluation.lineup import BEST, Bench, Entry, added_
 from bdris_torch.experiments.evaluation.methods import Method, SemiBlind
 from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.experiments.sites import priors_in
-from bdris_torch.receivers.names import prior_recipe, structure
+from bdris_torch.receivers.names import is_data_aided, prior_recipe, structure
 from bdris_torch.system.designs import CIRCUITS
 
 SWEEPS_WITH_PRIORS = 40
@@ -35,22 +35,30 @@ def _equal_depth(subject: SemiBlind) -> tuple[str, dict[str, object]]:
     sweeps = sweeps_of(subject)
     if sweeps is None:
         raise BdrisError(f"'{subject.label}' has no fixed depth, so it has no rival of equal depth.")
-    return "tucker", {"ridge": 1, "layers": sweeps}
+    return _classical(subject), {"ridge": 1, "layers": sweeps}
 
 
-def _with_priors(priors: Config) -> tuple[str, dict[str, object]]:
+def _classical(subject: SemiBlind) -> str:
+    """The name of the classical receiver of the subject's signal."""
+    return "data_aided" if subject.simulator.system.fresh_blocks else "tucker"
+
+
+def _known_symbols(subject: SemiBlind) -> tuple[str, dict[str, object]]:
+    if not subject.simulator.system.fresh_blocks:
+        raise BdrisError("That rival is for system.fresh_symbols=block. Take bound.")
+    return "crb", {}
+
+
+def _with_priors(subject: SemiBlind, priors: Config) -> tuple[str, dict[str, object]]:
     """It uses the alphabet, as a learned receiver may. A channel without a prior gets a ridge."""
-    return "tucker", {
-        "priors": priors,
-        "ridge": float(len(priors) < 2),
-        "decide": True,
-        "max_sweeps": SWEEPS_WITH_PRIORS,
-        "rescue": False,
-    }
+    options: dict[str, object] = {"priors": priors, "ridge": float(len(priors) < 2), "max_sweeps": SWEEPS_WITH_PRIORS}
+    if _classical(subject) == "tucker":
+        options |= {"decide": True, "rescue": False}
+    return _classical(subject), options
 
 
 def _fitted(H: Config, G: Config) -> Callable[[SemiBlind], tuple[str, dict[str, object]]]:
-    return lambda _: _with_priors({"H": H, "G": G})
+    return lambda subject: _with_priors(subject, {"H": H, "G": G})
 
 
 def _same_priors(subject: SemiBlind) -> tuple[str, dict[str, object]]:
@@ -58,7 +66,7 @@ def _same_priors(subject: SemiBlind) -> tuple[str, dict[str, object]]:
     priors = {place: prior_recipe(prior) | {"trainable": False} for place, prior in priors_in(subject.receiver)}
     if not priors:
         raise BdrisError(f"'{subject.label}' has no built-in prior.")
-    return _with_priors(priors)
+    return _with_priors(subject, priors)
 
 
 WITH_PRIORS = {
@@ -67,22 +75,31 @@ WITH_PRIORS = {
     "sparse_prior": Rival("sparse prior", _fitted({"name": "sparse"}, {"name": "sparse"}), BEST),
     "same_priors": Rival("same priors, same design", _same_priors, None),
 }
+OF_BLOCK_SYMBOLS = {
+    "known_rows": Rival("known rows alone", lambda _: ("pilots_only", {}), None),
+    "known_symbols": Rival("bound, every symbol known", _known_symbols, None),
+}
 RIVALS = {
     "paper": Rival("paper", _paper, "random"),
     "equal_depth": Rival("classical, equal depth", _equal_depth, BEST),
-    "converged": Rival("classical, converged", lambda _: ("tucker", {"ridge": 1}), BEST),
+    "converged": Rival("classical, converged", lambda subject: (_classical(subject), {"ridge": 1}), BEST),
     "decided": Rival("classical, with decisions", lambda _: ("tucker", {"ridge": 1, "decide": True}), BEST),
     "covariance_aware": Rival("covariance-aware", lambda _: ("covariance", {}), BEST),
     "covariance_same_design": Rival("covariance-aware, same design", lambda _: ("covariance", {}), None),
     **WITH_PRIORS,
     "bound": Rival("bound", lambda _: ("crb", {}), None),
+    **OF_BLOCK_SYMBOLS,
 }
 
 
 def usual_rivals(receiver: object) -> list[str]:
     """The names of all that apply. Those with fitted priors join a receiver that has priors of its own."""
+    if is_data_aided(receiver):
+        names = ["equal_depth", "converged", *WITH_PRIORS, *OF_BLOCK_SYMBOLS]
+    else:
+        names = [name for name in RIVALS if name not in OF_BLOCK_SYMBOLS]
     with_priors = any(priors_in(receiver))
-    return [name for name in RIVALS if with_priors or name not in WITH_PRIORS]
+    return [name for name in names if with_priors or name not in WITH_PRIORS]
 
 
 def learns_from_channels(name: str, options: Mapping[str, object]) -> bool:
@@ -90,6 +107,8 @@ def learns_from_channels(name: str, options: Mapping[str, object]) -> bool:
 
     A user's own prior or update may bring weights that were trained on them.
     """
+    if name in OF_BLOCK_SYMBOLS:
+        return False
     if name in RIVALS or options.get("priors"):
         return True
     updates = options.get("updates")

@@ -44,6 +44,7 @@ SHOWN = {
     "ser": ("SER", ".2e"),
     "rate": ("rate", ".2f"),
     "net_rate": ("net rate", ".2f"),
+    "training_rate": ("in training", ".2f"),
     "iterations": ("sweeps", ".1f"),
     "ms_per_trial": ("ms/trial", ".3f"),
     "slots": ("slots", "d"),

@@ -8,6 +8,7 @@ from torch import Tensor
 from bdris_torch.algebra import energy, gram, khatri_rao, positive
 from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.metrics import cascade_nmse, composite_nmse, nmse
+from bdris_torch.analysis.points import has_symbols_of_blocks
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.registry import named
 from bdris_torch.system.simulator import Batch
@@ -67,7 +68,10 @@ def residual(batch: Batch, estimate: Estimate) -> Tensor:
 
 def bound(batch: Batch, _: object) -> Tensor:
     """The Cramér-Rao bound at the true channels, which depends on the design and on no receiver."""
-    return decibels(crb(batch.H, batch.G, batch.X, batch.design, batch.noise_var, pilot_rows=len(batch.pilots)))
+    rows = len(batch.pilots)
+    if has_symbols_of_blocks(batch.G, batch.X, batch.design):  # whose bound takes them all as known
+        rows = batch.X.shape[-2]
+    return decibels(crb(batch.H, batch.G, batch.X, batch.design, batch.noise_var, pilot_rows=rows))
 
 
 def coherence(batch: Batch, _: object) -> Tensor:

@@ -12,6 +12,7 @@ from bdris_torch.experiments.settings import listed
 from bdris_torch.experiments.training.losses import decibels
 from bdris_torch.receivers.base import Unfoldable
 from bdris_torch.receivers.names import depth, structure
+from bdris_torch.solvers.detection import OF_THE_DETECTOR
 from bdris_torch.solvers.tuning import layer_tunings, whitening_weight
 from bdris_torch.system.simulator import Batch, Simulator
 
@@ -61,6 +62,9 @@ def _by_layer(receiver: Unfoldable) -> dict[str, float]:
     learned, factors = dict(receiver.learned), "AG" if structure(receiver) == "pakron" else "AXG"
     whitening = whitening_weight(learned)
     values = {} if whitening is None else {"start/weight": float(whitening)}
+    for name in OF_THE_DETECTOR:  # whose first value acts before the first layer
+        for number, logarithm in enumerate(learned.pop(name, ())):
+            values[f"{name}/layer {number}"] = float(logarithm.exp())
     for number, layer in enumerate(layer_tunings(learned, receiver.ridge, factors), start=1):
         for factor in factors:
             step, momentum, (ridge, misfit), _ = getattr(layer, factor)

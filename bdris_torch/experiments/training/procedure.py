@@ -32,6 +32,7 @@ from bdris_torch.files.atomic import remove
 from bdris_torch.files.designs import write_design
 from bdris_torch.files.models import holds, require_alphabet, save
 from bdris_torch.files.origin import remember_training
+from bdris_torch.receivers.names import require_signal
 from bdris_torch.registry import accepted
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.simulator import Simulator
@@ -53,6 +54,7 @@ def prepare(
     data = TrainingData(simulator, **for_data)
     if captures is not None:
         data = TrainingData(learn_site(receiver, simulator, captures), **for_data)
+    require_signal(receiver, simulator.system)
     fit_priors(receiver, data.simulator)
     _initialise_lazy_layers(receiver, data.training)
 
