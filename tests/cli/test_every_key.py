@@ -62,6 +62,8 @@ CHANGES = {
         rate.measure=true; rate.measure=true rate.coherence_slots=99
         rate.measure=true cal_blocks=2 rate.reciprocal=true
         rate.measure=true rate.water_filling=true
+        rate.measure=true rate.setting_slots=9; rate.measure=true rate.credit=true
+        system.fresh_symbols=block system.modulation=qpsk receivers=[data_aided] receiver.detector=ep
         plot.metrics=[ser]; plot.metrics=[ser] plot.bands=true; !plot.x=seed; experiment=frozen
         output_dir=out/deeper; output_dir=taken overwrite=true
     """,
