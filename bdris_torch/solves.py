@@ -139,12 +139,12 @@ def preconditioned_step(
 ) -> tuple[Tensor, Tensor]:
     """One step from zero towards the solution of x·M = rhs, where M = matrix + ridge·I. Nothing is factorised.
 
-    With D the diagonal of M, the direction is d = rhs·D⁻¹·p(M·D⁻¹) for a fixed polynomial p(λ) ≈ 1/λ. The step goes to
+    With D the diagonal of M, the direction is d = rhs·D⁻¹·p(M·D⁻¹) for a fixed polynomial p(λ) ≈ c/λ. The step goes to
     the lowest point of the quadratic ⟨x, x·M⟩ − 2·Re⟨x, rhs⟩ along d, and then somewhat past it:
 
         x = (1 + over_relaxation)·d·Re⟨d, rhs⟩ / ⟨d, d·M⟩.
 
-    The polynomial never changes its sign, so every step is downhill.
+    The factor c cancels in that, whatever its sign, and no step goes uphill.
 
     Args:
         matrix: (trials, n, n).

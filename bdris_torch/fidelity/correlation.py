@@ -4,10 +4,11 @@
 
 The design enters through Ψ alone, which has L = M_T·N columns. So the blocks are summed over once,
 
-    Z[m,t,i,r,n] = Σ_k Y[i,k,r,t]·conj(Ψ[k,(m,n)]),   Γ = gram(Ψ),
+    Z[m,t,i,r,n] = Σ_k Y[i,k,r,t]·conj(Ψ[k,(m,n)]),   Γ = gram(Ψ) = Ψᵀ·conj(Ψ),
 
 and nothing depends on K after that. The normal matrix of a factor is a sum over the elementwise product of Γ with the
 Gram matrices of the two other factors. Its right-hand side is Z contracted with those two, conjugated.
+The unknowns are rows, so every Gram matrix here is the conjugate of the xᴴ·x that columns would have.
 """
 
 from typing import NamedTuple
@@ -38,14 +39,14 @@ class DenseGamma(NamedTuple):
 
     Attributes:
         matrix: Γ, (L, L).
-        blocks: the same numbers as Γ[m,p,n,q], with one block for each pair of streams.
+        by_streams: the same numbers as Γ[m,p,n,q], with one block for each pair of streams.
         norms: the diagonal of Γ, kept above zero.
-        rough_inverse: the diagonal matrix nearest to Γ⁻¹: each diagonal entry over the energy of its row.
+        rough_inverse: the diagonal D that minimises ‖I − D·Γ‖: each diagonal entry over the energy of its row.
         same_for_all: whether all trials have this one design.
     """
 
     matrix: Dense
-    blocks: Complex[Tensor, "#trials M_T M_T N N"]
+    by_streams: Complex[Tensor, "#trials M_T M_T N N"]
     norms: Norms
     rough_inverse: Norms
     conditioning: Conditioning
@@ -60,12 +61,12 @@ class DenseGamma(NamedTuple):
         crosstalk = row_energies.sum(2, keepdim=True) / (norms * norms).sum(2, keepdim=True) - 1
         evenness = norms.amin((1, 2)) * rough_inverse.amin((1, 2)) * RANDOM_SPREAD
         conditioning = Conditioning(crosstalk.clamp(0, 1), evenness.clamp_max(1))
-        blocks = _in_blocks(gamma, M_T).contiguous()
-        return DenseGamma(Dense(gamma), blocks, norms, rough_inverse, conditioning, same_for_all)
+        by_streams = _in_blocks(gamma, M_T).contiguous()
+        return DenseGamma(Dense(gamma), by_streams, norms, rough_inverse, conditioning, same_for_all)
 
     @property
     def streams(self) -> int:
-        return self.blocks.shape[1]
+        return self.by_streams.shape[1]
 
     def gram(self, factor: Rows, conjugate: Rows) -> Tensor:
         """As much of a factor's Gram matrix as the methods below read."""
@@ -73,18 +74,18 @@ class DenseGamma(NamedTuple):
 
     def times_G(self, gram_G: Tensor) -> Tensor:
         """B = Γ ∘ gram(G), as (trials, M_T·M_T, N·N)."""
-        M_T = self.blocks.shape[1]
-        product = self.blocks * _in_blocks(gram_G, M_T)
+        M_T = self.by_streams.shape[1]
+        product = self.by_streams * _in_blocks(gram_G, M_T)
         return product.reshape(gram_G.shape[0], M_T * M_T, -1)
 
     def for_A(self, B: Tensor, gram_X: Tensor) -> Dense:
         """matrix[n,q] = Σ_m Σ_p B[m,p,n,q]·gram(X)[m,p]."""
-        trials, N = B.shape[0], self.blocks.shape[-1]
+        trials, N = B.shape[0], self.by_streams.shape[-1]
         return Dense(row_times(gram_X.view(trials, 1, -1), B).view(trials, N, N))
 
     def for_X(self, B: Tensor, gram_A: Tensor) -> Dense:
         """matrix[m,p] = Σ_n Σ_q B[m,p,n,q]·gram(A)[n,q]."""
-        trials, M_T = B.shape[0], self.blocks.shape[1]
+        trials, M_T = B.shape[0], self.by_streams.shape[1]
         return Dense(row_times(gram_A.view(trials, 1, -1), B.mT).view(trials, M_T, M_T))
 
     def for_G(self, gram_A: Tensor, gram_X: Tensor) -> Dense:
@@ -111,7 +112,7 @@ class DiagonalGamma(NamedTuple):
         return Diagonal(self.norms)
 
     @property
-    def blocks(self) -> Complex[Tensor, "#trials M_T M_T N N"]:
+    def by_streams(self) -> Complex[Tensor, "#trials M_T M_T N N"]:
         return _in_blocks(self.matrix.full, self.streams)
 
     def gram(self, factor: Rows, conjugate: Rows) -> Tensor:
@@ -197,7 +198,7 @@ class Correlation(NamedTuple):
         return NormalEquations.of(matrix, rhs.transpose(1, 2).flatten(2), self.energy, at.G)
 
     def gauss_newton_matrix(self, at: Factors, known_rows: int) -> GaussNewtonMatrix:
-        return GaussNewtonMatrix.of(self.gamma.blocks, at, known_rows)
+        return GaussNewtonMatrix.of(self.gamma.by_streams, at, known_rows)
 
     def _work_on_A(self, A: FactorA) -> tuple[Tensor, Complex[Tensor, "trials 1 1 M_R N"]]:
         """gram(A), and conj(A) in the layout of Z."""

@@ -1,4 +1,8 @@
-"""The three unknowns, and the scales between them that no signal reveals."""
+"""The three unknowns, and the scales between them that no signal reveals.
+
+A *run* is so many neighbouring elements that share one free scale: a single element under the paper's design, and a
+whole group under a design that determines more.
+"""
 
 from typing import NamedTuple
 

@@ -60,7 +60,8 @@ def spare_slots(Y: Signal, M_T: int, *, each_frame: bool) -> SpareSlots | None:
     noise = torch.maximum(total - streams.sum(-1, keepdim=True), total * torch.finfo(total.dtype).eps)
     variance = noise.view(-1, frames).sum(1, keepdim=True) / (frames * numbers)
 
-    # Noise raises the eigenvalue of a stream, the more the weaker the stream is, up to a limit for one that is lost.
+    # In the spiked covariance model, noise raises the eigenvalue of a stream whose energy is `strength` variances by
+    # most / strength, at the expense of the spare slots. Below a strength of √most the stream is lost in the noise.
     strength = streams.reshape(-1, frames * M_T) / positive(variance) - rows
     most = rows * (slots - M_T)
     hidden = strength.clamp_min(most**0.5).reciprocal().sum(1) * most

@@ -49,13 +49,14 @@ class Noise(NamedTuple):
 class Problem(NamedTuple, Generic[Kind]):
     """A chunk of trials, scaled so that the entries of P and W have unit power, and those of Y the power M_T·N.
 
-    The entries of A, X and G then have about unit power too.
+    The products A[r,n]·G[i,n,m] then have about unit power, as the symbols have.
 
     Attributes:
         usable: false where a filler stands in for a trial that was zero or not finite.
         noise_var: the variance that the built-in updates assume, or None to take it from the residual.
         measured_noise: the variance as given, or else as the spare slots show it. None if there is neither.
         bit_priors: a decoder's likelihood ratios of the data bits, for a detector.
+        precision: that of the caller's signal, in which a user's module is called. A rescue works in double.
         offsets: the frequency offsets that its code, its pilots and its X have been turned by, if any.
     """
 
@@ -67,6 +68,7 @@ class Problem(NamedTuple, Generic[Kind]):
     noise_var: Numbers | None = None
     measured_noise: Numbers | None = None
     bit_priors: Tensor | None = None
+    precision: torch.dtype | None = None
     offsets: Tensor | None = None
 
     def with_fidelity(self, fidelity: Other) -> "Problem[Other]":
@@ -83,7 +85,8 @@ class Problem(NamedTuple, Generic[Kind]):
         implied = residual / self.surplus(unknowns)
         if self.noise_var is not None:
             return Noise(self.noise_var, implied)
-        # A ridge for more noise than this would shrink the fit, raise the residual, and so feed on itself.
+        # This is the noise at an SNR of 3 dB. A ridge for more than that would shrink the fit, raise the residual,
+        # and so feed on itself.
         most = self.system.M_T * self.system.N / 3
         return Noise(implied.clamp_max(most), implied)
 

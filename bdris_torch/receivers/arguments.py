@@ -65,6 +65,7 @@ class Trials(NamedTuple):
         noise_std: the root of the given noise variance. That of a signal of amplitude 1e-20 is within the range of
             single precision, although the variance is not.
         rounding: the relative precision of the signal or the design as they were given, whichever is coarser.
+        precision: that of the signal as it was given.
     """
 
     Y: Signal
@@ -74,6 +75,7 @@ class Trials(NamedTuple):
     hints: Hints
     system: System
     rounding: float
+    precision: torch.dtype
 
     def part(self, trials: Tensor | slice) -> "Trials":
         return select(self, trials)._replace(prepared=self.prepared.part(trials))
@@ -125,7 +127,7 @@ def checked_trials(call: Call, system: System, dtype: torch.dtype, checks: bool)
     if call.omega_row is not None:
         hints = hints._replace(omega_row=per_trial(call.omega_row.to(Y), "omega_row", leading, 1))
     rounding = max(torch.finfo(call.Y.dtype).eps, torch.finfo(call.design.W.dtype).eps)
-    return Trials(Y, prepared, pilots, noise_std, hints, system, rounding)
+    return Trials(Y, prepared, pilots, noise_std, hints, system, rounding, call.Y.dtype)
 
 
 def given_start(

@@ -27,6 +27,11 @@ from bdris_torch.trees import traceable
 
 traceable(Design, Scattering, Estimate, Approximate, Biased, Decided, Detected)
 
+ORDINARY_SIZE = 1000
+"""The sum of a trial's factors stays below this unless one of its free scales has drifted."""
+CANCELLATION = 3e-3
+"""A residual below this share of ‖Y‖² has fewer than four digits when it is found as a difference."""
+
 Solve = Callable[[Problem[Any], Hints], Solution]
 
 
@@ -77,7 +82,11 @@ class Plan(NamedTuple):
 
     @property
     def least_squares(self) -> bool:
-        """Whether it should end at the least residual. A ridge, a prior, decisions or a looser model keep it above."""
+        """Whether its residual is held to that of a least-squares fit, which is smaller than any other's.
+
+        A ridge, a prior, decisions and PAKRON's looser model are allowed more. A user's own update is not, although
+        its estimate is `Biased`, so that one which only solves is judged exactly as the classical receiver is.
+        """
         return self.kind is Estimate or (self.kind is Biased and not self.reads_noise)
 
 
@@ -149,6 +158,8 @@ def at_unit_scale(plan: Plan, trials: Trials) -> Scaled:
     if trials.noise_std is not None:
         usable = usable & trials.noise_std.isfinite()
         given_noise = (trials.noise_std.where(usable, 0) / amplitude).square()
+    # A ridge or a prior reads the noise from all frames together. The test of the fit reads each frame alone, so that
+    # it also notices frames that carry different symbols when they should not.
     noise_var = given_noise
     if noise_var is None and plan.reads_noise:
         spare = spare_slots(Y, s.M_T, each_frame=s.fresh_frames)
@@ -161,6 +172,7 @@ def at_unit_scale(plan: Plan, trials: Trials) -> Scaled:
         A, X, G = initial.factors
         initial = initial._replace(factors=Factors(A / channel_scale, X, G / channel_scale))
     problem = Problem(operator.fidelity(Y), trials.pilots, usable, s, prepared.static, noise_var, level.variance)
+    problem = problem._replace(precision=trials.precision)
     budget = hints.budget if plan.rescue is None else plan.rescue.first_budget
     hints = hints._replace(initial=initial, budget=budget, limit=limit)
     return Scaled(
@@ -169,7 +181,10 @@ def at_unit_scale(plan: Plan, trials: Trials) -> Scaled:
 
 
 def scaled_back(plan: Plan, chunk: Scaled, solution: Solution) -> Estimate:
-    """The solution in the caller's units and the manual's shapes, with the status of each trial."""
+    """The solution in the caller's units and the manual's shapes, with the status of each trial.
+
+    Here `rescued` marks the trials that are still to be rescued.
+    """
     if solution.problem is not None:
         chunk = chunk._replace(problem=solution.problem)
     problem, s = chunk.problem, chunk.problem.system
@@ -215,7 +230,7 @@ def _finite(at: Factors, ok: Flags, scales: int, converged: bool) -> tuple[Facto
     In a run to convergence a free scale can drift far, so that is `rebalanced` first.
     """
     if converged:
-        if (ok & (_size(at) < 1000)).all():
+        if (ok & (_size(at) < ORDINARY_SIZE)).all():
             return at, ok
         at = rebalanced(at, scales)
     ok = ok & (_size(at) < torch.inf)
@@ -235,7 +250,7 @@ def _residual(chunk: Scaled, at: Factors, known: KnownResidual | None, may_read:
             residual = known.energy
         else:
             residual = residual_at(chunk.problem, at)
-        if (residual > 3e-3 * chunk.problem.fidelity.energy).all():
+        if (residual > CANCELLATION * chunk.problem.fidelity.energy).all():
             return residual
     order = (0, 4, 1, 3, 2)  # that in which the fitted signal lies in memory
     return energy(chunk.operator.signal(at).permute(order) - chunk.Y.permute(order), 4)

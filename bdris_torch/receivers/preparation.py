@@ -84,7 +84,7 @@ def _prepare(design: Design, requirements: Requirements | None) -> Prepared:
     overlap = _check(requirements, unit.operator.overlap())
     if overlap < 16 * torch.finfo(inverse.dtype).eps:
         unit = unit._replace(operator=unit.operator.as_orthogonal())
-    return Prepared(design, static, regular, unit, distinct=overlap < 0.7)
+    return Prepared(design, static, regular, unit, distinct=overlap < 0.5**0.5 - 0.01)
 
 
 @by_value

@@ -27,7 +27,7 @@ from bdris_torch.solvers.prior_starts import more_probable, strongest_start
 from bdris_torch.solvers.schedule import TUCKER_SHORTCUTS, refit_layer, tucker_schedule
 from bdris_torch.solvers.sweep import Context, Updater
 from bdris_torch.solvers.tucker import TuckerSolver
-from bdris_torch.solvers.updates import Iterative, LeastSquares
+from bdris_torch.solvers.updates import InexactSolve, LeastSquares
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.symbols import Constellation
@@ -40,9 +40,9 @@ class Tucker(OnAnyLink, Unfoldable):
 
         x ← x + step·(prior(x̂) − x) + momentum·(its previous change),
 
-    where x̂ minimises the residual energy plus ridge·σ²·‖x‖². Classically the step is 1, and there is no prior,
-    momentum or ridge. A `calibrated` design is fitted twice, without and then with its calibration blocks, and
-    `layers` and `max_sweeps` apply to each fit.
+    where x̂ minimises the residual energy, plus about ridge·σ²·‖x‖² for a channel. Classically the step is 1, and there
+    is no prior, momentum or ridge. A `calibrated` design is fitted twice, without and then with its calibration
+    blocks, and `layers` and `max_sweeps` apply to each fit.
 
     >>> import bdris_torch as bd
     >>> batch = bd.Simulator(snr_db=20)[0]
@@ -144,7 +144,7 @@ class Tucker(OnAnyLink, Unfoldable):
         if options.priors:
             solution = solution._replace(freedom=_freedom(problem, solution.factors, LeastSquares()))
         elif self._has_users_update():  # which may never solve, so neither does this
-            solution = solution._replace(freedom=_freedom(problem, solution.factors, Iterative()))
+            solution = solution._replace(freedom=_freedom(problem, solution.factors, InexactSolve()))
         return solution
 
     def _plan(self, system: Sizes, design: Design) -> Plan:

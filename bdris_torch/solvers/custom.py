@@ -28,8 +28,11 @@ class Equations:
     - X is (trials, T, M_T), or (trials, I, T, M_T) with fresh symbols. Afterwards each stream is divided by the scale
       that its known rows show, and those rows are set to the pilots.
 
-    Everything is in the receiver's own units. It scales each trial so that P and W have entries of unit power and Y
-    of power M_T·N, which gives the entries of H and G about unit power. The receiver makes these objects; you do not.
+    E is the residual energy alone: a ridge or a prior acts only through `solve`. The matrix acts on each row of H, on
+    each frame of G and on each slot of X separately.
+
+    Everything has the precision of Y, and is in the receiver's own units. It scales each trial so that P and W have
+    entries of unit power and Y of power M_T·N, whatever their units were. The receiver makes these objects; you do not.
 
     >>> import torch
     >>> import bdris_torch as bd
@@ -46,11 +49,11 @@ class Equations:
     def __init__(self, equations: NormalEquations, view: View, built_in: Updater, context: Context, state: Any) -> None:
         self._equations, self._view, self._built_in = equations, view, built_in
         self._context, self._state = context, state
-        # The last update that the module was shown. What it returns is applied as a difference from that.
-        self._update: Update | None = None
-        self._shown = self._in_manual(equations.value)
-        self.value = self._shown.clone()
-        self.rhs = view.to_manual(view.adjoint(equations.rhs)).clone()
+        self._precision = context.problem.precision or equations.value.dtype
+        self._built_in_update: Update | None = None
+        self.value = self._for_the_module(view.show(equations.value))
+        self.rhs = self._for_the_module(view.adjoint(equations.rhs))
+        self._shape = self.value.shape
 
     @property
     def noise_var(self) -> Tensor:
@@ -59,43 +62,49 @@ class Equations:
         It is the one given to the receiver, or else that of the spare slots, or else that which the residual implies.
         """
         problem = self._context.problem
-        for variance in (problem.noise_var, problem.measured_noise):
-            if variance is not None:
-                return variance.clone()
-        return self._context.noise.variance.clone()
+        variance = problem.noise_var
+        if variance is None:
+            variance = problem.measured_noise
+        if variance is None:
+            variance = self._context.noise.variance
+        return variance.to(self.rhs.real.dtype, copy=True)
 
     def apply(self, x: Tensor) -> Tensor:
         """The normal matrix applied to x, which has the shape of `value`. This costs one matrix product."""
-        if not isinstance(x, Tensor) or x.shape != self._shown.shape:
+        if not isinstance(x, Tensor) or x.shape != self._shape:
             found = tuple(x.shape) if isinstance(x, Tensor) else f"a {type(x).__name__}"
-            raise BdrisError(
-                f"apply was given {found}; give a tensor of the shape of value, {tuple(self._shown.shape)}."
-            )
-        rows = self._view.hide(self._view.from_manual(x.to(self._shown.dtype)))
-        return self._view.to_manual(self._view.adjoint(self._equations.matrix.apply(rows)))
+            raise BdrisError(f"apply was given {found}; give a tensor of the shape of value, {tuple(self._shape)}.")
+        product = self._equations.matrix.apply(self._for_the_solver(x))
+        return self._for_the_module(self._view.adjoint(product))
 
     def solve(self) -> Tensor:
         """The value that the receiver would choose without your module. Nothing is solved unless you call this.
 
         That is the least-squares solution, under the receiver's ridge and priors if it has any. In the first sweeps
-        of a run to convergence it is the inexact solve that stands in for that, unless `exact=True`.
+        of a run to convergence with K ≥ M_T·N it is the inexact solve that stands in for that, unless `exact=True`.
         """
-        if self._update is None:
-            self._update = self._built_in(self._equations, self._context, self._state)
-            self._shown = self._in_manual(self._update.value)
-        return self._shown.clone()
-
-    def _in_manual(self, rows: Tensor) -> Tensor:
-        return self._view.to_manual(self._view.show(rows))
+        if self._built_in_update is None:
+            self._built_in_update = self._built_in(self._equations, self._context, self._state)
+        return self._for_the_module(self._view.show(self._built_in_update.value))
 
     def _update_to(self, value: Tensor) -> Update:
-        """The update that ends at this value. If that is `solve()`, it is the built-in one to the last bit."""
-        difference = self._view.hide(self._view.from_manual(value - self._shown))
+        """The update that ends at this value.
+
+        It is found as a correction of the built-in update if the module asked for that, and else of no change at all.
+        A module that returns `solve()` has a correction of zero, and so gives the built-in update to the last bit.
+        """
+        update = self._built_in_update or Update(self._equations, torch.zeros_like(self._equations.value))
+        correction = self._for_the_solver(value - self._for_the_module(self._view.show(update.value)))
         if self._view.name == "X":
-            difference = _keeping_known_rows(difference, self._context.problem.pilots)
-        if self._update is None:
-            return Update(self._equations, difference)
-        return self._update.with_change(self._update.change + difference)
+            correction = _keeping_known_rows(correction, self._context.problem.pilots)
+        return update.with_change(update.change + correction)
+
+    def _for_the_module(self, rows: Tensor) -> Tensor:
+        """A copy, which the module may overwrite, in the shape and the precision that the caller knows."""
+        return self._view.to_manual(rows).to(self._precision, copy=True)
+
+    def _for_the_solver(self, x: Tensor) -> Tensor:
+        return self._view.hide(self._view.from_manual(x.to(self._equations.value.dtype)))
 
 
 @dataclass(frozen=True)
@@ -109,13 +118,13 @@ class Custom:
     def __call__(self, equations: NormalEquations, context: Context, state: Any) -> Update:
         problem = context.problem
         view = symbol_view(problem) if self.name == "X" else channel_view(self.name, problem)
-        shown = Equations(equations, view, self.inner, context, state)
-        value = call_module(self.module, f"update of {self.name}", "update(equations)", shown._shown, shown)
-        return shown._update_to(value)
+        given = Equations(equations, view, self.inner, context, state)
+        value = call_module(self.module, f"update of {self.name}", "update(equations)", given.value, given)
+        return given._update_to(value)
 
 
 class IterativeSolve(nn.Module):
-    """Stands in a receiver's `updates` for the name "iterative". The schedule puts an `Iterative` rule in its place."""
+    """Stands for the name "iterative" in `updates`. The schedule puts an `InexactSolve` in its place."""
 
 
 def _keeping_known_rows(change: Tensor, pilots: Tensor) -> Tensor:

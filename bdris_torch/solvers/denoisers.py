@@ -44,9 +44,8 @@ class Denoised:
         variance = diagonal(covariance).flatten(1, -2) * context.noise.larger[:, None, None]
         variance = variance.expand(estimate.shape)
 
-        correction = correction_at_unit_power(
-            self.net, self.channel, view.to_manual(estimate), view.to_manual(variance)
-        )
+        estimate, variance = view.to_manual(estimate), view.to_manual(variance)
+        correction = correction_at_unit_power(self.net, self.channel, estimate, variance, context.problem.precision)
         return update.with_change(update.change + view.hide(view.from_manual(correction)))
 
 
@@ -69,7 +68,7 @@ class DenoisedCascade:
         A_variance = _variance(a, self.ridge_on_A, context)[:, None, :, :, None]
         G_variance = _variance(g, self.ridge_on_G, context).unflatten(-1, (-1, N)).mT.unsqueeze(2)
         variance = A_variance * power(G) + power(A) * G_variance
-        correction = correction_at_unit_power(self.net, "cascade", A * G, variance)
+        correction = correction_at_unit_power(self.net, "cascade", A * G, variance, context.problem.precision)
 
         change_of_A = _best_multiple(G, correction, axes=(1, 4))
         A = A + change_of_A
@@ -77,17 +76,25 @@ class DenoisedCascade:
         return JointUpdate(Factors(A.view(at.A.shape), at.X, G.squeeze(2).mT.flatten(2)))
 
 
-def correction_by(net: nn.Module, name: str, estimate: Tensor, variance: Tensor) -> Tensor:
-    """What the network adds to an estimate. It is given a copy, in case it works in place."""
-    arguments = (estimate.clone(), variance) if _takes_variance(type(net)) else (estimate.clone(),)
-    return call_module(net, f"prior for {name}", "net(estimate, variance)", estimate, *arguments) - estimate
+def correction_by(
+    net: nn.Module, name: str, estimate: Tensor, variance: Tensor, precision: torch.dtype | None = None
+) -> Tensor:
+    """What the network adds to an estimate. It is given a copy in this precision, in case it works in place."""
+    given = estimate.to(precision or estimate.dtype)
+    arguments = [given.clone()]
+    if _takes_variance(type(net)):
+        arguments.append(variance.to(given.real.dtype))
+    better = call_module(net, f"prior for {name}", "net(estimate, variance)", given, *arguments)
+    return (better - given).to(estimate.dtype)
 
 
-def correction_at_unit_power(net: nn.Module, name: str, estimate: Tensor, variance: Tensor) -> Tensor:
+def correction_at_unit_power(
+    net: nn.Module, name: str, estimate: Tensor, variance: Tensor, precision: torch.dtype | None = None
+) -> Tensor:
     """As `correction_by`, but the network sees each trial with entries of unit mean power."""
     estimate, amplitude = to_unit_power(estimate)
     variance = variance.clamp_min(0) / amplitude.square()
-    return correction_by(net, name, estimate, variance) * amplitude
+    return correction_by(net, name, estimate, variance, precision) * amplitude
 
 
 def _variance(update: Update, ridge: Ridge, context: Context) -> Tensor:

@@ -110,6 +110,7 @@ class Loop:
         """As `run`, and also return the solver's last state."""
         problem, state = solver.start(problem, at)
         nothing = torch.zeros_like(problem.usable)
+        # The start counts as a decrease of ‖Y‖², against which the first sweep's rate is taken.
         progress = Progress(state, nothing.long(), nothing, problem.usable, problem.fidelity.energy.detach())
         if self.layers is None:
             progress = self._converge(solver, problem, progress, budget)
@@ -135,7 +136,11 @@ class Loop:
         return progress._replace(iterations=torch.full_like(progress.iterations, len(layers)))
 
     def _converge(self, solver: Solver, problem: Problem[Any], progress: Progress, budget: Budget) -> Progress:
-        """Sweep until every trial has ended. Those that have keep their state, and leave when they are a quarter."""
+        """Sweep until every trial has ended.
+
+        A trial that has ended is still swept with the others, but keeps its state. Once a quarter of the batch has
+        ended, those trials are set aside, and the rest go on as a smaller batch.
+        """
         period = SWEEPS_BETWEEN_READS["cpu" if problem.usable.is_cpu else "other"]
         roster = Roster()
         ended: Flags | None = None  # None while no trial in the batch is known to have ended

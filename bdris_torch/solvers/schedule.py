@@ -1,8 +1,14 @@
-"""From a receiver's options to the rules of each layer. This is the one place where an option is looked at.
+"""From a receiver's options to the rules of each layer. The sweeps themselves look at no option.
 
 Layer(A=LeastSquares(), X=KnownRows(LeastSquares()), G=LeastSquares())         the paper
 Layer(A=Relaxed(LeastSquares(Ridge(w)), step), X=..., G=Denoised(...))         unfolded
 Layer(A=VariationalBayes("H", prior, ...), X=..., G=..., joint=(PriorScales(), UnitPowerOfA()))
+
+The default `Tucker()` with K ≥ M_T·N gets these layers:
+
+    sweep 1          InexactSolve                       NoStop
+    sweeps 2 to 12   InexactSolve with over-relaxation  EarlyStop
+    later ones       LeastSquares                       StrictStop
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,7 +30,7 @@ from bdris_torch.solvers.structured import StructuredOmega
 from bdris_torch.solvers.sweep import Criterion, Pin, Updater
 from bdris_torch.solvers.symbols import SoftDecisions, SymbolPrior, WithSymbolPrior
 from bdris_torch.solvers.tuning import LayerTuning, Tuning, layer_tunings
-from bdris_torch.solvers.updates import NO_RIDGE, Iterative, KnownRows, LeastSquares, Momentum, Relaxed, Ridge
+from bdris_torch.solvers.updates import NO_RIDGE, InexactSolve, KnownRows, LeastSquares, Momentum, Relaxed, Ridge
 from bdris_torch.system.symbols import Constellation
 
 Item = TypeVar("Item")
@@ -72,7 +78,7 @@ class InexactAls(NamedTuple):
     """The shortcuts of a run to convergence with K ≥ M_T·N, where the problem is usually well conditioned.
 
     Attributes:
-        sweeps: for so many sweeps the solves are `Iterative`. A trial that is still running then is not well
+        sweeps: for so many sweeps the solves are `InexactSolve`. A trial that is still running then is not well
             conditioned after all, and goes on with exact solves and the `StrictStop`.
         over_relaxation: of those solves, from the second sweep on.
         criterion: of those sweeps.
@@ -90,7 +96,7 @@ PAKRON_SHORTCUTS = InexactAls(40, 0.5, EarlyStop(weight=1700, lowest_rate=0.15, 
 
 
 class Options(NamedTuple):
-    """What the user chose for a receiver's sweeps. `Tucker` describes each.
+    """What the user chose for a receiver's sweeps. `Tucker` describes each. The defaults are the paper's algorithm.
 
     Attributes:
         converges: whether the run goes on until each trial has converged.
@@ -183,6 +189,7 @@ def _pakron_schedule(options: Options, shortcuts: bool) -> Schedule:
 
 @memoised
 def _classical_tucker_schedule(ridge: float, shortcuts: bool, weak_scales: bool) -> Schedule:
+    """With nothing learned and no module, these three are all that the layers depend on. So they are made only once."""
     return _tucker_schedule(Options(ridge), shortcuts, weak_scales)
 
 
@@ -205,7 +212,7 @@ class _Rules(NamedTuple):
 
     def solve(self, place: str, ridge: Ridge) -> Updater:
         if self.is_inexact or isinstance(self.options.update(place, self.number), IterativeSolve):
-            return Iterative(ridge, self.inexact.over_relaxation if self.number > 0 else 0.0)
+            return InexactSolve(ridge, self.inexact.over_relaxation if self.number > 0 else 0.0)
         return LeastSquares(ridge)
 
     def channel(self, place: str, tuning: Tuning) -> Updater:

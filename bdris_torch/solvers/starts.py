@@ -88,9 +88,9 @@ def matched_filter(fidelity: Correlation) -> Filtered:
 
 
 def decorrelating_filter(fidelity: Correlation, gamma: DenseGamma) -> Filtered:
-    """Z·(2·I − D·Γ), one step of Newton's iteration from the diagonal D ≈ Γ⁻¹. It removes half of the crosstalk.
+    """Z·(2·I − D·Γ), which removes half of the crosstalk. D is the diagonal matrix that brings D·Γ nearest to I.
 
-    That saves a run with K ≥ M_T·N one sweep in four.
+    Up to its scale, that is one step of Newton's iteration from D towards Γ⁻¹. It saves a run one sweep in four.
     """
     twice = torch.diag(fidelity.Z.new_full(gamma.norms.shape[-1:], 2))
     newton = twice.addcmul(gamma.rough_inverse.mT.to(twice.dtype), gamma.matrix.full, value=-1)

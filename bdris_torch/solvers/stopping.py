@@ -1,8 +1,8 @@
 """When a run to convergence ends a trial: the stopping criteria, and the budgets of sweeps.
 
 Let Δ be the decrease of the cost in a sweep, and ρ its ratio to the decrease in the sweep before. If the decreases
-go on shrinking at that rate, they add up to Δ/(1 − ρ). Both criteria compare that with d·σ², the error that noise
-causes in any case.
+go on shrinking at that rate, Δ and all later ones add up to Δ/(1 − ρ). Both criteria compare that with d·σ²,
+the error that noise causes in any case.
 """
 
 from typing import NamedTuple, Protocol, runtime_checkable

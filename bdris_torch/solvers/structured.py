@@ -54,6 +54,6 @@ def _of_paths(net: nn.Module, paths: Tensor, gains: Tensor, context: Context) ->
     s = context.problem.system
     cascade = paths.view(-1, 1, s.M_T, s.M_R, s.N).movedim(2, -1) * gains
     variance = (power(gains) * context.noise.larger.view(-1, 1, 1, 1, 1)).expand(cascade.shape)
-    of_cascade = correction_at_unit_power(net, "cascade", cascade, variance)
+    of_cascade = correction_at_unit_power(net, "cascade", cascade, variance, context.problem.precision)
     of_paths = (of_cascade * conj(gains)).sum(1) / positive(power(gains).sum(1))
     return of_paths.movedim(-1, 1).reshape(paths.shape)

@@ -59,7 +59,8 @@ class SymbolPrior(NamedTuple):
         if self.net is not None:
             estimate = torch.cat([pilots, data + correction], dim=1)
             variances = torch.cat([torch.zeros_like(pilots.real), variance.expand(data.shape)], dim=1)
-            further = correction_by(self.net, "X", view.to_manual(estimate), view.to_manual(variances))
+            estimate, variances = view.to_manual(estimate), view.to_manual(variances)
+            further = correction_by(self.net, "X", estimate, variances, context.problem.precision)
             correction = correction + view.from_manual(further)[:, known:]
         return view.hide(torch.constant_pad_nd(correction * scale, (0, 0, known, 0)))
 

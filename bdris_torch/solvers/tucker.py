@@ -28,7 +28,7 @@ class TuckerSolver(NamedTuple):
         a = layer.A(for_A, context, state)  # equation (55)
         state = state.with_A(a)
         x = layer.X(fidelity.for_X(state.factors, of_G), context, state)  # equation (56)
-        state = state.with_X(x, layer.pin, problem.pilots)
+        state = state.with_X(x, layer.pin, problem.pilots)  # which moves each stream's scale from X into G
         g = layer.G(fidelity.for_G(state.factors), context, state)  # equation (57)
         state = state.with_G(g)
 

@@ -1,8 +1,8 @@
 """The rules by which a factor is updated: two ways to solve its normal equations, and rules that wrap another.
 
-    LeastSquares()                                           the paper's step on a channel
-    KnownRows(LeastSquares())                                the paper's step on the symbols
-    Relaxed(LeastSquares(Ridge(1.0)), "G", step, momentum)   a layer of an unfolded network
+    LeastSquares()                                              the paper's update of a channel
+    KnownRows(LeastSquares())                                   the paper's update of the symbols
+    Momentum(Relaxed(LeastSquares(Ridge(1.0)), α), "G", β)      that of G in a layer of an unfolded network
 
 More rules stand in `bayes.py`, `denoisers.py`, `symbols.py` and `custom.py`.
 """
@@ -56,7 +56,7 @@ class LeastSquares:
 
 
 @dataclass(frozen=True)
-class Iterative:
+class InexactSolve:
     """An inexact solve: one `preconditioned_step` from the present value, which factorises nothing.
 
     With K ≥ M_T·N the normal matrices are nearly diagonal, and this step gains nearly all that the exact solve would.

@@ -1,8 +1,13 @@
 """How a factor as a solver holds it is shown to a prior or to a user's module.
 
-A solver holds A = H·S in place of H, and the columns of each G[i] in one row, times Sᵀ in a symmetric design. A view is
-the linear map between those rows and rows of the true channel. `show` goes there, `hide` comes back, and `adjoint`,
-which is the adjoint of `hide`, carries a right-hand side over.
+G, for example, has three layouts:
+
+    held by a solver    (trials, I, M_T·N)     each frame's columns in one row, times Sᵀ in a symmetric design
+    shown               (trials, I, N·M_T)     G[i].flatten() of the true channel
+    in the manual       (trials, I, N, M_T)    the shape that the documentation gives it
+
+`show` goes from the first to the second, and `hide` back. `adjoint`, the adjoint of `hide`, does for a right-hand side
+what `show` does for a value. `to_manual` and `from_manual` only reshape. For H the solver holds A = H·S.
 """
 
 from typing import NamedTuple

@@ -231,3 +231,18 @@ def test_an_update_that_breaks_one_trial_fails_only_that_trial():
     estimate = bd.Tucker(layers=4, updates={"G": spoil})(*batch[:4])
     assert estimate.failed.tolist() == [False, True, False]
     torch.testing.assert_close(estimate.G[::2], bd.Tucker(layers=4)(*batch[:4]).G[::2])
+
+
+@pytest.mark.parametrize("kind", ["updates", "priors"])
+def test_a_module_of_single_precision_survives_the_rescue_in_double(kind):
+    class Layered(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = nn.Linear(1, 1).requires_grad_(False)
+
+        def forward(self, given):
+            x = given.solve() if kind == "updates" else given
+            return x * (1 + 0 * self.layer(x.abs().unsqueeze(-1)).squeeze(-1))
+
+    batch = bd.Simulator(bd.System(N=4, Q=2, K=4, M_R=3), stream_gains_db=[0, -20], snr_db=40, batch_size=2)[0]
+    assert bd.Tucker(max_sweeps=150, **{kind: everywhere(Layered())})(*batch[:4]).rescued.any()

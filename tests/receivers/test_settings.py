@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import bdris_torch as bd
-from bdris_torch.solvers.updates import Iterative
+from bdris_torch.solvers.updates import InexactSolve
 from tests.literal import db, draw
 from tests.released.grid import covariance
 
@@ -49,13 +49,13 @@ def test_a_learned_ridge_acts_under_priors_on_both_channels(exact):
 
 def test_the_shortcuts_count_only_the_blocks_of_the_fit_that_takes_them(monkeypatch):
     """Sixteen ordinary blocks are too few for inexact solves, however many calibration blocks follow them."""
-    batch, blocks, call = draw(bd.System(K=16), "chirp", snr_db=20, cal_blocks=16), set(), Iterative.__call__
+    batch, blocks, call = draw(bd.System(K=16), "chirp", snr_db=20, cal_blocks=16), set(), InexactSolve.__call__
 
     def counted(self, equations, context, state):
         blocks.add(context.problem.fidelity.blocks)
         return call(self, equations, context, state)
 
-    monkeypatch.setattr(Iterative, "__call__", counted)
+    monkeypatch.setattr(InexactSolve, "__call__", counted)
     bd.Tucker()(*batch[:4])
     assert blocks == {32}
 
