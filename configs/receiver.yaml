@@ -8,6 +8,8 @@ receiver:
   updates: null     # a factor's own step, by name in the same way; receiver.updates.G=iterative is built in
   decide: null      # false; true takes the reference phase from the alphabet, and refits the channels
   detector: null    # of data_aided: auto; or exact, or ep for expectation propagation
+  direct: null      # false; true estimates a path that bypasses the surface too
+  offsets: null     # false; true estimates each stream's frequency offset too
   tol: null         # 1e-6
   max_sweeps: null  # 1000, those of a rescue included
   rescue: null      # true; false leaves a trial that fits badly or stalls as it is

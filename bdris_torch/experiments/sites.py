@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,7 @@ from bdris_torch.algebra import as_complex, power
 from bdris_torch.analysis.points import has_symbols_of_blocks
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.splits import split
+from bdris_torch.experiments.unknowns import estimated_by
 from bdris_torch.fidelity.inputs import sizes_of
 from bdris_torch.fidelity.operators import amplitude_of
 from bdris_torch.files.captures import Capture, read_capture, repeated_part
@@ -87,7 +89,8 @@ def learn_site(receiver: nn.Module, simulator: Simulator, captures: Captures) ->
     Where the receiver has no prior that can be drawn from, one is fitted for that purpose alone.
     """
     Y, design, pilots, noise_var = _opened(captures, simulator)
-    estimate = Tucker()(Y, design, pilots, noise_var)
+    unknowns: dict[str, Any] = estimated_by(receiver)
+    estimate = Tucker(**unknowns)(Y, design, pilots, noise_var)
     # If most fit badly, that is the hardware's own misfit, and the receiver has warned of it.
     strays = estimate.bad_fit & (estimate.bad_fit.float().mean() < 0.5)
     usable = ~(estimate.failed | strays).flatten()

@@ -41,6 +41,13 @@ class FrequencyOffsets:
         if self.fixed is not None:
             vars(self).update(fixed=numbers("offsets.fixed", self.fixed, LARGEST))
 
+    @property
+    def reach(self) -> float:
+        """The largest magnitude that an offset can have."""
+        if self.largest is not None:
+            return self.largest
+        return max(map(abs, self.fixed or ()), default=0.0)
+
     def require_fit(self, system: System) -> None:
         """Refuse fixed offsets that are not one for each user."""
         if self.fixed is not None and len(self.fixed) != system.users:

@@ -52,6 +52,7 @@ CHANGES = {
         impairments.phase_bits=2; impairments.phase_noise_deg=9; impairments.amplitude_loss=0.2
         impairments.leakage=0.1; impairments.coupling=0.2; impairments.ageing=0.1
         system.users=2; system.users=2 user_gains_db=[0,-9]; offsets.largest=1; offsets.fixed=[1]
+        receiver.direct=true; receiver.offsets=true
         direct_link.gain_db=0; direct_link.gain_db=0 direct_link.off_blocks=2
         receivers=[zf]; !model=rayleigh-k16; snr_db=[6]; trials=7; trials=501 min_errors=1; vary={seed:[1,2]}
         receiver.layers=1; receiver.start=random; receiver.exact=true; receiver.ridge=1; receiver.tol=0.1

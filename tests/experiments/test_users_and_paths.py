@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import bdris_torch as bd
+from bdris_torch.cli.commands import check
 from bdris_torch.experiments import sites
 from bdris_torch.experiments.training.losses import losses
 from bdris_torch.receivers.zero_forcing import zero_forcing
@@ -109,3 +110,63 @@ def test_users_can_be_varied(bdris):
     words = f"{TINY} vary.system.users=[1,2] receivers=[tucker] trials=2 snr_db=[20] plot.metrics=[] output_dir=out"
     bdris("evaluate", *words.split())
     assert [(row["M_T"], row["ser_user2"] != "") for row in results("out")] == [(2, False), (4, True)]
+
+
+def test_a_testbeds_link_is_compared_with_its_joint_bound_and_with_rivals_that_estimate_it():
+    link = replace(TESTBED, user_gains_db=None, snr_db=30, design="dft_direct")
+    receiver = bd.Tucker(direct=True, offsets=True)
+    found = bd.evaluate([receiver, "bound", "covariance_same_design"], link, trials=12, rate=True, progress=False)
+    (ours, bound, rival), b = found.rows, link[0]
+    estimate = receiver(*b[:4])
+    D_errors = (estimate.D - b.D).flatten(1).norm(dim=1).square() / b.D.flatten(1).norm(dim=1).square()
+    assert ours["nmse_direct_db"] == pytest.approx(db(D_errors), abs=1e-3)
+    assert ours["offset_rmse"] == pytest.approx(float((estimate.offsets - b.offsets).square().mean() ** 0.5 * 20 * 5))
+
+    truth = b.H, b.G, b.X, b.design, b.noise_var
+    joint = bd.crb(*truth, D=b.D, offsets=b.offsets, users=2)
+    assert bound["nmse_cascade_user2_db"] == pytest.approx(db(joint[:, 1]), abs=1e-3)
+    assert bound["nmse_cascade_db"] == pytest.approx(db(bd.crb(*truth, D=b.D, offsets=b.offsets)), abs=1e-3)
+    assert bound["nmse_cascade_db"] == pytest.approx(db(10 ** (losses()["crb"](b, None) / 10)), abs=1e-3)
+    for row in (ours, rival):
+        assert row["nmse_cascade_db"] == pytest.approx(bound["nmse_cascade_db"], abs=1)
+    assert "offset error" in repr(found)
+
+    A, G, D = b.H @ b.design.S, b.G[:, -1], b.D[:, -1]
+    best = bd.rate(A, G, bd.steer(A, G, 4, b.noise_var, D=D), b.noise_var, D=D)
+    assert ours["rate"] == pytest.approx(float(best.mean()), rel=0.01)
+
+
+def test_a_receiver_that_does_not_suit_the_link_is_pointed_out():
+    options = {"trials": 1, "progress": False}
+    with pytest.warns(bd.BdrisWarning, match=r"receiver\.offsets=true"):
+        bd.evaluate(bd.Tucker(layers=1, direct=True), TESTBED, **options)
+    with pytest.warns(bd.BdrisWarning, match="off_blocks=0"):
+        bd.evaluate(bd.Tucker(layers=1, direct=True), replace(USERS, direct_link=bd.DirectLink()), **options)
+    with pytest.raises(bd.BdrisError, match=r"dft_direct.*change the design"):
+        bd.evaluate(bd.Tucker(direct=True), replace(TESTBED, design="chirp"), **options)
+    with pytest.raises(bd.BdrisError, match="without offsets"):
+        bd.evaluate("ls", replace(USERS, offsets=TESTBED.offsets), **options)
+
+
+def test_a_model_learns_on_a_testbeds_link_and_keeps_its_options(bdris):
+    link = "direct_link.gain_db=0 direct_link.off_blocks=0 offsets.largest=1 system.users=2 system.M_T=2"
+    bdris("train", *f"{BRIEF} {link} receiver.direct=true receiver.offsets=true rivals=[] output_dir=one".split())
+    receiver, design = bd.load("one/model.npz")
+    assert (receiver.direct, receiver.offsets) == (True, True)
+    assert not torch.allclose(design.P, bd.make_design("random_fixed", bd.System(N=4, Q=2, K=10)).P)
+    assert results("one")[0]["nmse_direct_db"] < -10
+
+
+def test_check_counts_the_blocks_of_users_and_of_a_direct_path(bdris, monkeypatch):
+    monkeypatch.setattr(check, "_check_device", lambda *_: None)
+    words = "system.N=4 system.Q=2 system.M_R=3 system.users=4 system.M_T=4 system.T=2 system.K=20 device=cpu"
+    bdris("check", *words.split(), "output_dir=plain")
+    text = bdris(
+        "check", *words.split(), "direct_link={gain_db:0,off_blocks:0}", "offsets.largest=4", "output_dir=both"
+    )
+    plain, both = ({row["receiver"]: row["smallest_K"] for row in results(name)} for name in ("plain", "both"))
+    # A block has I·M_R·T = 12 equations. H, G and X have 8 + 32 + 4 unknowns, D has 24, and the offsets 4 real ones.
+    assert (plain["TUCKER"], both["TUCKER"]) == (4, 6)
+    assert both["PAKRON"] == both["LS"] == ""
+    assert "users=4" in text
+    assert "±3.14 radians a frame. The link's reach 4, which is beyond" in text

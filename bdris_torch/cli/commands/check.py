@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -15,6 +16,7 @@ from bdris_torch.analysis.identifiability import (
     paper_conditions,
     smallest_blocks,
 )
+from bdris_torch.analysis.link_limits import resolvable_offset
 from bdris_torch.cli.building.link import build_link
 from bdris_torch.cli.config.places import Place, input_files
 from bdris_torch.cli.config.settings import Check
@@ -24,6 +26,7 @@ from bdris_torch.experiments.evaluation.identifiable import smallest_K
 from bdris_torch.experiments.reporting.labels import Row, varied_columns
 from bdris_torch.experiments.reporting.tables import aligned, write_csv
 from bdris_torch.experiments.runs.folders import claim
+from bdris_torch.experiments.unknowns import present_in
 from bdris_torch.system.design import Scattering
 from bdris_torch.system.designs import calibrated
 from bdris_torch.system.simulator import Simulator
@@ -77,6 +80,8 @@ def _survey(link: Simulator) -> list[Row]:
         elif name in STRUCTURES:
             judge = partial(_judge, STRUCTURES[name])
             verdict, K = judge(link), smallest_K(judge, link)
+        elif present_in(link):
+            verdict, K = Verdict(False, None, "it estimates neither a direct path nor offsets"), None
         elif name == "BTALS":
             verdict = identify_btals(s, s.K)
             K = smallest_blocks(lambda blocks: identify_btals(s, blocks).identifiable, s.N * s.N // s.Q + s.N)
@@ -95,7 +100,8 @@ def _data_aided(link: Simulator) -> Row:
 
 
 def _judge(model: str, link: Simulator) -> Verdict:
-    return identify(model, link.system, link.told(), link.channel)
+    unknowns: dict[str, Any] = present_in(link)
+    return identify(model, link.system, link.told(), link.channel, **unknowns)
 
 
 def _describe(link: Simulator, design_name: str, rows: list[Row]) -> str:
@@ -104,15 +110,30 @@ def _describe(link: Simulator, design_name: str, rows: list[Row]) -> str:
     keys = ("receiver", "paper_rule", "paper_K", "operations", "smallest_K")
     table = [[*(row[key] or "none" for key in keys), "yes" if row["identifiable"] else "no"] for row in rows]
     left, right = kruskal_condition(s)
+    users = f" users={s.users}" if s.users > 1 else ""
     lines = [
-        f"N={s.N} M_R={s.M_R} M_T={s.M_T} I={s.I} K={s.K} T={s.T} Q={s.Q}, {design_name} design\n",
+        f"N={s.N} M_R={s.M_R} M_T={s.M_T} I={s.I} K={s.K} T={s.T} Q={s.Q}{users}, {design_name} design\n",
         aligned([header, *table], left=2) + "\n",
         *(f"{row['receiver']}: {row['reason']}." for row in rows if row["receiver"] in (*STRUCTURES, DATA_AIDED)),
         f"The paper's Kruskal condition, {left} ≥ {right}, {'holds' if left >= right else 'fails'}. It can hold where "
         "recovery fails, so go by the table.",
         "Identifiable means determined without noise, near the truth. `bdris evaluate` tells how well with noise.",
     ]
-    return "\n".join(lines + _open_scales(link))
+    return "\n".join(lines + _of_the_link(link) + _open_scales(link))
+
+
+def _of_the_link(link: Simulator) -> list[str]:
+    """A sentence each on the direct path and on the offsets, if the link has them."""
+    lines = []
+    if link.has_direct_path:
+        lines.append("The last two columns are for a receiver that estimates the direct path: receiver.direct=true.")
+    if link.offsets is not None:
+        limit, reach = resolvable_offset(link.told()), link.offsets.reach
+        lines.append(
+            f"With receiver.offsets=true this design resolves offsets of up to ±{limit:.2f} radians a frame. The "
+            f"link's reach {reach:g}, which is {'within' if reach <= limit else 'beyond'} that."
+        )
+    return lines
 
 
 def _open_scales(link: Simulator) -> list[str]:

@@ -70,7 +70,8 @@ def _receivers(s: Evaluate, link: Link) -> list[Config]:
         receivers = ["data_aided", "known_rows"]
     if receivers is None:
         is_papers_model = not (isinstance(link.simulator.told(), Scattering) or link.simulator.system.fresh_symbols)
-        receivers = ["tucker", "pakron"] if is_papers_model and not s.model else ["tucker"]
+        needs_tucker = s.model or s.receiver["direct"] or s.receiver["offsets"]
+        receivers = ["tucker", "pakron"] if is_papers_model and not needs_tucker else ["tucker"]
     entries = receiver_entries(receivers)
     if s.model and all(entry.get("name") != "model" for entry in entries):
         entries.insert(0, {"name": "model"})

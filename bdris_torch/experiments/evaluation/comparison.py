@@ -15,6 +15,7 @@ from bdris_torch.experiments.results import Plots, Results
 from bdris_torch.experiments.runs.folders import Run
 from bdris_torch.experiments.runs.record import Record
 from bdris_torch.experiments.settings import Listing
+from bdris_torch.experiments.unknowns import warn_if_mismatched
 
 
 def line_up(entries: Sequence[Entry], bench: Bench, *, force: bool | None = False) -> list[Method]:
@@ -27,6 +28,8 @@ def line_up(entries: Sequence[Entry], bench: Bench, *, force: bool | None = Fals
     if force is not None:
         for method in own.values():
             require_identifiable(method, force=force)
+        receivers = [method.receiver for method in own.values() if isinstance(method, SemiBlind)]
+        warn_if_mismatched(receivers, bench.simulator)
 
     rivals = {}
     if len(own) < len(entries):

@@ -48,6 +48,8 @@ from bdris_torch.system.structure import diagonal_blocks, has_groups
 
 BEST = "best"
 """As a design: whichever closed-form one validates best at each SNR."""
+OF_COVARIANCE = ("layers", "tol", "max_sweeps", "backward_layers", "memory_mb", "direct", "offsets")
+"""The options of the receiver "covariance"."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ def kinds() -> dict[str, Kind]:
     pilots: dict[str, Any] = {"ls": LeastSquares, "ls_krf": RankOneFit, "btkf": RankOneFit, "btals": Btals}
     return {
         **{name: made_by(factory, _named_receiver) for name, factory in receivers().items()},
-        "covariance": Kind(_covariance, ("layers", "tol", "max_sweeps", "backward_layers", "memory_mb"), True),
+        "covariance": Kind(_covariance, OF_COVARIANCE, True),
         "shared_pilots": made_by(Tucker, _shared_pilots),
         "pilots_only": made_by(KnownRowsAlone, _named_receiver),
         "pakron_printed": made_by(Pakron, partial(_named_receiver, side_information=True)),

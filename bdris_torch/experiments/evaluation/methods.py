@@ -18,9 +18,10 @@ from bdris_torch.analysis.bound import crb, determines_composite
 from bdris_torch.analysis.identifiability import Verdict, identify, identify_btals
 from bdris_torch.errors import require_count
 from bdris_torch.experiments.evaluation.credit import carried_bits
-from bdris_torch.experiments.evaluation.measures import Measures, in_parts, link_errors
+from bdris_torch.experiments.evaluation.measures import Measures, in_parts, link_errors, numbered
 from bdris_torch.experiments.sites import priors_in
 from bdris_torch.experiments.splits import split
+from bdris_torch.experiments.unknowns import estimated_by
 from bdris_torch.receivers.data_aided import DataAided
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.hybrid import Hybrid
@@ -285,7 +286,8 @@ class SemiBlind(Method):
     def verdict(self, simulator: Simulator) -> Verdict | None:
         if needs_no_rank_test(self.receiver):
             return None
-        return identify(structure(self.receiver), simulator.system, simulator.told(), simulator.channel)
+        unknowns: dict[str, Any] = estimated_by(self.receiver)
+        return identify(structure(self.receiver), simulator.system, simulator.told(), simulator.channel, **unknowns)
 
 
 class AtItsBest(SemiBlind):
@@ -390,16 +392,20 @@ class ZeroForcing(Method):
 class Bound(Method):
     """The Cramér-Rao bound at the TRUE channels and symbols, for the hardware that the receivers are told.
 
-    New symbols in every block count as all known.
+    A direct path and offsets that the link has count as unknown. New symbols in every block count as all known.
     """
 
     def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
         s = self.simulator.system
-        truth, rows = (batch.H, batch.G, batch.X), s.T if s.fresh_blocks else len(batch.pilots)
-        bound, seconds = self._timed(lambda: crb(*truth, batch.design, batch.noise_var, pilot_rows=rows), batch)
-        measures, Q = {"nmse_cascade": bound, **seconds}, s.Q
-        if batch.design.groups < batch.design.N and determines_composite(batch.design, Q):
-            measures["nmse_composite"] = crb(*truth, batch.design, batch.noise_var, pilot_rows=rows, groups=Q)
+        rows = s.T if s.fresh_blocks else len(batch.pilots)
+        truth = batch.H, batch.G, batch.X, batch.design, batch.noise_var
+        bound = partial(crb, *truth, pilot_rows=rows, D=batch.D, offsets=batch.offsets)
+        of_cascade, seconds = self._timed(bound, batch)
+        measures = {"nmse_cascade": of_cascade, **seconds}
+        if s.users > 1:
+            measures |= numbered("nmse_cascade", "user", bound(users=s.users))
+        if batch.design.groups < batch.design.N and determines_composite(batch.design, s.Q):
+            measures["nmse_composite"] = bound(groups=s.Q)
         return measures
 
 

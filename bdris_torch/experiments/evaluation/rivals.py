@@ -12,6 +12,7 @@ from bdris_torch.experiments.evaluation.lineup import BEST, Bench, Entry, added_
 from bdris_torch.experiments.evaluation.methods import Method, SemiBlind
 from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.experiments.sites import priors_in
+from bdris_torch.experiments.unknowns import present_in
 from bdris_torch.receivers.names import is_data_aided, prior_recipe, structure
 from bdris_torch.system.designs import CIRCUITS
 
@@ -130,7 +131,10 @@ def is_rival(entry: Entry) -> bool:
 
 
 def rival_of(subject: SemiBlind, entry: Entry, bench: Bench) -> Method | None:
-    """The rival that `entry` names, matched to `subject`; or a warning, if that receiver or link allows none."""
+    """The rival that `entry` names, matched to `subject`; or a warning, if that receiver or link allows none.
+
+    It estimates the direct path and the offsets that the link has, whether or not the subject does.
+    """
     rival, link = RIVALS[str(entry.receiver)], subject.simulator
     if entry.options or entry.design is not None or entry.cal_blocks is not None:
         raise BdrisError(f"The rival {entry.receiver} chooses its own options and design. Give it only a label.")
@@ -139,6 +143,8 @@ def rival_of(subject: SemiBlind, entry: Entry, bench: Bench) -> Method | None:
     design_name = None if rival.design else subject.design_name.removesuffix(f"+{added_blocks(link)}")
     try:
         name, options = rival.receiver(subject)
+        if name != "crb":  # which finds them in the truth
+            options = options | present_in(link)
         matched = Entry(entry.label, name, options, rival.design, design_name, added_blocks(link) or None)
         method = method_of(matched, replace(bench, simulator=link))
         return replace(method, recipe=json.dumps([name, options], sort_keys=True))

@@ -71,7 +71,8 @@ def bound(batch: Batch, _: object) -> Tensor:
     rows = len(batch.pilots)
     if has_symbols_of_blocks(batch.G, batch.X, batch.design):  # whose bound takes them all as known
         rows = batch.X.shape[-2]
-    return decibels(crb(batch.H, batch.G, batch.X, batch.design, batch.noise_var, pilot_rows=rows))
+    truth = batch.H, batch.G, batch.X, batch.design, batch.noise_var
+    return decibels(crb(*truth, pilot_rows=rows, D=batch.D, offsets=batch.offsets))
 
 
 def coherence(batch: Batch, _: object) -> Tensor:

@@ -28,6 +28,7 @@ from bdris_torch.experiments.training.learn import design_parts
 from bdris_torch.experiments.training.module import Learner, seeded
 from bdris_torch.experiments.training.ranks import is_first_rank
 from bdris_torch.experiments.training.replay import changes_since
+from bdris_torch.experiments.unknowns import warn_if_mismatched
 from bdris_torch.files.atomic import remove
 from bdris_torch.files.designs import write_design
 from bdris_torch.files.models import holds, require_alphabet, save
@@ -64,6 +65,7 @@ def prepare(
     require_alphabet(receiver, simulator.system.modulation)
     require_identifiable(SemiBlind(type(receiver).__name__, simulator, "", receiver), force=force)
     warn_of_power_on(simulator)
+    warn_if_mismatched([receiver] if learner.needs_receiver else [], simulator)
     return learner, data
 
 
