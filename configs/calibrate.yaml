@@ -3,6 +3,8 @@ output: null        # .npz or .mat, for hardware= in the other commands
 overwrite: false    # replace an earlier output
 model: null         # a model to store the hardware with; the output is then a copy of it that has the hardware
 amplitude_loss: false  # learn the amplitude law too
+direct: false       # true if the captures have a direct path
+offsets: false      # true if they have frequency offsets
 steps: 100          # the most steps of L-BFGS
 device: auto        # auto (CUDA if present), cpu, cuda, cuda:1, ...
 axes: null          # library, paper, or Y's order as in [M_R,T,K,I,trial]. null: by the file's format

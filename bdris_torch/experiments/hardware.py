@@ -16,7 +16,7 @@ from bdris_torch.system.design import Design
 from bdris_torch.system.designs import known_symbols
 from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.randomness import Random
-from bdris_torch.system.signal import received
+from bdris_torch.system.signal import Transmission, links
 
 FIRST_NORM = 0.05
 """Without any coupling each capture leaves its groups' phases open, and their gradients cancel."""
@@ -24,7 +24,14 @@ FIRST_SWEEPS, LATER_SWEEPS, ROUNDS = 12, 4, 2
 
 
 def learn_hardware(
-    Y: Tensor, design: Design, pilots: Tensor | None = None, *, amplitude_loss: bool = False, steps: int = 100
+    Y: Tensor,
+    design: Design,
+    pilots: Tensor | None = None,
+    *,
+    amplitude_loss: bool = False,
+    steps: int = 100,
+    direct: bool = False,
+    offsets: bool = False,
 ) -> Hardware:
     """The coupling that best explains some captures of one surface. Give a receiver `hardware.apply(design)`.
 
@@ -41,10 +48,11 @@ def learn_hardware(
         pilots: the known first rows of X, as for a receiver.
         amplitude_loss: learn the amplitude law too.
         steps: the most steps of L-BFGS. It usually stops after about twenty.
+        direct, offsets: as for `Tucker`. Every capture has a direct path and offsets of its own.
     """
     require_count("steps", steps, low=ROUNDS)
     with torch.inference_mode(False), torch.enable_grad():
-        captures = _Captures.of(as_complex(Y, "Y").detach().clone(), design, pilots)
+        captures = _Captures.of(as_complex(Y, "Y").detach().clone(), design, pilots, direct, offsets)
         model = _Learnable(captures.design, amplitude_loss)
         for _ in range(ROUNDS):  # a fresh start recovers the captures that the wrong coupling had lost
             settled = _descend(model, captures, steps // ROUNDS)
@@ -70,18 +78,19 @@ class _Captures:
     Y: Tensor
     design: Design
     pilots: Tensor
+    direct: bool
+    offsets: bool
 
     @staticmethod
-    def of(Y: Tensor, design: Design, pilots: Tensor | None) -> "_Captures":
+    def of(Y: Tensor, design: Design, pilots: Tensor | None, direct: bool, offsets: bool) -> "_Captures":
         s, leading = sizes_of(Y, design, pilots), Y.shape[:-4]
         Y, _, usable = normalise(Y.reshape(-1, *Y.shape[-4:]))
         known = known_symbols(s) if pilots is None else torch.atleast_2d(as_complex(pilots, "pilots"))
         # Slots beyond the M_T that the symbols span hold only noise.
-        spare = (s.K - s.fewest_blocks) * s.I * s.M_R * min(s.T, s.M_T)
+        fewest = s.fewest_blocks + direct  # a direct path has as many unknowns as one block has equations
+        spare = (s.K - fewest) * s.I * s.M_R * min(s.T, s.M_T)
         if spare <= 0:
-            raise BdrisError(
-                f"K={s.K} blocks leave no equations over for the coupling. Use more than {s.fewest_blocks}."
-            )
+            raise BdrisError(f"K={s.K} blocks leave no equations over for the coupling. Use more than {fewest}.")
         count = int(usable.sum())
         if count * spare < 2 * s.N**2:
             raise BdrisError(
@@ -90,16 +99,20 @@ class _Captures:
             )
         with torch.no_grad():
             design = trials_of(flat(design.to(Y, copy=True), leading), usable)
-        return _Captures(Y[usable], design, per_trial(known.to(Y), "pilots", leading, 2)[usable])
+        return _Captures(Y[usable], design, per_trial(known.to(Y), "pilots", leading, 2)[usable], direct, offsets)
 
     def fit(self, told: Design, earlier: Estimate | None) -> Estimate:
-        initial = earlier and (earlier.H, earlier.G, earlier.X)
+        receiver = Tucker(layers=LATER_SWEEPS if earlier else FIRST_SWEEPS, direct=self.direct, offsets=self.offsets)
         with torch.no_grad():
-            return Tucker(layers=LATER_SWEEPS if earlier else FIRST_SWEEPS)(self.Y, told, self.pilots, initial=initial)
+            return receiver(self.Y, told, self.pilots, initial=earlier)
 
     def misfit(self, told: Design, fit: Estimate) -> Tensor:
         """At a least-squares fit, the gradient needs no derivative of the channels."""
-        residual = energy(self.Y - received(fit.H, fit.G, fit.X, told), 4) / self.Y[0].numel()
+        channels = links(fit.H, fit.G, told)
+        if fit.D is not None:
+            channels = channels + fit.D.unsqueeze(2)
+        fitted = Transmission(fit.X, fit.offsets).through(channels, told.W)
+        residual = energy(self.Y - fitted, 4) / self.Y[0].numel()
         return (residual + 100 * torch.finfo(residual.dtype).eps).log().mean()
 
 

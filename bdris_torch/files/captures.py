@@ -20,7 +20,7 @@ from bdris_torch.system.design import Design, map_stacks
 
 ESTIMATE_VERSION = 3
 """Version 2 allows an axis for the frames in X and what follows from it, and variables beyond `_VERSION_1`. Version 3
-allows one for the blocks too. An estimate is written in the oldest version that can hold it."""
+allows one for the blocks too, and D and the offsets. An estimate is written in the oldest version that can hold it."""
 _PER_SYMBOL = {"X", "symbols", "symbol_indices", "llr"}
 _STATUS = {"iterations", "converged", "failed", "residual", "noise_var", "bad_fit", "ill_posed"}
 _VERSION_1 = {"H", "G", "modulation"} | _PER_SYMBOL | _STATUS
@@ -95,7 +95,7 @@ def write_estimate(path: str | Path, arrays: Mapping[str, object], *, overwrite:
     plain = {name: to_numpy(value, name) for name, value in arrays.items()}
     fresh_axes = plain["X"].ndim - plain["H"].ndim if "X" in plain else 0  # none, the frames, or those and the blocks
     version = 1
-    if fresh_axes == 2:
+    if fresh_axes == 2 or plain.keys() & {"D", "offsets"}:
         version = ESTIMATE_VERSION
     elif fresh_axes or plain.keys() - _VERSION_1:
         version = 2
@@ -104,7 +104,7 @@ def write_estimate(path: str | Path, arrays: Mapping[str, object], *, overwrite:
         if fresh_axes == 2:
             for name in plain.keys() & _PER_SYMBOL:
                 plain[name] = np.moveaxis(plain[name], len(trials) + 1, -1)
-        for name in plain.keys() & {"G", *(_PER_SYMBOL if fresh_axes else ())}:
+        for name in plain.keys() & {"G", "D", *(_PER_SYMBOL if fresh_axes else ())}:
             plain[name] = np.moveaxis(plain[name], len(trials), -1)
         for name, values in plain.items():
             if values.shape[: len(trials)] == trials:

@@ -94,6 +94,7 @@ CHANGES = {
     """,
     "calibrate": """
         input=other.npz; output=out/hardware.mat; output=taken/results.csv.npz overwrite=true; !model=rayleigh-k16
+        direct=true; offsets=true
         amplitude_loss=true; steps=9; !device=cuda:99; !axes=[trial,I,T,M_R,K]; names={Y:other}; !angles=degrees
         !transpose=[P]
     """,

@@ -43,10 +43,13 @@ def calibrate(s: Calibrate, _: Place) -> None:
 
     def learned(trials: Tensor) -> Hardware:
         captures = Y[trials], trials_of(design, trials), capture.pilots
-        return learn_hardware(*captures, amplitude_loss=s.amplitude_loss, steps=s.steps)
+        return learn_hardware(
+            *captures, amplitude_loss=s.amplitude_loss, steps=s.steps, direct=s.direct, offsets=s.offsets
+        )
 
     def residual_db(hardware: Hardware, trials: Tensor) -> float:
-        fit = Tucker(layers=SWEEPS)(Y[trials], hardware.apply(trials_of(design, trials)), capture.pilots)
+        receiver = Tucker(layers=SWEEPS, direct=s.direct, offsets=s.offsets)
+        fit = receiver(Y[trials], hardware.apply(trials_of(design, trials)), capture.pilots)
         return float(10 * fit.residual[~fit.failed].median().log10())
 
     unseen = torch.arange(len(Y), device=Y.device) % HELD_OUT == HELD_OUT - 1

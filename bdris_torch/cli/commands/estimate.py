@@ -1,7 +1,9 @@
 """`bdris estimate`: run a receiver on a capture."""
 
+import math
 import warnings
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,7 +11,7 @@ from torch import Tensor, nn
 
 from bdris_torch.analysis.diagnostics import diagnose, diagnose_symbols
 from bdris_torch.analysis.identifiability import identify
-from bdris_torch.analysis.misfit import fits_badly, has_swapped_axes, ill_posed, loose_scales
+from bdris_torch.analysis.misfit import beyond_range, fits_badly, has_swapped_axes, ill_posed, loose_scales
 from bdris_torch.analysis.soft import llr
 from bdris_torch.cli.building.device import device_of
 from bdris_torch.cli.building.link import PRECISIONS, hardware_of
@@ -19,6 +21,7 @@ from bdris_torch.errors import BdrisError, BdrisWarning, MisfitWarning, NoiseVar
 from bdris_torch.experiments.evaluation.identifiable import after_the_rank_test, more_blocks, refuse
 from bdris_torch.experiments.evaluation.methods import needs_no_rank_test
 from bdris_torch.experiments.names import build_receiver
+from bdris_torch.experiments.remedies import simplest_fit
 from bdris_torch.experiments.settings import given
 from bdris_torch.fidelity.block_symbols import BlockSymbolSizes
 from bdris_torch.fidelity.inputs import sizes_of
@@ -28,7 +31,7 @@ from bdris_torch.files.captures import Capture, read_capture, write_estimate
 from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import read_model, require_alphabet
 from bdris_torch.receivers.base import Receiver
-from bdris_torch.receivers.estimate import Estimate
+from bdris_torch.receivers.estimate import Detected, Estimate
 from bdris_torch.receivers.names import depth, is_data_aided, receivers, structure
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.dimensions import System
@@ -40,6 +43,8 @@ HINTS = {
     NoiseVarianceWarning: " The setting names.noise_var=null does that.",
 }
 """What this command adds to the library's warnings of these classes."""
+LINK = ("D", "offsets")
+CAUSE = {"direct": "a direct path", "offsets": "frequency offsets"}
 
 
 @torch.no_grad()
@@ -68,6 +73,7 @@ def estimate(s: settings.Estimate, _: Place) -> None:
         raise BdrisError(f"Every trial in '{source}' is all zero, not finite, or broke down. Check Y, P and W.")
     result, rows = _judged(result, Y, capture, system), system.pilot_rows
     arrays: dict[str, Any] = {field.name: getattr(result, field.name) for field in fields(Estimate)}
+    arrays |= {name: value for name in LINK if (value := getattr(result, name)) is not None}
     arrays |= _decisions(result, alphabet, rows) | {"modulation": modulation}
     if s.llr:
         ratios = llr(result, capture.design, modulation, pilot_rows=rows)
@@ -76,7 +82,8 @@ def estimate(s: settings.Estimate, _: Place) -> None:
     converges = depth(receiver) is None
     _report(capture, result, system, converges=converges)
     for doubt in diagnose(result, Y, system, noise_given=capture.noise_var is not None, converges=converges):
-        _warn(str(doubt) + HINTS.get(type(doubt), ""))
+        remedy = _tried_remedy(replace(capture, Y=Y), result, s) if isinstance(doubt, MisfitWarning) else None
+        _warn(remedy or str(doubt) + HINTS.get(type(doubt), ""))
     if not system.fresh_blocks:  # whose detector has marked a wrong alphabet as a bad fit
         for warning in diagnose_symbols(result, capture.design, system, modulation):
             _warn(str(warning))
@@ -111,7 +118,7 @@ def _receiver(s: settings.Estimate, design: Design) -> tuple[nn.Module, str]:
 
 def _sizes(receiver: nn.Module, Y: Tensor, capture: Capture) -> System:
     """The signal has new symbols in every block if the file says so, or if the receiver is for such a signal."""
-    s = sizes_of(Y, capture.design, capture.pilots)
+    s = sizes_of(Y, capture.design, capture.pilots, **_link_options(receiver))
     if not (capture.fresh_blocks or is_data_aided(receiver)):
         return s
     if isinstance(receiver, Receiver) and not is_data_aided(receiver):
@@ -124,15 +131,21 @@ def _sizes(receiver: nn.Module, Y: Tensor, capture: Capture) -> System:
     return BlockSymbolSizes.of(capture.design, M_R=s.M_R, I=s.I, T=s.T, pilot_rows=s.pilot_rows)
 
 
+def _link_options(receiver: nn.Module) -> dict[str, bool]:
+    """Whether this receiver estimates a direct path, and offsets."""
+    return {option: getattr(receiver, option, False) is True for option in CAUSE}
+
+
 def _require_identifiable(receiver: nn.Module, system: System, capture: Capture, force: bool) -> None:
     if needs_no_rank_test(receiver):
         return
     design, pilots = capture.design, capture.pilots
     system, model = replace(system, K=design.K - design.cal_blocks), structure(receiver)
-    verdict = identify(model, system, design, pilots=pilots)
+    judge = partial(identify, model, pilots=pilots, **_link_options(receiver))
+    verdict = judge(system, design)
     if not verdict.identifiable:
         link = Simulator(system, design, batch_size=1)
-        remedy = more_blocks(lambda other: identify(model, other.system, other.fixed_design, pilots=pilots), link)
+        remedy = more_blocks(lambda other: judge(other.system, other.fixed_design), link)
         refuse(
             f"This capture (K={system.K}) cannot be identified by {type(receiver).__name__}",
             verdict,
@@ -144,14 +157,33 @@ def _require_identifiable(receiver: nn.Module, system: System, capture: Capture,
 def _judged(result: Estimate, Y: Tensor, capture: Capture, s: System) -> Estimate:
     """With all its flags, which a plugin may have left out. Unlike a receiver, this tests every trial's bound."""
     bad = fits_badly(Y, result, s, capture.noise_var) if result.bad_fit is None else result.bad_fit
-    nothing = torch.zeros_like(result.failed)
+    design, nothing = capture.design, torch.zeros_like(result.failed)
     result = replace(result, rescued=nothing if result.rescued is None else result.rescued)
     if s.fresh_blocks:  # which have no bound at unknown symbols
         return replace(result, bad_fit=bad, ill_posed=nothing)
     return replace(
         result,
         bad_fit=bad | has_swapped_axes(Y, result, s),
-        ill_posed=ill_posed(result, capture.design, s) | loose_scales(result, capture.design, s),
+        ill_posed=ill_posed(result, design, s) | loose_scales(result, design, s) | beyond_range(result, design, s),
+    )
+
+
+def _tried_remedy(capture: Capture, result: Estimate, s: settings.Estimate) -> str | None:
+    """If a direct path or offsets mend a bad fit, the warning that names the settings for them."""
+    assert result.bad_fit is not None
+    attempt = None if capture.fresh_blocks or isinstance(result, Detected) else simplest_fit(capture, result.bad_fit)
+    in_use = {"direct": result.D is not None, "offsets": result.offsets is not None}
+    if attempt is None or all(in_use[option] for option in attempt.options):
+        return None
+    keys = " ".join(f"receiver.{option}=true" for option in attempt.options)
+    if s.model is not None:
+        keys += " in place of model=, or train a model with that"
+    elif s.receiver["name"] not in ("tucker", "gauss_newton"):
+        keys = f"receiver.name=tucker {keys}"
+    return (
+        f"The model fits {int(result.bad_fit.sum())} of {result.bad_fit.numel()} trial(s) badly, and `bad_fit` marks "
+        f"them. Some were fitted again with {' and '.join(CAUSE[option] for option in attempt.options)}, and then they "
+        f"fit, with a residual of {10 * math.log10(max(attempt.residual, 1e-30)):.1f} dB. Pass {keys}."
     )
 
 
@@ -172,6 +204,9 @@ def _report(capture: Capture, result: Estimate, s: System, *, converges: bool) -
         f"{trials} trial(s) with N={s.N}, M_R={s.M_R}, M_T={s.M_T}, I={s.I}, K={s.K}, T={s.T}: "
         f"{status}, median residual {_db(residual[good].median())} of the energy."
     )
+    if result.offsets is not None:
+        medians = (result.offsets.cpu()[good] * s.K * s.T).median(0).values.tolist()
+        print(f"Median offsets of the streams, in radians a frame: {', '.join(f'{x:.3f}' for x in medians)}.")
     if capture.pilots is None:
         print("The capture holds no pilots, so the first row of X was taken to be all ones.")
     if capture.design.groups == s.N and _lacks_S(capture.design):

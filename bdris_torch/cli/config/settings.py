@@ -169,6 +169,8 @@ class Calibrate(Settings):
     output: str | None
     model: str | None
     amplitude_loss: bool
+    direct: bool
+    offsets: bool
     steps: int
     device: str
     axes: Any
