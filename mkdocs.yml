@@ -23,6 +23,7 @@ nav:
       - how-to/own-network.md
       - how-to/own-surface.md
       - how-to/own-captures.md
+      - how-to/testbed.md
       - how-to/own-channels.md
       - how-to/several-users.md
       - how-to/site.md

@@ -85,7 +85,9 @@ class DenoisedSymbols:
         slots = s.T - s.pilot_rows
         variance = power(root_of(X, s.M_T)).sum(1, keepdim=True).flatten(2) / slots
         variance = torch.constant_pad_nd(variance.expand(-1, slots, -1), (0, 0, s.pilot_rows, s.M_T))
-        correction = correction_by(self.net, "X", view.to_manual(X), view.to_manual(variance))
+        correction = correction_by(
+            self.net, "X", view.to_manual(X), view.to_manual(variance), context.problem.precision
+        )
         return update.with_change(update.change + view.from_manual(correction))
 
 
