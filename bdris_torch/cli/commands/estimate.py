@@ -3,14 +3,13 @@
 import math
 import warnings
 from dataclasses import fields, replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from bdris_torch.analysis.diagnostics import diagnose, diagnose_symbols
-from bdris_torch.analysis.identifiability import identify
+from bdris_torch.analysis.identifiability import Verdict, identify
 from bdris_torch.analysis.misfit import beyond_range, fits_badly, has_swapped_axes, ill_posed, loose_scales
 from bdris_torch.analysis.soft import llr
 from bdris_torch.cli.building.device import device_of
@@ -23,6 +22,7 @@ from bdris_torch.experiments.evaluation.methods import needs_no_rank_test
 from bdris_torch.experiments.names import build_receiver
 from bdris_torch.experiments.remedies import simplest_fit
 from bdris_torch.experiments.settings import given
+from bdris_torch.experiments.unknowns import WORDS, estimated_by
 from bdris_torch.fidelity.block_symbols import BlockSymbolSizes
 from bdris_torch.fidelity.inputs import sizes_of
 from bdris_torch.files.arrays import is_mat
@@ -44,7 +44,6 @@ HINTS = {
 }
 """What this command adds to the library's warnings of these classes."""
 LINK = ("D", "offsets")
-CAUSE = {"direct": "a direct path", "offsets": "frequency offsets"}
 
 
 @torch.no_grad()
@@ -118,7 +117,7 @@ def _receiver(s: settings.Estimate, design: Design) -> tuple[nn.Module, str]:
 
 def _sizes(receiver: nn.Module, Y: Tensor, capture: Capture) -> System:
     """The signal has new symbols in every block if the file says so, or if the receiver is for such a signal."""
-    s = sizes_of(Y, capture.design, capture.pilots, **_link_options(receiver))
+    s = sizes_of(Y, capture.design, capture.pilots, **estimated_by(receiver))
     if not (capture.fresh_blocks or is_data_aided(receiver)):
         return s
     if isinstance(receiver, Receiver) and not is_data_aided(receiver):
@@ -131,17 +130,15 @@ def _sizes(receiver: nn.Module, Y: Tensor, capture: Capture) -> System:
     return BlockSymbolSizes.of(capture.design, M_R=s.M_R, I=s.I, T=s.T, pilot_rows=s.pilot_rows)
 
 
-def _link_options(receiver: nn.Module) -> dict[str, bool]:
-    """Whether this receiver estimates a direct path, and offsets."""
-    return {option: getattr(receiver, option, False) is True for option in CAUSE}
-
-
 def _require_identifiable(receiver: nn.Module, system: System, capture: Capture, force: bool) -> None:
     if needs_no_rank_test(receiver):
         return
     design, pilots = capture.design, capture.pilots
     system, model = replace(system, K=design.K - design.cal_blocks), structure(receiver)
-    judge = partial(identify, model, pilots=pilots, **_link_options(receiver))
+
+    def judge(system: System, design: Design) -> Verdict:
+        return identify(model, system, design, None, pilots, **estimated_by(receiver))
+
     verdict = judge(system, design)
     if not verdict.identifiable:
         link = Simulator(system, design, batch_size=1)
@@ -182,7 +179,7 @@ def _tried_remedy(capture: Capture, result: Estimate, s: settings.Estimate) -> s
         keys = f"receiver.name=tucker {keys}"
     return (
         f"The model fits {int(result.bad_fit.sum())} of {result.bad_fit.numel()} trial(s) badly, and `bad_fit` marks "
-        f"them. Some were fitted again with {' and '.join(CAUSE[option] for option in attempt.options)}, and then they "
+        f"them. Some were fitted again with {' and '.join(WORDS[option] for option in attempt.options)}, and then they "
         f"fit, with a residual of {10 * math.log10(max(attempt.residual, 1e-30)):.1f} dB. Pass {keys}."
     )
 
