@@ -56,7 +56,8 @@ assert estimate.rescued.any()
 b = bd.Simulator(bd.System(**sizes, fresh_symbols="block", modulation="16qam"), "tree", snr_db=25, batch_size=7)[0]
 estimate = bd.DataAided(modulation="16qam", max_sweeps=3)(*b[:3])
 bd.DataAided(modulation="16qam", layers=1, priors=networks)(*b[:3], prior_llr=estimate.llr)
-bd.crb(b.H, b.G, b.X, b.design, b.noise_var, pilot_rows=5)
+estimate = bd.DataAided(modulation="16qam", layers=1, direct=True, offsets=True, checks=False)(*b[:3])
+bd.crb(b.H, b.G, b.X, b.design, b.noise_var, pilot_rows=5, D=estimate.D)
 """
 
 

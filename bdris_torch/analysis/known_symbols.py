@@ -1,19 +1,22 @@
 """The `Point` of a signal with new symbols in every block. Its bound takes all of those symbols as known."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex
 from bdris_torch.analysis.points import Point, point_at
 from bdris_torch.errors import BdrisError
-from bdris_torch.fidelity.block_symbols import BlockSymbolOperator, BlockSymbolSizes
+from bdris_torch.fidelity.block_link import BlockSymbolsWithDirectPath
+from bdris_torch.fidelity.block_symbols import BlockSymbols, BlockSymbolSizes, block_operator
 from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
 from bdris_torch.fidelity.inputs import chunks, per_trial, trials_of
 from bdris_torch.fidelity.interface import Fidelity
-from bdris_torch.fidelity.operators import operator_of
 from bdris_torch.solvers.views import ViewOfBlocks
 from bdris_torch.system.design import Design, amended
+from bdris_torch.system.signal import turns
 from bdris_torch.trees import select
 
 
@@ -31,18 +34,20 @@ class KnownSymbols(Point):
     def fit(self) -> Fidelity:
         A, X, _ = self.factors
         s = self.system
-        operator = BlockSymbolOperator.of(self.design, operator_of(self.design).operator, known=1).operator
-        return operator.fidelity(A.new_zeros(len(A), s.I, s.K, s.M_R, X.shape[1] - s.M_T))
+        kind = BlockSymbolsWithDirectPath if s.direct else BlockSymbols
+        return kind.of(block_operator(self.design), A.new_zeros(len(A), s.I, s.K, s.M_R, X.shape[1] - s.M_T))
 
 
 def point_with_known_symbols(
     H: Tensor, G: Tensor, X: Tensor, design: Design, pilot_rows: int, D: Tensor | None, offsets: Tensor | None
 ) -> Point:
-    """As `point_at`, for an X of shape (..., I, K, T, M_T)."""
+    """As `point_at`, for an X of shape (..., I, K, T, M_T).
+
+    What was sent is known, and so is the turn that any offsets gave it. With known symbols it matters only that there
+    is a direct path to estimate, and not what it is.
+    """
     X = as_complex(X, "X")
     T = X.shape[-2]
-    if D is not None or offsets is not None:
-        raise BdrisError("There is no bound for new symbols in every block with an unknown direct path or offsets.")
     if pilot_rows != T:
         raise BdrisError(
             f"X is {tuple(X.shape)}, so every block has its own symbols. The bound of such a signal takes them all as "
@@ -50,5 +55,8 @@ def point_with_known_symbols(
         )
     channels = point_at(H, G, X[..., 0, 0, :1, :], amended(design, fresh_symbols=False), pilot_rows=1)
     X = per_trial(X.to(channels.factors.A), "X", channels.leading, 4)
+    if offsets is not None:
+        offsets = per_trial(torch.as_tensor(offsets).to(X.real), "offsets", channels.leading, 1)
+        X = X * turns(offsets, design.K, T).unsqueeze(1)
     factors = channels.factors._replace(X=ViewOfBlocks(design.M_T, design.K).from_manual(X))
-    return KnownSymbols(*channels._replace(factors=factors))
+    return KnownSymbols(*channels._replace(factors=factors, system=replace(channels.system, direct=D is not None)))

@@ -15,7 +15,7 @@ The columns of X go stream by stream, and within a stream over the I·K blocks. 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Complex
@@ -27,13 +27,11 @@ from bdris_torch.fidelity.equations import ByFrame, Dense, NormalEquations
 from bdris_torch.fidelity.factors import Factors
 from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix, repeated
 from bdris_torch.fidelity.inputs import BlockwiseSizes, sizes_for
-from bdris_torch.fidelity.interface import Conditioning, Fidelity, Operator
-from bdris_torch.fidelity.operators import UnitOperator, operator_of
+from bdris_torch.fidelity.interface import Conditioning
+from bdris_torch.fidelity.operators import operator_of
 from bdris_torch.shapes import FactorG, Numbers, Rows, Signal
 from bdris_torch.system.design import Design, amended, as_scattering
 
-Slots = Complex[Tensor, "trials rows M_T blocks"]
-"""X with an axis for the streams. `blocks` is I·K."""
 Gram = Complex[Tensor, "trials M_T M_T blocks"]
 
 
@@ -42,15 +40,15 @@ class BlockSymbolSizes(BlockwiseSizes):
     """The sizes of such a link."""
 
     @staticmethod
-    def of(design: Design, **sizes: int) -> "BlockSymbolSizes":
-        """With this design, given M_R, I, T and the pilot rows."""
+    def of(design: Design, **sizes: Any) -> "BlockSymbolSizes":
+        """With this design, given the sizes that `sizes_for` takes."""
         by_frame = sizes_for(_block_by_block(design), **sizes)
         return BlockSymbolSizes(**vars(by_frame) | {"fresh_symbols": "block"})
 
     @property
     def unknowns(self) -> int:
-        """Those of the channels. The symbols are averaged over and not fitted, so they absorb no noise."""
-        return self.N * (self.M_R + self.I * self.M_T) - self.scales
+        """Those of the channels and the link. The symbols are averaged over and not fitted, so they absorb no noise."""
+        return self.N * (self.M_R + self.I * self.M_T) - self.scales + self.unknowns_of_link
 
     @property
     def fewest_blocks(self) -> int:
@@ -63,34 +61,17 @@ class BlockSymbolSizes(BlockwiseSizes):
         return max(self.K * by_block, self.I * (self.M_T * self.N) ** 2, self.own_entries)
 
 
-class BlockSymbolOperator(NamedTuple):
-    """The `Operator` of such a signal.
+class Statistics(NamedTuple):
+    """All that the steps on the channels need to know of each block."""
 
-    Attributes:
-        channels: gives what the surface does in each block.
-        repeated: that of the same design for rows that all blocks repeat, as they do the known ones.
-        known: how many rows those are.
-    """
+    despread: Complex[Tensor, "trials I M_T K M_R"]
+    gram: Complex[Tensor, "trials I M_T M_T K"]
 
-    channels: BlockOperator
-    repeated: Operator
-    known: int
-
-    @staticmethod
-    def of(design: Design, repeated: Operator, known: int) -> UnitOperator:
-        unit = operator_of(_block_by_block(design))
-        assert isinstance(unit.operator, BlockOperator)
-        return unit._replace(operator=BlockSymbolOperator(unit.operator, repeated, known))
-
-    def fidelity(self, Y: Signal) -> "BlockSymbols":
-        blocks_last = Y.permute(0, 4, 3, 1, 2).flatten(3).contiguous()
-        return BlockSymbols(self.channels, blocks_last, energy(Y, 4), self.repeated.fidelity(Y[..., : self.known]))
-
-    def signal(self, at: Factors) -> Signal:
-        """That of the posterior means."""
-        links = _blocks_last(links_of(self.channels.sent(at.G), at.A), at.A.shape[1])
-        Y = _times(means_of(at.X, links.shape[1]), links)
-        return Y.unflatten(3, (-1, self.channels.blocks)).permute(0, 3, 4, 2, 1)
+    def coded(self, W: Tensor) -> tuple[Tensor, Tensor]:
+        """despread[m]·conj(W[k,m]), and the weights W[k,m]·gram[p,m]·conj(W[k,p]) at (m, p)."""
+        W = W.mT.unsqueeze(1)
+        weights = self.gram.transpose(2, 3) * (W.unsqueeze(3) * conj(W).unsqueeze(2))
+        return self.despread * conj(W).unsqueeze(4), weights
 
 
 class BlockSymbols(NamedTuple):
@@ -99,7 +80,11 @@ class BlockSymbols(NamedTuple):
     operator: BlockOperator
     Y: Complex[Tensor, "trials T M_R blocks"]
     energy: Numbers
-    of_known_rows: Fidelity
+    of_known_rows: Any = None
+
+    @classmethod
+    def of(cls, operator: BlockOperator, Y: Signal) -> "BlockSymbols":
+        return cls(operator, Y.permute(0, 4, 3, 1, 2).flatten(3).contiguous(), energy(Y, 4))
 
     @property
     def blocks(self) -> int:
@@ -116,33 +101,46 @@ class BlockSymbols(NamedTuple):
     def products(self, G: FactorG) -> Sent:
         return self.operator.sent(G)
 
+    def links(self, at: Factors, sent: Sent) -> Links:
+        return links_of(sent, at.A)
+
     def for_A(self, at: Factors, sent: Sent) -> NormalEquations:
-        """matrix[n,q] = Σ sent[i,m,k,n]·gram[i,k][p,m]·conj(sent[i,p,k,q])."""
-        despread, gram = self._statistics(at.X)
-        conj_sent = conj(sent).flatten(1, 3)
-        matrix = _mixed(sent, gram).flatten(1, 3).mT @ conj_sent
-        rhs = despread.flatten(1, 3).mT @ conj_sent
-        return NormalEquations.of(Dense(matrix), rhs, self.energy, at.A)
+        return self.equations_of_A(at, sent, self.statistics(at.X))
 
     def for_X(self, at: Factors, sent: Sent) -> NormalEquations:
         """Each block has the matrix links·linksᴴ. Nothing was received in the rows of the root."""
-        links = _blocks_last(links_of(sent, at.A), at.A.shape[1])
+        links = _blocks_last(self.links(at, sent), at.A.shape[1])
         adjoint = conj(links).transpose(1, 2)
         matrix = ByBlock(_times(links, adjoint).movedim(3, 1), by_row=False)
         rhs = torch.constant_pad_nd(_times(self.Y, adjoint).flatten(2), (0, 0, 0, links.shape[1]))
         return NormalEquations.of(matrix, rhs, self.energy, at.X)
 
     def for_G(self, at: Factors) -> NormalEquations:
-        """With a[k] = A·Θ[k]: matrix[i][(m,n),(p,q)] = Σ_k W[k,m]·gram[i,k][p,m]·conj(W[k,p])·gram(a[k])[n,q]."""
+        return self.equations_of_G(at, self.statistics(at.X))
+
+    def statistics(self, X: Rows) -> Statistics:
+        _, T, _, blocks = self.Y.shape
+        rows = X.unflatten(2, (-1, blocks))
+        conj_rows = conj(rows).unsqueeze(3)
+        despread = (conj_rows[:, :T] * self.Y.unsqueeze(2)).sum(1).unflatten(3, (-1, self.blocks))
+        gram = (conj_rows * rows.unsqueeze(2)).sum(1).unflatten(3, (-1, self.blocks))
+        return Statistics(despread.permute(0, 3, 1, 4, 2), gram.movedim(3, 1))
+
+    def equations_of_A(self, at: Factors, sent: Sent, statistics: Statistics) -> NormalEquations:
+        """matrix[n,q] = Σ sent[i,m,k,n]·gram[i,k][p,m]·conj(sent[i,p,k,q])."""
+        conj_sent = conj(sent).flatten(1, 3)
+        matrix = mixed(sent, statistics.gram).flatten(1, 3).mT @ conj_sent
+        rhs = statistics.despread.flatten(1, 3).mT @ conj_sent
+        return NormalEquations.of(Dense(matrix), rhs, self.energy, at.A)
+
+    def equations_of_G(self, at: Factors, statistics: Statistics) -> NormalEquations:
+        """matrix[i][(m,n),(p,q)] = Σ_k weights[i,k][m,p]·gram(A·Θ[k])[n,q]."""
         trials, I, M_T, N = at.streams.shape
-        despread, gram = self._statistics(at.X)
-        W = self.operator.surface.W.mT
-        weights = gram.transpose(2, 3) * (W.unsqueeze(2) * conj(W).unsqueeze(1)).unsqueeze(1)
-        matrices = self.operator.surface.summed_grams(at.A, weights.reshape(trials, -1, self.blocks))
+        surface = self.operator.surface
+        decoded, weights = statistics.coded(surface.W)
+        matrices = surface.summed_grams(at.A, weights.reshape(trials, -1, self.blocks))
         matrices = matrices.view(trials, I, M_T, M_T, N, N).transpose(3, 4).reshape(trials, I, M_T * N, M_T * N)
-        decoded = despread * conj(W)[:, None, :, :, None]
-        conj_a = conj(self.operator.surface.after(at.A)).flatten(1, 2)
-        rhs = decoded.mT.reshape(trials, I * M_T, -1) @ conj_a
+        rhs = decoded.mT.reshape(trials, I * M_T, -1) @ conj(surface.after(at.A)).flatten(1, 2)
         return NormalEquations.of(ByFrame(matrices, by_row=True), rhs.view(at.G.shape), self.energy, at.G)
 
     def gauss_newton_matrix(self, at: Factors, known_rows: int) -> GaussNewtonMatrix:
@@ -151,37 +149,60 @@ class BlockSymbols(NamedTuple):
         M_R = at.A.shape[1]
         sent = self.products(at.G)
         conj_heard = conj(self.operator.heard(at.A)).view(trials, -1, M_R, M_T, N)
-        ag = torch.einsum("bipkn,bkrpq->brnipq", _mixed(sent, self._statistics(at.X)[1]), conj_heard)
+        ag = torch.einsum("bipkn,bkrpq->brnipq", mixed(sent, self.statistics(at.X).gram), conj_heard)
         aa = repeated(self.for_A(at, sent).matrix.full, M_R)
         return GaussNewtonMatrix(aa, ag.reshape(trials, M_R * N, I, M_T * N), self.for_G(at).matrix.full)
 
     def for_scales(self, at: Factors) -> tuple[Complex[Tensor, "trials N N"], Complex[Tensor, "trials 1 N"]]:
         """As `Blockwise.for_scales`."""
         trials, M_R, N = at.A.shape
-        despread, gram = self._statistics(at.X)
+        despread, gram = self.statistics(at.X)
         sent = self.products(at.G)
         slopes = scale_slopes(self.operator, at, sent).flatten(4)
         conj_slopes = conj(slopes).view(trials, -1, N)
-        matrix = _mixed(slopes, gram).reshape(conj_slopes.shape).mT @ conj_slopes
-        residual = despread - _mixed(links_of(sent, at.A).unflatten(3, (-1, M_R)), gram)
+        matrix = mixed(slopes, gram).reshape(conj_slopes.shape).mT @ conj_slopes
+        residual = despread - mixed(self.links(at, sent).unflatten(3, (-1, M_R)), gram)
         return matrix, residual.reshape(trials, 1, -1) @ conj_slopes
 
     def errors(self, at: Factors) -> Complex[Tensor, "trials rows M_R blocks"]:
         """Y less the fitted signal, for each row of X. Its energy is the residual energy, with all its digits."""
-        links = _blocks_last(links_of(self.products(at.G), at.A), at.A.shape[1])
+        links = _blocks_last(self.links(at, self.products(at.G)), at.A.shape[1])
         M_T = links.shape[1]
         return torch.constant_pad_nd(self.Y, (0, 0, 0, 0, 0, M_T)) - _times(at.X.unflatten(2, (M_T, -1)), links)
 
-    def _statistics(
-        self, X: Rows
-    ) -> tuple[Complex[Tensor, "trials I M_T K M_R"], Complex[Tensor, "trials I M_T M_T K"]]:
-        """The despread signal and the Gram matrix of each block."""
-        _, T, _, blocks = self.Y.shape
-        rows = X.unflatten(2, (-1, blocks))
-        conj_rows = conj(rows).unsqueeze(3)
-        despread = (conj_rows[:, :T] * self.Y.unsqueeze(2)).sum(1).unflatten(3, (-1, self.blocks))
-        gram = (conj_rows * rows.unsqueeze(2)).sum(1).unflatten(3, (-1, self.blocks))
-        return despread.permute(0, 3, 1, 4, 2), gram.movedim(3, 1)
+
+class BlockSymbolOperator(NamedTuple):
+    """The `Operator` of such a signal.
+
+    Attributes:
+        channels: gives what the surface does in each block.
+        kind: the class of its fidelity.
+        repeated: the operator of the same link for rows that all blocks repeat, as they do the known ones.
+        known: how many rows those are.
+    """
+
+    channels: BlockOperator
+    kind: type[BlockSymbols]
+    repeated: Any
+    known: int
+
+    def fidelity(self, Y: Signal) -> BlockSymbols:
+        of_known_rows = self.repeated.fidelity(Y[..., : self.known].contiguous())
+        return self.kind.of(self.channels, Y)._replace(of_known_rows=of_known_rows)
+
+    def signal(self, at: Factors) -> Signal:
+        """What the surface makes of the posterior means."""
+        links = _blocks_last(links_of(self.channels.sent(at.G), at.A), at.A.shape[1])
+        M_T = links.shape[1]
+        Y = _times(at.X[:, :-M_T].unflatten(2, (M_T, -1)), links)
+        return Y.unflatten(3, (-1, self.channels.blocks)).permute(0, 3, 4, 2, 1)
+
+
+def block_operator(design: Design) -> BlockOperator:
+    """That of any `flat` design. It has the same scale as the design's usual operator."""
+    operator = operator_of(_block_by_block(design)).operator
+    assert isinstance(operator, BlockOperator)
+    return operator
 
 
 class ByBlock(ByFrame):
@@ -203,11 +224,6 @@ class ByBlock(ByFrame):
 
     def _joined(self, x: Tensor) -> Tensor:
         return x.movedim(1, 3).flatten(2)
-
-
-def means_of(X: Rows, M_T: int) -> Slots:
-    """The rows of X that are slots."""
-    return X[:, :-M_T].unflatten(2, (M_T, -1))
 
 
 def root_of(X: Rows, M_T: int) -> Gram:
@@ -256,9 +272,9 @@ def _times(left: Tensor, right: Tensor) -> Tensor:
     return product
 
 
-def _mixed(by_stream: Tensor, gram: Complex[Tensor, "trials I M_T M_T K"]) -> Tensor:
+def mixed(by_stream: Tensor, gram: Complex[Tensor, "trials I M_T M_T K"]) -> Tensor:
     """Σ_m gram[i,k][p,m]·by_stream[i,m,k] for each stream p, where `by_stream` is (trials, I, M_T, K, any)."""
-    mixed = gram[:, :, :, 0, :, None] * by_stream[:, :, :1]
+    total = gram[:, :, :, 0, :, None] * by_stream[:, :, :1]
     for m in range(1, gram.shape[2]):
-        mixed = mixed.addcmul(gram[:, :, :, m, :, None], by_stream[:, :, m : m + 1])
-    return mixed
+        total = total.addcmul(gram[:, :, :, m, :, None], by_stream[:, :, m : m + 1])
+    return total

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -9,44 +10,42 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.algebra import as_complex, energy, is_real
+from bdris_torch.analysis.misfit import beyond_range
 from bdris_torch.errors import BdrisError, IdentifiabilityWarning, require_count, unknown
-from bdris_torch.fidelity.block_symbols import BlockSymbolOperator, BlockSymbolSizes
 from bdris_torch.fidelity.factors import Factors
-from bdris_torch.fidelity.inputs import per_trial, sizes_for, sizes_of
-from bdris_torch.fidelity.noise import most_noise
-from bdris_torch.fidelity.operators import UnitOperator
-from bdris_torch.fidelity.problem import Problem, residual_at
+from bdris_torch.fidelity.inputs import Sizes, per_trial
+from bdris_torch.fidelity.problem import Problem
 from bdris_torch.modes import readable
 from bdris_torch.priors.base import Prior
 from bdris_torch.receivers.arguments import Call, Hints, Trials
-from bdris_torch.receivers.base import Unfoldable, warn
-from bdris_torch.receivers.boundary import Assessment, Plan, Scaled
+from bdris_torch.receivers.base import OnAnyLink, Unfoldable, warn
+from bdris_torch.receivers.block_boundary import (
+    assessed,
+    at_unit_power,
+    block_symbol_operator,
+    block_symbol_sizes,
+    of_known_rows,
+)
+from bdris_torch.receivers.boundary import Plan
 from bdris_torch.receivers.estimate import Detected, Estimate
 from bdris_torch.receivers.modules import Modules, by_layer, check_modules
-from bdris_torch.receivers.preparation import Prepared
 from bdris_torch.receivers.tucker import Tucker
-from bdris_torch.shapes import Flags, Numbers
+from bdris_torch.solvers.block_offsets import WithBlockOffsets, turned
 from bdris_torch.solvers.custom import IterativeSolve
-from bdris_torch.solvers.detection import (
-    OF_THE_DETECTOR,
-    channel_error,
-    data_aided_schedule,
-    first_symbols,
-    last_posterior,
-    with_posterior,
-)
+from bdris_torch.solvers.detection import OF_THE_DETECTOR, data_aided_schedule, first_symbols
 from bdris_torch.solvers.detectors import DETECTORS, LARGEST_PRIOR, Detector, detector_for
+from bdris_torch.solvers.link import first_offsets
 from bdris_torch.solvers.loop import Loop, Solution
-from bdris_torch.solvers.starts import given_or
+from bdris_torch.solvers.starts import GivenStart, given_or
 from bdris_torch.solvers.tucker import TuckerSolver
 from bdris_torch.system.design import Design, amended
 from bdris_torch.system.dimensions import System
-from bdris_torch.system.symbols import Constellation, serial_number
+from bdris_torch.system.symbols import Constellation
 
 LEARNABLE = ("step", "ridge", "momentum", *OF_THE_DETECTOR)
 
 
-class DataAided(Unfoldable):
+class DataAided(OnAnyLink, Unfoldable):
     """Receive Y[i,k] = H·Θ[k]·G[i]·diag(W[k])·X[i,k]ᵀ, where every block has the known rows and new data.
 
     It starts from `Tucker(ridge=1)` on the known rows alone. Then it runs TUCKER's sweep with a detector as the update
@@ -64,6 +63,8 @@ class DataAided(Unfoldable):
     Args:
         modulation: the alphabet of the data, at unit mean power.
         layers: run exactly this many sweeps. None runs each trial until it converges.
+        direct: as for `Tucker`.
+        offsets: as for `Tucker`.
         priors: as for `Tucker`. The start uses the first layer's built-in priors too. A network for "X" sees the
             posterior means, and their mean variance in each block.
         updates: as for `Tucker`. For "X", `Equations.solve` runs the detector. The symbols of a module that never
@@ -95,6 +96,8 @@ class DataAided(Unfoldable):
         *,
         modulation: str = "64psk",
         layers: int | None = None,
+        direct: bool = False,
+        offsets: bool = False,
         priors: Modules = None,
         updates: Modules = None,
         learn: Sequence[str] = (),
@@ -123,6 +126,7 @@ class DataAided(Unfoldable):
         if any(isinstance(update, IterativeSolve) for update in by_layer(self.updates).get("X", [])):
             raise BdrisError("DataAided detects X and solves nothing for it, so that update cannot be iterative.")
         self.detector, self.start_layers, self.exact = detector, start_layers, exact
+        self.direct, self.offsets = direct, offsets
         self._choose_start()
 
     def forward(
@@ -170,13 +174,13 @@ class DataAided(Unfoldable):
         # Kept from torch, which would list its priors a second time among this receiver's parameters.
         vars(self)["_first_receiver"] = Tucker(layers=layers, priors=priors, ridge=1, tol=1e-4, max_sweeps=30)
 
-    def _sizes(self, call: Call) -> System:
-        s = sizes_of(call.Y, call.design, call.pilots)
+    def _sizes(self, call: Call) -> Sizes:
+        s = super()._sizes(call)
         if s.pilot_rows == s.T:
             raise BdrisError(f"All T={s.T} rows are known, so there are no data to detect. Use Tucker(ridge=1).")
-        return BlockSymbolSizes.of(call.design, M_R=s.M_R, I=s.I, T=s.T, pilot_rows=s.pilot_rows)
+        return block_symbol_sizes(call.design, s)
 
-    def _trials(self, call: Call, system: System) -> Trials:
+    def _trials(self, call: Call, system: Any) -> Trials:
         """The arguments are checked as those of the known rows, whose X the pilots are."""
         if call.initial is not None:
             H, G, _ = call.initial
@@ -184,7 +188,7 @@ class DataAided(Unfoldable):
                 raise BdrisError("DataAided starts from the channels, so initial needs both H and G.")
             pilots = call.Y.new_ones(1, system.M_T) if call.pilots is None else as_complex(call.pilots, "pilots")
             call = call._replace(initial=(H, G, torch.atleast_2d(pilots)))
-        trials = super()._trials(call, _of_known_rows(call.design, system))
+        trials = super()._trials(call, of_known_rows(call.design, system))
         if call.prior_llr is not None:
             priors = self._bit_priors(call, system).to(trials.Y.real)
             trials = trials._replace(hints=trials.hints._replace(bit_priors=priors))
@@ -206,7 +210,7 @@ class DataAided(Unfoldable):
         ratios = per_trial(ratios.clamp(-LARGEST_PRIOR, LARGEST_PRIOR), "prior_llr", leading, 5)
         return ratios.permute(0, 4, 5, 3, 1, 2).flatten(4).contiguous()
 
-    def _plan(self, system: System, design: Design) -> Plan:
+    def _plan(self, system: Sizes, design: Design) -> Plan:
         check_modules(self.priors, self.updates, system)
         entries = 6 * system.entries + system.data_symbols * min(Constellation(self.modulation).order, 64) // 2
         if self._has_built_in_prior():  # which can make up for missing blocks
@@ -215,56 +219,52 @@ class DataAided(Unfoldable):
             warn([IdentifiabilityWarning(too_few_blocks(system))])
         in_sweeps = detector_for(self.detector, self.modulation, system.M_T, last=False)
         at_last = detector_for(self.detector, self.modulation, system.M_T, last=True)
+        known = of_known_rows(design, system)
         return Plan(
-            partial(self._solve, _of_known_rows(design, system), in_sweeps),
+            partial(self._solve, known, in_sweeps),
             entries,
             Detected,
             converges=self._converges,
-            operator=partial(_operator, system.pilot_rows),
-            assess=partial(self._assess, at_last),
+            operator=partial(block_symbol_operator, known),
+            normalise=partial(at_unit_power, known),
+            assess=partial(assessed, at_last, Constellation(self.modulation)),
         )
 
-    def _solve(self, known_sizes: System, detector: Detector, problem: Problem[Any], hints: Hints) -> Solution:
+    def _solve(self, known: Sizes, detector: Detector, problem: Problem[Any], hints: Hints) -> Solution:
         """Fit the channels to the known rows, detect the data with those, and sweep."""
-        s, options = problem.system, self._options(problem)
-        known = problem._replace(
+        options = self._options(problem)
+        channels, offsets = self._start(known, problem, hints.initial)
+        problem = problem._replace(fidelity=problem.fidelity._replace(of_known_rows=None), bit_priors=hints.bit_priors)
+        solver = TuckerSolver(data_aided_schedule(options, problem, detector))
+        if offsets is None:
+            solution = self._loop.run(solver, problem, first_symbols(options, problem, detector, channels))
+            return solution._replace(problem=problem)
+        start = first_symbols(options, turned(problem, offsets), detector, channels)
+        solution, state = self._loop.run_with_state(WithBlockOffsets(solver, offsets), problem, start)
+        return solution._replace(problem=turned(problem, state.offsets.nan_to_num(0, 0, 0)))
+
+    def _start(self, known: Sizes, problem: Problem[Any], given: GivenStart | None) -> tuple[Factors, Tensor | None]:
+        """The channels and any offsets: the caller's where those are usable, and else those of the known rows."""
+        s = problem.system
+        problem = problem._replace(
             fidelity=problem.fidelity.of_known_rows,
             pilots=problem.pilots[..., :: s.I * s.K],
-            system=known_sizes,
+            system=known,
             noise_var=problem.measured_noise,
         )
-        channels = given_or(self._first_receiver._solve(known, Hints()).factors, hints.initial, known)
-        noise = known.noise(residual_at(known, channels), s.unknowns).variance
-
-        problem = problem._replace(bit_priors=hints.bit_priors)
-        start = first_symbols(options, problem, detector, channels, noise)
-        return self._loop.run(TuckerSolver(data_aided_schedule(options, problem, detector)), problem, start)
-
-    def _assess(self, detector: Detector, chunk: Scaled, at: Factors, ok: Flags) -> Assessment:
-        """Judge the fit, and detect the data once more with the final channels."""
-        problem: Problem[Any] = chunk.problem._replace(bit_priors=chunk.hints.bit_priors)
-        s = problem.system
-        by_row = energy(problem.fidelity.errors(at), 2)
-        residual = by_row.sum(1)
-        # The symbols' covariances are no more exact than this, and nor is the residual.
-        rounding = 30 * torch.finfo(residual.dtype).eps * problem.fidelity.energy
-        noise = problem.noise(residual.maximum(rounding / 30), s.unknowns).larger
-        misfit = (residual > chunk.limit + rounding) | _is_locked(by_row[:, : s.pilot_rows].sum(1), at, noise, s)
-
-        posterior = last_posterior(problem, detector, at, noise)
-        ratios = posterior.ratios()
-        if problem.bit_priors is not None:
-            ratios = ratios - problem.bit_priors
-        ratios = ratios.unflatten(4, (s.I, s.K)).permute(0, 4, 5, 3, 1, 2)
-        further = {
-            "llr": ratios.where(ok.view(-1, 1, 1, 1, 1, 1), 0),
-            "alphabet": torch.full_like(ok, serial_number(Constellation(self.modulation)), dtype=torch.int64),
-        }
-        return Assessment(with_posterior(at.X, posterior).where(ok.view(-1, 1, 1), 0), residual, misfit, further)
+        fit = self._first_receiver._solve(problem, Hints())
+        offsets = None
+        if fit.problem is not None and fit.problem.offsets is not None:
+            offsets = fit.problem.offsets * (known.T / s.T)  # that fit took the known rows for the whole block
+            if given is not None:
+                is_usable = energy(given.factors.G, 2) > 0
+                offsets = first_offsets(problem, given).where(is_usable.unsqueeze(1), offsets)
+        if given is None:
+            return fit.factors, offsets
+        return given_or(fit.factors._replace(X=problem.pilots), given, problem), offsets
 
     def _flagged(self, estimate: Estimate, trials: Trials) -> Estimate:
-        """`_assess` has set them all."""
-        return estimate
+        return replace(estimate, ill_posed=beyond_range(estimate, trials.prepared.design, trials.system))
 
 
 def too_few_blocks(s: System) -> str:
@@ -273,21 +273,3 @@ def too_few_blocks(s: System) -> str:
         f"starts from them, so trials can lock onto wrong symbols. Use at least K={s.fewest_blocks}, more pilot rows "
         "or priors on the channels."
     )
-
-
-def _is_locked(of_known_rows: Numbers, at: Factors, noise: Numbers, s: System) -> Flags:
-    """Whether the known rows leave more residual energy than the noise that the whole signal implies.
-
-    A stream that is turned by a symmetry of the alphabet, or exchanged with another, fits the data as well as the truth
-    does. Only the known rows tell.
-    """
-    values = s.I * s.K * s.M_R * s.pilot_rows
-    return of_known_rows > noise * (1 + channel_error(at.X, s)) * most_noise(values)
-
-
-def _of_known_rows(design: Design, s: System) -> System:
-    return sizes_for(design, M_R=s.M_R, I=s.I, T=s.pilot_rows, pilot_rows=s.pilot_rows)
-
-
-def _operator(known_rows: int, prepared: Prepared) -> UnitOperator:
-    return BlockSymbolOperator.of(prepared.design, prepared.operator().operator, known_rows)

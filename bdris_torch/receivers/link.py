@@ -24,7 +24,7 @@ def on_link(plan: Plan, s: Sizes) -> Plan:
     """The plan for a link with the direct path and the offsets that these sizes count."""
     if not (s.direct or s.offsets):
         return plan
-    plan = plan._replace(operator=partial(_operator, s), assess=_assess, entries=plan.entries + _entries(s))
+    plan = plan._replace(operator=partial(link_operator, s), assess=_assess, entries=plan.entries + _entries(s))
     if s.direct:
         plan = plan._replace(normalise=at_power_of_surface)
     return plan
@@ -43,7 +43,7 @@ def at_power_of_surface(Y: Signal, operator: Any, s: Sizes) -> tuple[Signal, Ten
     return Y / share.view(-1, 1, 1, 1, 1), amplitude * share, usable
 
 
-def _operator(s: Sizes, prepared: Prepared) -> UnitOperator:
+def link_operator(s: Sizes, prepared: Prepared) -> UnitOperator:
     unit = prepared.operator()
     operator: Any = unit.operator
     if s.direct:

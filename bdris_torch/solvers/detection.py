@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.algebra import energy, positive, power
+from bdris_torch.fidelity.block_link import turns_of_X
 from bdris_torch.fidelity.block_symbols import ByBlock, covariance_root, root_of, worth_in_slots
 from bdris_torch.fidelity.equations import NormalEquations
 from bdris_torch.fidelity.factors import Factors
@@ -19,7 +20,7 @@ from bdris_torch.fidelity.problem import Problem
 from bdris_torch.shapes import Numbers, Pilots, Rows
 from bdris_torch.solvers.custom import Custom
 from bdris_torch.solvers.denoisers import correction_by
-from bdris_torch.solvers.detectors import Detector, Observation, SymbolPosterior
+from bdris_torch.solvers.detectors import Detector, Observation, SymbolPosterior, Turned
 from bdris_torch.solvers.schedule import Options, Schedule, relaxed, tucker_schedule
 from bdris_torch.solvers.sweep import Context, Update, Updater
 from bdris_torch.solvers.tuning import layer_tunings
@@ -35,12 +36,13 @@ class Detection:
     """Replace the data rows of X by their posterior.
 
     To the detector, the errors of the channels are more noise. A fit of d unknowns to n received values, each of which
-    met a known symbol, errs by σ²·d/n in each. So the detector assumes the variance
+    met a known symbol, errs by σ²·d/n in each. An uncertain symbol counts in n by the energy of its mean. That
+    overstates its worth, most of all on a channel of low rank, so the detector assumes twice that error:
 
-        σ²·(1 + on_channel_error·d/n),
+        σ²·(1 + 2·on_channel_error·d/n).
 
-    where an uncertain symbol counts in n by the energy of its mean. That starts near 1.5·σ² in the paper's setup, and
-    falls as the data take hold. σ² is the noise variance, or the one that the residual implies if that is larger.
+    This starts near 2·σ² in the paper's setup, and falls as the data take hold. σ² is the noise variance, or the one
+    that the residual implies if that is larger.
     """
 
     detector: Detector
@@ -54,9 +56,12 @@ class Detection:
     def posterior(self, equations: NormalEquations, problem: Problem[Any], noise: Numbers) -> SymbolPosterior:
         s, matrix = problem.system, equations.matrix
         assert isinstance(matrix, ByBlock)
-        assumed = noise * (1 + self.on_channel_error * channel_error(equations.value, s))
-        rhs = equations.rhs[:, s.pilot_rows : s.T].unflatten(2, (s.M_T, -1)).transpose(1, 2)
-        return self.detector(Observation(matrix.blocks_last, rhs, assumed, problem.bit_priors, self.sharpness))
+        assumed = noise * (1 + 2 * self.on_channel_error * channel_error(equations.value, s))
+        detector = self.detector
+        if problem.offsets is not None:
+            detector = Turned(detector, _data_rows(turns_of_X(problem.offsets, s), s))
+        rhs = _data_rows(equations.rhs, s)
+        return detector(Observation(matrix.blocks_last, rhs, assumed, problem.bit_priors, self.sharpness))
 
 
 def channel_error(X: Rows, s: System) -> Numbers:
@@ -85,10 +90,9 @@ class DenoisedSymbols:
         slots = s.T - s.pilot_rows
         variance = power(root_of(X, s.M_T)).sum(1, keepdim=True).flatten(2) / slots
         variance = torch.constant_pad_nd(variance.expand(-1, slots, -1), (0, 0, s.pilot_rows, s.M_T))
-        correction = correction_by(
-            self.net, "X", view.to_manual(X), view.to_manual(variance), context.problem.precision
-        )
-        return update.with_change(update.change + view.from_manual(correction))
+        means = view.to_manual(view.show(X))
+        correction = correction_by(self.net, "X", means, view.to_manual(variance), context.problem.precision)
+        return update.with_change(update.change + view.hide(view.from_manual(correction)))
 
 
 @dataclass(frozen=True)
@@ -148,11 +152,15 @@ class ChannelsSettled(NamedTuple):
         return context.unavoidable_error * (1 - rate).clamp_min(0.2) * (self.weight * tol)
 
 
-def first_symbols(options: Options, problem: Problem[Any], detector: Detector, at: Factors, noise: Numbers) -> Factors:
+def first_symbols(options: Options, problem: Problem[Any], detector: Detector, at: Factors) -> Factors:
     """The channels of `at`, which come from the known rows alone, with the posterior of the data given them."""
     s = problem.system
     X = torch.constant_pad_nd(problem.pilots, (0, 0, 0, s.T - s.pilot_rows + s.M_T))
     equations = equations_for("X", problem.fidelity, at._replace(X=X))
+    noise = problem.measured_noise
+    if noise is None:
+        errors = problem.fidelity.errors(at._replace(X=X))[:, : s.pilot_rows]
+        noise = energy(errors, 3) / max(errors[0].numel() - s.unknowns, errors[0].numel() / 4)
     posterior = _detection(options, detector, 0).posterior(equations, problem, noise)
     return at._replace(X=with_posterior(X, posterior))
 
@@ -161,15 +169,14 @@ def last_posterior(problem: Problem[Any], detector: Detector, at: Factors, noise
     """The posterior from which the likelihood ratios are read.
 
     The channels were fitted to these very symbols, and so favour them. A slot has drawn the fit towards itself by its
-    leverage h = |x|²·d/n, so h times its residual is added to its signal again. The channels' errors also count twice,
-    since d/n understates them where symbols are uncertain. Without both, bits with ratios beyond ±2 would be wrong
-    1.3 to 1.8 times as often as the ratios say, and a bit's prior ratio would come back in its extrinsic one.
+    leverage h = |x|²·d/n, so h times its residual is added to its signal again. Otherwise the ratios would be too sure,
+    and a bit's prior ratio would come back in its extrinsic one.
     """
     s, equations = problem.system, equations_for("X", problem.fidelity, at)
     slot_power = power(at.X).unflatten(2, (s.M_T, -1)).mean(2).tile(s.M_T)
     leverage = slot_power * channel_error(at.X, s).clamp_max(0.5).view(-1, 1, 1)
     equations = equations._replace(rhs=equations.rhs + leverage * equations.descent)
-    return Detection(detector, on_channel_error=2.0).posterior(equations, problem, noise)
+    return Detection(detector).posterior(equations, problem, noise)
 
 
 def data_aided_schedule(options: Options, problem: Problem[Any], detector: Detector) -> Schedule:
@@ -196,6 +203,11 @@ def data_aided_schedule(options: Options, problem: Problem[Any], detector: Detec
 def with_known_rows(factors: Factors, pilots: Pilots) -> Factors:
     """Set the known rows to the pilots. The alphabet fixes the scale of the other rows, so none is taken out."""
     return factors._replace(X=torch.cat([pilots, factors.X[:, pilots.shape[1] :]], dim=1))
+
+
+def _data_rows(rows: Rows, s: System) -> Tensor:
+    """As a detector takes them, (trials, M_T, slots, blocks)."""
+    return rows[:, s.pilot_rows : s.T].unflatten(2, (s.M_T, -1)).transpose(1, 2)
 
 
 def _detection(options: Options, detector: Detector, row: int) -> Detection:

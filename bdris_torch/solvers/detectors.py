@@ -91,7 +91,9 @@ def detector_for(kind: str, modulation: str, M_T: int, *, last: bool) -> Detecto
         )
     if kind == "exact" or (kind == "auto" and combinations <= (256 if last else 16)):
         return ExactSum(modulation)
-    return ExpectationPropagation(modulation, passes=6 if last else 1)
+    if last:
+        return ExpectationPropagation(modulation, passes=6, damping=0.25)
+    return ExpectationPropagation(modulation, passes=1, damping=0.4)
 
 
 @dataclass(frozen=True)
@@ -173,6 +175,27 @@ class ExpectationPropagation:
             belief.move(m, old, _Moments(mean, variance.minimum(1 / (cavity.precision.abs() + 0.1))), cavity)
         all_bits = torch.stack(bits, dim=1).view(trials, M_T, -1, 2, slots, blocks)
         return SymbolPosterior(belief.mean, belief.covariance.sum(3), all_bits)
+
+
+class Turned(NamedTuple):
+    """A detector for symbols x that frequency offsets have turned, so that x′ = x∘turns was sent. It returns those.
+
+    The turns give each slot a matrix of its own, so the inner detector sees every slot as a block.
+    """
+
+    inner: Detector
+    turns: Complex[Tensor, "trials M_T slots blocks"]
+
+    def __call__(self, seen: Observation) -> SymbolPosterior:
+        between = self.turns.unsqueeze(2) * conj(self.turns).unsqueeze(1)
+        matrix = (seen.matrix.unsqueeze(3) * between).flatten(3)
+        rhs = (seen.rhs * conj(self.turns)).flatten(2).unsqueeze(2)
+        priors = None if seen.priors is None else seen.priors.flatten(3).unsqueeze(3)
+        mean, covariance, bits = self.inner(seen._replace(matrix=matrix, rhs=rhs, priors=priors))
+        covariance = (covariance.reshape(between.shape) * conj(between)).sum(3)
+        return SymbolPosterior(
+            mean.reshape(seen.rhs.shape) * self.turns, covariance, bits.view(*bits.shape[:4], *seen.rhs.shape[2:])
+        )
 
 
 class _Belief:

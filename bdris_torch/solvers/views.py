@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import conj
+from bdris_torch.fidelity.block_link import turns_of_X
 from bdris_torch.fidelity.factors import by_frame, side_by_side
 from bdris_torch.fidelity.offsets import slot_turns
 from bdris_torch.fidelity.problem import Problem, Static
@@ -120,16 +121,17 @@ class ViewOfBlocks(NamedTuple):
 
     M_T: int
     K: int
+    turns: Tensor | None = None
     name: str = "X"
 
     def show(self, rows: Tensor) -> Tensor:
-        return rows
+        return rows if self.turns is None else rows * conj(self.turns)
 
     def hide(self, rows: Tensor) -> Tensor:
-        return rows
+        return rows if self.turns is None else rows * self.turns
 
     def adjoint(self, rows: Tensor) -> Tensor:
-        return rows
+        return self.show(rows)
 
     def to_manual(self, rows: Tensor) -> Tensor:
         return rows[:, : -self.M_T].unflatten(2, (self.M_T, -1, self.K)).permute(0, 3, 4, 1, 2)
@@ -151,9 +153,9 @@ def channel_view(name: str, problem: Problem) -> ChannelView:
 
 
 def symbol_view(problem: Problem) -> ViewOfX | ViewOfBlocks:
-    if problem.system.fresh_blocks:
-        return ViewOfBlocks(problem.system.M_T, problem.system.K)
     s = problem.system
+    if s.fresh_blocks:
+        return ViewOfBlocks(s.M_T, s.K, None if problem.offsets is None else turns_of_X(problem.offsets, s))
     if problem.offsets is None:
         return ViewOfX(s.M_T, s.fresh_frames)
     return ViewOfX(s.M_T, s.fresh_frames, slot_turns(problem.offsets, s.T).tile(s.streams // s.M_T))

@@ -8,12 +8,12 @@ receivers:
   - {name: perfect, label: perfect knowledge}
   - name: data_aided
     label: data-aided
-    K: [10, 16, 24, 40]
-    system: {fresh_symbols: block, modulation: [qpsk, 16qam, 64qam], pilot_rows: [2]}
+    K: [12, 16, 24, 40]
+    system: {fresh_symbols: block, modulation: [qpsk, 16qam, 64qam], pilot_rows: [2, 4]}
   - name: pilots_only
     label: known rows alone
-    K: [10, 16, 24, 40]
-    system: {fresh_symbols: block, modulation: [qpsk, 16qam, 64qam], pilot_rows: [2, 7]}
-  - {name: shared_pilots, label: pilots in every slot, K: [8, 10, 12, 16, 24, 40]}
-snr_db: [-10, 0, 10, 20]
+    K: [12, 16, 24, 40]
+    system: {fresh_symbols: block, modulation: [qpsk, 16qam, 64qam], pilot_rows: [2, 4]}
+  - {name: shared_pilots, label: pilots in every slot, K: [12, 16, 24, 40]}
+snr_db: [-5, 0, 10, 20]
 plot: {metrics: [net_rate]}

@@ -28,7 +28,8 @@ def error_db(estimate, batch):
 
 
 def bound_db(batch):
-    return db(bd.crb(batch.H, batch.G, batch.X, batch.design, batch.noise_var, pilot_rows=batch.X.shape[-2]))
+    link = {"pilot_rows": batch.X.shape[-2], "D": batch.D, "offsets": batch.offsets}
+    return db(bd.crb(batch.H, batch.G, batch.X, batch.design, batch.noise_var, **link))
 
 
 def bits_of(batch, modulation):
@@ -87,19 +88,58 @@ def test_many_users_come_within_a_decibel_of_the_bound(users, M_R, modulation, s
     assert error_db(receive(batch, modulation), batch) < bound_db(batch) + 1
 
 
-def test_the_bound_is_that_of_an_autograd_jacobian():
+@pytest.mark.parametrize("direct", [False, True])
+def test_the_bound_is_that_of_an_autograd_jacobian(direct):
     batch = draw(BLOCKS, "reciprocal", trials=1)
     H, G, design = batch.H[0], batch.G[0], batch.design
+    D = torch.zeros(BLOCKS.I, 1, BLOCKS.M_R, BLOCKS.M_T, dtype=H.dtype)
+    sizes = [x.numel() for x in (H, G, D)]
 
     def model(step):
-        h, g = H + step[: H.numel()].view(H.shape), G + step[H.numel() :].view(G.shape)
-        Y = torch.einsum("ra,kab,ibm,km,iktm->ikrt", h, design.scattering, g, design.W, batch.X[0])
+        h, g, d = (x + part.view(x.shape) for x, part in zip((H, G, D), step.split(sizes), strict=True))
+        channels = torch.einsum("ra,kab,ibm->ikrm", h, design.scattering, g) + direct * d
+        Y = torch.einsum("ikrm,km,iktm->ikrt", channels, design.W, batch.X[0])
         return torch.view_as_real(Y.flatten()), torch.view_as_real(bd.cascade(h, g, design).flatten())
 
-    pairs = torch.func.jacfwd(model)(torch.zeros(H.numel() + G.numel(), dtype=torch.float64))
+    pairs = torch.func.jacfwd(model)(torch.zeros(sum(sizes), dtype=torch.float64))
     J, C = (torch.complex(x[:, 0], x[:, 1]) for x in pairs)
     error = (C @ torch.linalg.pinv(J.mH @ J, rtol=1e-10, hermitian=True) @ C.mH).trace().real * batch.noise_var
-    assert bound_db(batch) == pytest.approx(db(error / bd.cascade(H, G, design).abs().square().sum()), abs=1e-6)
+    expected = db(error / bd.cascade(H, G, design).abs().square().sum())
+    assert bound_db(batch._replace(D=D[None, :, 0] if direct else None)) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("gain_db", "largest", "changes"),
+    [(20, None, {}), (None, 3, {"modulation": "16qam"}), (0, 3, {"pilot_rows": 2}), (0, 2, {"M_T": 4, "K": 96})],
+)
+def test_a_direct_path_and_offsets_are_estimated_with_the_channels(gain_db, largest, changes):
+    link = {
+        "direct_link": None if gain_db is None else bd.DirectLink(gain_db=gain_db, off_blocks=0),
+        "offsets": largest and bd.FrequencyOffsets(largest=largest),
+    }
+    batch = paper(18, 4, "random_fixed", link, **{"K": 48, "T": 8, "users": 2} | changes)
+    options = {"direct": gain_db is not None, "offsets": largest is not None}
+    estimate = receive(batch, changes.get("modulation", "qpsk"), **options)
+    assert error_db(estimate, batch) < bound_db(batch) + 0.7
+    assert not estimate.bad_fit.any()
+    assert (estimate.X - batch.X).abs().square().mean() < 0.005
+    if gain_db is not None:
+        assert db((estimate.D - batch.D).abs().square() / batch.D.abs().square().mean()) < -35 - gain_db
+    if largest:
+        assert (estimate.offsets - batch.offsets).abs().max() * batch.design.K * 8 < 0.03
+    with pytest.warns(bd.BdrisWarning):
+        assert receive(batch, changes.get("modulation", "qpsk"), max_sweeps=5).bad_fit.any()
+
+
+def test_offsets_leave_the_ratios_calibrated_and_survive_a_second_call():
+    batch = paper(4, 8, "random_fixed", {"offsets": bd.FrequencyOffsets(largest=3)}, K=40, users=2)
+    first = receive(batch, offsets=True)
+    second = receive(
+        batch, offsets=True, initial=first, prior_llr=torch.zeros_like(first.llr), layers=1, start_layers=0
+    )
+    assert error_db(second, batch) == pytest.approx(error_db(first, batch), abs=0.1)
+    wrong = (second.llr < 0) != bits_of(batch, "qpsk")
+    assert 0.9 < wrong.sum() / torch.sigmoid(-second.llr.abs()).sum() < 1.1
 
 
 def test_a_layer_is_a_step_of_expectation_maximisation_written_out():

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import bdris_torch as bd
-from bdris_torch.solvers.detectors import ExactSum, ExpectationPropagation, Observation
+from bdris_torch.solvers.detectors import ExactSum, ExpectationPropagation, Observation, Turned
 from tests.literal import normal
 
 
@@ -51,6 +51,16 @@ def test_the_exact_sum_is_the_literal_one(modulation, M_T, priors):
         (found.mean, found.covariance, found.ratios()), literal(modulation, links, y, seen), strict=True
     ):
         np.testing.assert_allclose(ours[0], theirs, atol=1e-8)
+
+
+def test_turned_symbols_are_detected_as_on_a_channel_that_turns():
+    links, y, _, seen = slots("qpsk", 2, 2, 0.5, count=1, priors=True)
+    turns = np.exp(1j * np.array([[0.3, 2.0], [-1.0, 0.1]]))  # of each block and stream
+    found = Turned(ExactSum("qpsk"), torch.tensor(turns.T)[None, :, None])(seen)
+    mean, covariance, ratios = literal("qpsk", links * turns[..., None], y, seen)
+    np.testing.assert_allclose(found.mean[0], mean * turns.T[:, None], atol=1e-8)
+    np.testing.assert_allclose(found.covariance[0], covariance * turns.T.conj()[:, None] * turns.T, atol=1e-8)
+    np.testing.assert_allclose(found.ratios()[0], ratios, atol=1e-8)
 
 
 @pytest.mark.parametrize("modulation", ["64qam", "16qam-3gpp", "8psk"])

@@ -106,6 +106,9 @@ FIXED_DEPTH = {
         lambda: bd.DataAided(modulation="4qam", layers=1, start_layers=0, detector="ep", learn=["step", "sharpness"]),
         {"system": replace(BLOCKS, modulation="4qam")},
     ),
+    "data aided, any link": Case(
+        lambda: bd.DataAided(modulation="qpsk", layers=1, start_layers=1, direct=True, offsets=True), {"system": BLOCKS}
+    ),
     "an own network": Case(lambda: bd.Tucker(layers=2, priors={"G": Shrink()})),
 }
 
