@@ -99,7 +99,8 @@ def identify(
     With `direct` or `offsets`, those must be determined too.
     """
     if system.fresh_blocks:  # whose receiver starts from the known rows
-        verdict = identify(model, replace(system, T=system.pilot_rows, fresh_symbols=False), design, channel, pilots)
+        known_rows = replace(system, T=system.pilot_rows, fresh_symbols=False)
+        verdict = identify(model, known_rows, design, channel, pilots, direct=direct, offsets=offsets)
         return verdict._replace(reason=f"with the known rows alone, {verdict.reason}")
     design, pilots = _one_of(design), known_symbols(system) if pilots is None else pilots
     verdict = _identify_fit(model, system, design, channel, pilots)

@@ -6,6 +6,7 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from bdris_torch.algebra import conj, gram
+from bdris_torch.shapes import FactorG
 from bdris_torch.system.structure import between_groups, diagonal_blocks
 
 Vectors = Complex[Tensor, "trials count N"]
@@ -52,7 +53,7 @@ class Matrices(NamedTuple):
         grams = gram(self.after(A).transpose(1, 2))
         return (weights @ grams.flatten(2)).unflatten(2, grams.shape[2:])
 
-    def links(self, A: Vectors, G: Vectors) -> Links:
+    def links(self, A: Vectors, G: FactorG) -> Links:
         """A·Θ[k]·g for each column g of each frame's G, which is given as a solver holds it."""
         return (self.before(G.reshape(len(G), -1, A.shape[2])) @ A.mT.unsqueeze(1)).mT.contiguous()
 
@@ -94,7 +95,7 @@ class Rotations(NamedTuple):
         summed = weights @ outer_products.squeeze(0)
         return summed.unflatten(2, (A.shape[2], -1)) * gram(A).unsqueeze(1)
 
-    def links(self, A: Vectors, G: Vectors) -> Links:
+    def links(self, A: Vectors, G: FactorG) -> Links:
         trials, M_R, N = A.shape
         cascade = G.reshape(trials, -1, 1, N) * A.unsqueeze(1)
         return (cascade.flatten(1, 2) @ self.P.squeeze(0).mT).unflatten(1, (-1, M_R))
@@ -125,7 +126,7 @@ class Recoded(NamedTuple):
     def summed_grams(self, A: Vectors, weights: Weighting) -> Grams:
         return self.surface.summed_grams(A, weights)
 
-    def links(self, A: Vectors, G: Vectors) -> Links:
+    def links(self, A: Vectors, G: FactorG) -> Links:
         return self.surface.links(A, G)
 
     def summed(self, weights: Tensor) -> Tensor:

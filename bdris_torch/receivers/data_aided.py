@@ -172,7 +172,7 @@ class DataAided(OnAnyLink, Unfoldable):
         priors = {place: row[0] for place, row in by_layer(self.priors).items() if isinstance(row[0], Prior)}
         layers = None if self.layers is None else self.start_layers
         # Kept from torch, which would list its priors a second time among this receiver's parameters.
-        vars(self)["_first_receiver"] = Tucker(layers=layers, priors=priors, ridge=1, tol=1e-4, max_sweeps=30)
+        vars(self)["_first_receiver"] = Tucker(layers=layers, priors=priors, ridge=1, tol=1e-5, max_sweeps=100)
 
     def _sizes(self, call: Call) -> Sizes:
         s = super()._sizes(call)
