@@ -64,6 +64,9 @@ def _of_the_detector(estimate: Detected, modulation: str, pilot_rows: int) -> Te
             "Give DataAided and llr the same modulation."
         )
     _warn_of(estimate, None)
+    if estimate.ill_posed is not None and readable(estimate.ill_posed) and (count := int(estimate.ill_posed.sum())):
+        message = f"The likelihood ratios of {count} trial(s) may be too sure; `ill_posed` marks them."
+        warnings.warn(message, TrialWarning, stacklevel=3)
     return estimate.llr
 
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from bdris_torch.algebra import as_complex, energy, is_real
 from bdris_torch.analysis.misfit import beyond_range
+from bdris_torch.analysis.weak_start import has_weak_start
 from bdris_torch.errors import BdrisError, IdentifiabilityWarning, require_count, unknown
 from bdris_torch.fidelity.factors import Factors
 from bdris_torch.fidelity.inputs import Sizes, per_trial
@@ -51,7 +52,8 @@ class DataAided(OnAnyLink, Unfoldable):
     It starts from `Tucker(ridge=1)` on the known rows alone. Then it runs TUCKER's sweep with a detector as the update
     of X, so that each data symbol serves as a pilot as far as it is certain. The estimate's X, (..., I, K, T, M_T),
     holds the symbols' posterior means, and `llr` gives the likelihood ratios of their bits. `bad_fit` also marks a
-    trial that has locked onto wrong symbols, which shows in known rows that fit worse than the data.
+    trial that has locked onto wrong symbols, which shows in known rows that fit worse than the data. `ill_posed`
+    marks one whose known rows leave its channels open, and whose data have not settled them.
 
     >>> import bdris_torch as bd
     >>> system = bd.System(T=14, modulation="qpsk", fresh_symbols="block")
@@ -264,7 +266,13 @@ class DataAided(OnAnyLink, Unfoldable):
         return given_or(fit.factors._replace(X=problem.pilots), given, problem), offsets
 
     def _flagged(self, estimate: Estimate, trials: Trials) -> Estimate:
-        return replace(estimate, ill_posed=beyond_range(estimate, trials.prepared.design, trials.system))
+        assert isinstance(estimate, Detected)
+        design, s = trials.prepared.design, trials.system
+        assert isinstance(s, Sizes)
+        ill_posed = beyond_range(estimate, design, s)
+        if not self._has_built_in_prior():
+            ill_posed = ill_posed | has_weak_start(estimate, design, of_known_rows(design, s))
+        return replace(estimate, ill_posed=ill_posed)
 
 
 def too_few_blocks(s: System) -> str:

@@ -58,6 +58,17 @@ def test_a_receiver_that_does_not_suit_the_signal_is_refused(receiver, changes, 
         rows_of([receiver], replace(LINK, system=replace(SYSTEM, **changes), design="random"))
 
 
+def test_the_rivals_estimate_the_direct_path_and_the_offsets_that_the_link_has():
+    parts = {"direct_link": bd.DirectLink(gain_db=0, off_blocks=0), "offsets": bd.FrequencyOffsets(largest=1)}
+    link = replace(LINK, system=replace(SYSTEM, K=24), design="random_fixed", snr_db=20, **parts)
+    rows = rows_of([{"name": "data_aided", "direct": True, "offsets": True}, "known_rows", "known_symbols", "zf"], link)
+    aided, alone, bound = (rows[name]["nmse_cascade_db"] for name in ("data_aided", "known_rows", "known_symbols"))
+    assert abs(aided - bound) < 0.7
+    assert 6 < alone - aided < 11
+    assert rows["data_aided"]["nmse_direct_db"] < -30
+    assert max(row.get("ser", 0) for row in rows.values()) < 0.01
+
+
 def test_the_net_rate_credits_the_data_and_a_setting_lasts_its_slots():
     link = replace(LINK, system=replace(SYSTEM, fresh_symbols=False), design="reciprocal", snr_db=40)
     aided = {"name": "data_aided", "system": {"fresh_symbols": "block"}}

@@ -220,6 +220,17 @@ def test_sound_trials_of_low_rank_are_not_flagged():
     assert not receive(batch).bad_fit.any()
 
 
+def test_trials_that_a_line_of_sight_leaves_open_are_flagged():
+    batch = paper(20, 8, "chirp", {"channel": bd.Rician(k_factor_db=20)}, K=16, modulation="16qam")
+    with pytest.warns(bd.BdrisWarning):
+        estimate = receive(batch, "16qam", max_sweeps=30)
+    lost = bd.cascade_nmse(estimate, batch, batch.design) > 0.02
+    assert (lost & ~estimate.bad_fit).any()
+    assert (estimate.bad_fit | estimate.ill_posed)[lost].all()
+    sound = receive(paper(10, 30, "chirp", K=16))
+    assert not (sound.bad_fit | sound.ill_posed).any()
+
+
 def test_a_wrong_alphabet_or_design_is_flagged():
     batch = paper(20, 2, modulation="16qam")
     for wrong, modulation in ((batch, "qpsk"), (batch._replace(design=paper(design="chirp").design), "16qam")):

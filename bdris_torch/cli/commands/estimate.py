@@ -157,7 +157,7 @@ def _judged(result: Estimate, Y: Tensor, capture: Capture, s: System) -> Estimat
     design, nothing = capture.design, torch.zeros_like(result.failed)
     result = replace(result, rescued=nothing if result.rescued is None else result.rescued)
     if s.fresh_blocks:  # which have no bound at unknown symbols
-        return replace(result, bad_fit=bad, ill_posed=nothing)
+        return replace(result, bad_fit=bad, ill_posed=nothing if result.ill_posed is None else result.ill_posed)
     return replace(
         result,
         bad_fit=bad | has_swapped_axes(Y, result, s),
