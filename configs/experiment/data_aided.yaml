@@ -1,6 +1,6 @@
 # @package _global_
 # Four layers of the data-aided receiver, trained together with the design.
-system: {T: 14, modulation: qpsk, fresh_symbols: block}
+system: {K: 32, T: 14, modulation: qpsk, fresh_symbols: block}
 design: dft
 receiver: {name: data_aided, layers: 4}
 train: {snr_db: [-2, 6], steps: 400, batch_size: 32, design_lr: 0.01, validation_trials: 256}

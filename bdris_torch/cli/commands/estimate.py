@@ -23,7 +23,6 @@ from bdris_torch.experiments.names import build_receiver
 from bdris_torch.experiments.remedies import simplest_fit
 from bdris_torch.experiments.settings import given
 from bdris_torch.experiments.unknowns import WORDS, estimated_by
-from bdris_torch.fidelity.block_symbols import BlockSymbolSizes
 from bdris_torch.fidelity.inputs import sizes_of
 from bdris_torch.files.arrays import is_mat
 from bdris_torch.files.atomic import check_writable
@@ -31,6 +30,7 @@ from bdris_torch.files.captures import Capture, read_capture, write_estimate
 from bdris_torch.files.layout import Reading
 from bdris_torch.files.models import read_model, require_alphabet
 from bdris_torch.receivers.base import Receiver
+from bdris_torch.receivers.block_boundary import block_symbol_sizes
 from bdris_torch.receivers.estimate import Detected, Estimate
 from bdris_torch.receivers.names import depth, is_data_aided, receivers, structure
 from bdris_torch.system.design import Design, Scattering
@@ -127,7 +127,7 @@ def _sizes(receiver: nn.Module, Y: Tensor, capture: Capture) -> System:
         )
     if capture.design.fresh_symbols:
         raise BdrisError("The capture says that all blocks of a frame carry the same symbols. Use tucker.")
-    return BlockSymbolSizes.of(capture.design, M_R=s.M_R, I=s.I, T=s.T, pilot_rows=s.pilot_rows)
+    return block_symbol_sizes(capture.design, s)
 
 
 def _require_identifiable(receiver: nn.Module, system: System, capture: Capture, force: bool) -> None:
