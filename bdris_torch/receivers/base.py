@@ -74,6 +74,7 @@ class Receiver(nn.Module):
         self, Y: Any, design: Design, pilots: Any, noise_var: Any, initial: Any, **side_information: Any
     ) -> Estimate:
         """Check, solve at unit scale, restart the trials that need it, and diagnose the result."""
+        design = self._as_fitted(design)
         call = Call(as_complex(Y, "Y"), design, pilots, noise_var, as_triple(initial), **side_information)
         call = call._replace(initial_offsets=getattr(initial, "offsets", None))
         system = self._sizes(call)
@@ -91,6 +92,10 @@ class Receiver(nn.Module):
                 if self.checks:
                     warn(self._diagnostics(estimate, trials, call))
         return _as_the_caller_expects(estimate, call.Y)
+
+    def _as_fitted(self, design: Design) -> Design:
+        """The design in the form in which this receiver fits it."""
+        return design
 
     def _sizes(self, call: Call) -> System:
         return sizes_of(call.Y, call.design, call.pilots)
@@ -175,10 +180,10 @@ class OnAnyLink(Iterative):
     direct: bool = False
     offsets: bool = False
 
-    def _receive(self, Y: Any, design: Design, *others: Any, **side_information: Any) -> Estimate:
+    def _as_fitted(self, design: Design) -> Design:
         if (self.direct or self.offsets) and isinstance(design, Design) and design.cal_blocks:
-            design = as_scattering(design)  # both are shared by the two kinds of block, so those are fitted as one
-        return super()._receive(Y, design, *others, **side_information)
+            return as_scattering(design)  # both are shared by the two kinds of block, so those are fitted as one
+        return design
 
     def _sizes(self, call: Call) -> Sizes:
         return sizes_of(call.Y, call.design, call.pilots, direct=bool(self.direct), offsets=bool(self.offsets))

@@ -242,8 +242,8 @@ class DataAided(OnAnyLink, Unfoldable):
             solution = self._loop.run(solver, problem, first_symbols(options, problem, detector, channels))
             return solution._replace(problem=problem)
         start = first_symbols(options, turned(problem, offsets), detector, channels)
-        solution, state = self._loop.run_with_state(WithBlockOffsets(solver, offsets), problem, start)
-        return solution._replace(problem=turned(problem, state.offsets.nan_to_num(0, 0, 0)))
+        solution = self._loop.run(WithBlockOffsets(solver, offsets), problem, start)
+        return solution._replace(problem=turned(problem, solution.state.offsets.nan_to_num(0, 0, 0)))
 
     def _start(self, known: Sizes, problem: Problem[Any], given: GivenStart | None) -> tuple[Factors, Tensor | None]:
         """The channels and any offsets: the caller's where those are usable, and else those of the known rows."""

@@ -54,8 +54,8 @@ def run_on_link(
     """`loop.run`, with steps on the offsets if they are unknown. The solution then has the problem that they give."""
     if not isinstance(problem.fidelity, UnknownOffsets):
         return loop.run(solver, problem, start, budget)
-    solution, state = loop.run_with_state(WithOffsets(solver, first_offsets(problem, given)), problem, start, budget)
-    return solution._replace(problem=turned(problem, state.offsets.nan_to_num(0, 0, 0)))
+    solution = loop.run(WithOffsets(solver, first_offsets(problem, given)), problem, start, budget)
+    return solution._replace(problem=turned(problem, solution.state.offsets.nan_to_num(0, 0, 0)))
 
 
 def first_offsets(problem: Problem[Any], given: GivenStart | None) -> Offsets:

@@ -44,6 +44,7 @@ class Solution(NamedTuple):
     """A solver's answer to a `Problem`.
 
     Attributes:
+        state: the solver's last one, which may hold more than the factors.
         reference: the gain that the alphabet took out of each stream, if it was used.
         freedom: the share of the unknowns that priors left free to follow the noise, if there are priors.
         known_residual: if the sweeps gave one. It holds only while its factors are the very ones of this solution.
@@ -54,6 +55,7 @@ class Solution(NamedTuple):
     iterations: Counts
     converged: Flags
     failed: Flags
+    state: Any = None
     reference: Tensor | None = None
     freedom: Numbers | None = None
     known_residual: KnownResidual | None = None
@@ -102,12 +104,6 @@ class Loop:
         self, solver: Solver, problem: Problem[Any], at: Factors, budget: Budget = UNLIMITED, first: int = 0
     ) -> Solution:
         """Sweep from the factors `at`, numbering the sweeps from `first`."""
-        return self.run_with_state(solver, problem, at, budget, first)[0]
-
-    def run_with_state(
-        self, solver: Solver, problem: Problem[Any], at: Factors, budget: Budget = UNLIMITED, first: int = 0
-    ) -> tuple[Solution, Any]:
-        """As `run`, and also return the solver's last state."""
         problem, state = solver.start(problem, at)
         nothing = torch.zeros_like(problem.usable)
         # The start counts as a decrease of ‖Y‖², against which the first sweep's rate is taken.
@@ -118,9 +114,8 @@ class Loop:
             progress = self._unroll(solver, problem, progress, range(first, first + self.layers))
         factors = solver.finish(problem, progress.state)
         known = None if progress.residual is None else KnownResidual(factors, progress.residual)
-        return Solution(
-            factors, progress.iterations, progress.converged, ~progress.ok, known_residual=known
-        ), progress.state
+        failed = ~progress.ok
+        return Solution(factors, progress.iterations, progress.converged, failed, progress.state, known_residual=known)
 
     def _unroll(self, solver: Solver, problem: Problem[Any], progress: Progress, layers: range) -> Progress:
         """A fixed number of sweeps. Only the last two are judged, which is enough to tell `converged`."""

@@ -83,7 +83,7 @@ def more_probable(
         penalty = gaussian_penalty(for_H, "H", A, problem, noise) + gaussian_penalty(for_G, "G", G, problem, noise)
         costs.append(residual + penalty)
     first_is_better = (costs[0] <= costs[1]) | second.failed
-    best = where(first_is_better, first._replace(problem=None), second)
+    best = where(first_is_better, first._replace(state=None, problem=None), second)
     return best._replace(iterations=first.iterations + second.iterations, problem=first.problem)
 
 
