@@ -43,11 +43,12 @@ nav:
       - performance.md
   - Reference:
       - glossary.md
-      - reference/python.md
       - reference/settings.md
       - configuration.md
       - file-formats.md
       - architecture.md
+  - Python reference:  # docs/_hooks/reference.py adds a page for each group of names
+      - All names: reference/python.md
 
 theme:
   name: material
@@ -76,7 +77,7 @@ plugins:
               - "!^(STACKS|coupling_for|told|whole|learn_from|posterior|across_surface|check|distribution|sample|side|strongest|\
                 root|left_root|floor|logits|moments|shrinkage|freedom|reference|needs_receiver|loss_name|parameter_groups|\
                 require_fit|added|draws_users|covariance_root|antennas_of_user|shape_of_draw)$"
-            heading_level: 3
+            heading_level: 2
             line_length: 90
             members_order: source
             merge_init_into_class: true
