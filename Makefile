@@ -25,7 +25,7 @@ docs: $(READY)  ## The manual, in site/. A broken link, equation or docstring st
 floors: .venv-floors/.installed  ## The tests, with the oldest dependencies allowed. Not in CI: it downloads 5 GB
 	.venv-floors/bin/pytest -q -n 2 --dist worksteal
 
-paper: $(READY)  ## Every figure of the paper
+paper: $(READY)  ## Our own simulations of the experiments that the paper describes
 	$(BIN)/bdris paper
 
 benchmark: $(READY)  ## Speed against the plain NumPy baseline

@@ -48,7 +48,7 @@ nav:
       - file-formats.md
       - architecture.md
   - Python reference:  # docs/_hooks/reference.py adds a page for each group of names
-      - All names: reference/python.md
+      - reference/python.md
 
 theme:
   name: material

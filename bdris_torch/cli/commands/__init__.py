@@ -55,7 +55,9 @@ COMMANDS = {
     "report": Command(
         "Merge runs, seeds and shards into one table and figures", "runs=outputs/sweep", ("report",), settings.Report
     ),
-    "paper": Command("Make every figure of the paper", "output_dir=figures", ("paper",), settings.Paper),
+    "paper": Command(
+        "Simulate the experiments that the paper describes", "output_dir=figures", ("paper",), settings.Paper
+    ),
 }
 
 

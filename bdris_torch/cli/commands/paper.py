@@ -1,4 +1,4 @@
-"""`bdris paper`: run the experiment of each of the paper's figures."""
+"""`bdris paper`: simulate each experiment that the paper's text describes, and draw our own figure of it."""
 
 import shutil
 from pathlib import Path
