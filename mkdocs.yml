@@ -39,6 +39,8 @@ nav:
       - learning.md
       - priors.md
       - beyond-the-paper.md
+      - soft-output.md
+      - impairments.md
       - paper.md
       - performance.md
   - Reference:
