@@ -28,6 +28,7 @@ def rate(
     water_filling: bool = False,
     D: Tensor | None = None,
     users: int = 1,
+    band: bool = False,
 ) -> Tensor:
     """log₂ det(I + EᴴE / noise_var) in bits per slot, for E = H·scattering·G + D.
 
@@ -42,12 +43,18 @@ def rate(
             antenna sends its own stream at unit power.
         D: the same frame's direct path, (..., M_R, M_T), if there is one.
         users: how many share the M_T antennas. They cannot precode jointly, so it matters only to `water_filling`.
+        band: the last leading axis of H, G and D holds the subcarriers of one trial, and the result is their mean
+            rate. `scattering` has no such axis, unless the surface responds to each frequency with another matrix.
+            Water-filling shares out the power within each subcarrier.
     """
+    if band:
+        scattering = _on_each_subcarrier(scattering, _of_band(H))
     E = _link(H, G, scattering, noise_var, D)
     require_users(E.shape[-1], users)
     if water_filling:
         E = E @ _precoder(E, users)
-    return _rate(E)[0]
+    rates = _rate(E)[0]
+    return rates.mean(-1) if band else rates
 
 
 def precoder(
@@ -77,6 +84,7 @@ def steer(
     water_filling: bool = False,
     D: Tensor | None = None,
     users: int = 1,
+    band: bool = False,
 ) -> Tensor:
     """A scattering matrix (..., N, N), unitary in each group, that locally maximises `rate` for H, G and D.
 
@@ -92,12 +100,18 @@ def steer(
         water_filling: maximise the rate with a `precoder`, in place of that with equal power.
         D: the same frame's direct path, (..., M_R, M_T), if there is one.
         users: how many share the M_T antennas, as in `rate`.
+        band: the last leading axis holds the subcarriers of one trial, which get one matrix for their mean rate. The
+            surface is taken to respond alike at all of them. One whose channels are zero does not count.
     """
     H, G = _one_frame(H, G)
     leading, N = H.shape[:-2], H.shape[-1]
     require_groups(N, groups)
     require_users(G.shape[-1], users)
     objective = _Objective(*_at_unit_noise(H, G, D, noise_var), groups, reciprocal, users if water_filling else None)
+    if band:
+        is_used = _of_band(H).bool().any((-2, -1)) & G.bool().any((-2, -1))
+        objective = objective._replace(used=is_used.reshape(-1, leading[-1]))
+        leading = leading[:-1]
 
     # Gradient ascent on the unitary matrices. Each trial has a step length, which grows while the rate does.
     blocks = _start(objective)
@@ -119,6 +133,7 @@ class _Objective(NamedTuple):
 
     Attributes:
         precoding_users: how many users water-fill, or None for equal power.
+        used: for a band, which subcarriers count, (trials, F). H, G and D then have trials·F matrices.
     """
 
     H: Tensor
@@ -127,8 +142,22 @@ class _Objective(NamedTuple):
     groups: int
     reciprocal: bool
     precoding_users: int | None
+    used: Tensor | None = None
+
+    @property
+    def trials(self) -> int:
+        return len(self.G) if self.used is None else len(self.used)
 
     def __call__(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
+        """The rate and its gradient. Those of a band are the sums over its subcarriers."""
+        if self.used is None:
+            return self._of_each(blocks)
+        value, slope = self._of_each(blocks.repeat_interleave(self.used.shape[1], 0))
+        value = value.view(self.used.shape).where(self.used, 0)
+        slope = slope.unflatten(0, self.used.shape).where(self.used[:, :, None, None, None], 0)
+        return value.sum(1), slope.sum(1)
+
+    def _of_each(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
         """The rate, and its gradient: each group's block of Hᴴ·E·(I + EᴴE)⁻¹·Gᴴ."""
         G = self.G.unflatten(1, (self.groups, -1))
         E = self.H @ (blocks @ G).flatten(1, 2)
@@ -154,7 +183,7 @@ def _start(objective: _Objective) -> Tensor:
     The gradient is taken at the identity. With a direct path it is also taken at zero, where it turns the reflected
     signal into phase with the direct one, and the better of the two starts is kept.
     """
-    trials, N, _ = objective.G.shape
+    trials, N = objective.trials, objective.G.shape[1]
     identity = torch.eye(N // objective.groups, dtype=objective.G.dtype, device=objective.G.device)
     identity = identity.expand(trials, objective.groups, -1, -1)
 
@@ -199,6 +228,27 @@ def _one_frame(H: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
             f"H is {tuple(H.shape)} and G is {tuple(G.shape)}; give (..., M_R, N) and one frame's (..., N, M_T)."
         )
     return H, G.to(H)
+
+
+def _of_band(H: Tensor) -> Tensor:
+    H = as_complex(H, "H")
+    if H.ndim < 3:
+        raise BdrisError(f"H is {tuple(H.shape)}, which has no axis of subcarriers. Give (..., F, M_R, N).")
+    return H
+
+
+def _on_each_subcarrier(scattering: Tensor, H: Tensor) -> Tensor:
+    """The matrices with an axis for the subcarriers. The number of axes tells whether they have one already."""
+    scattering = as_complex(scattering, "scattering")
+    leading, trials = scattering.shape[:-2], H.shape[:-3]
+    if len(leading) > len(trials):
+        return scattering
+    if leading and leading not in (trials, (1,) * len(trials)):
+        raise BdrisError(
+            f"scattering is {tuple(scattering.shape)}, but the trials are {tuple(trials)}. Give one matrix for each "
+            f"trial, or one for each subcarrier of each, with as many axes as H, which is {tuple(H.shape)}."
+        )
+    return scattering.unsqueeze(-3)
 
 
 def _direct_path(D: Tensor, H: Tensor, G: Tensor) -> Tensor:

@@ -96,8 +96,9 @@ def identify(
 
     The Jacobian is taken at the pilots, generic data and at draws of `channel`, in double precision. The ordinary
     blocks must suffice alone, because the receivers first fit them; any calibration blocks must then fix the scales.
-    With `direct` or `offsets`, those must be determined too.
+    With `direct` or `offsets`, those must be determined too. Each subcarrier must be determined alone.
     """
+    system = system.narrowband
     if system.fresh_blocks:  # whose receiver starts from the known rows
         known_rows = replace(system, T=system.pilot_rows, fresh_symbols=False)
         verdict = identify(model, known_rows, design, channel, pilots, direct=direct, offsets=offsets)
@@ -194,7 +195,7 @@ def _identify_link(
 def identify_scales(system: System, design: Design, channel: Channel | None = None) -> Verdict:
     """Whether a design's calibration blocks determine the ratio of scales between all neighbouring elements."""
     random, design = Random("identify", dtype=torch.complex128), _one_of(design)
-    H, G = (x.to(design.S) for x in (channel or Rayleigh())(system, 1, random))
+    H, G = (x.to(design.S) for x in (channel or Rayleigh())(system.narrowband, 1, random))
     at = _factors(H, G, random.normal(1, system.T, system.M_T * (system.I if design.fresh_symbols else 1)), design)
     fit = silent_fidelity(design, at)
     assert isinstance(fit, Calibrated)

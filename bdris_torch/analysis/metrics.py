@@ -35,23 +35,31 @@ def nmse(estimate: Tensor, truth: Tensor, axes: int) -> Tensor:
     return energy(estimate - truth, axes) / energy(truth, axes)
 
 
-def cascade_nmse(estimate: HasChannels, truth: HasChannels, S: Tensor | Design, *, users: int | None = None) -> Tensor:
+def cascade_nmse(
+    estimate: HasChannels, truth: HasChannels, S: Tensor | Design, *, users: int | None = None, band: bool | None = None
+) -> Tensor:
     """The headline metric: NMSE of (H·S)[r,n]·G[i,n,m]. The data determine it, so it needs no alignment.
 
     S is the design's static matrix, (N, N) or one for each trial, or the design. A symmetric design has Sᵀ·G for G,
     so give it whole unless the truth is a `Batch`.
 
     Given `users`, the result has a last axis with each user's NMSE, which is relative to that user's own channel.
+
+    With `band`, the last leading axis holds the subcarriers of one trial, whose errors and energies are summed. That
+    is the default for a `Batch` with subcarriers, and `band=False` then gives the NMSE of each subcarrier.
     """
     ours, true = _comparable(estimate, truth)
     static = _Static.of(S, truth, ours.H)
-    return composite_nmse(static.absorbed(ours), static.absorbed(true), groups=true.H.shape[-1], users=users)
+    N, band = true.H.shape[-1], _is_band(truth, band)
+    return composite_nmse(static.absorbed(ours), static.absorbed(true), groups=N, users=users, band=band)
 
 
-def composite_nmse(estimate: HasChannels, truth: HasChannels, groups: int, *, users: int | None = None) -> Tensor:
+def composite_nmse(
+    estimate: HasChannels, truth: HasChannels, groups: int, *, users: int | None = None, band: bool | None = None
+) -> Tensor:
     """NMSE of G_qᵀ ⊗ H_q over all groups and frames, with no alignment. Under S·diag(p) it needs calibration.
 
-    Given `users`, the result has a last axis with each user's NMSE.
+    Given `users`, the result has a last axis with each user's NMSE. `band` is as in `cascade_nmse`.
     """
     require_groups(truth.H.shape[-1], groups)
     ours, true = _comparable(estimate, truth)
@@ -71,7 +79,13 @@ def composite_nmse(estimate: HasChannels, truth: HasChannels, groups: int, *, us
     along = (conj(true_h) * h).sum(-1, keepdim=True) / positive(energy(true_h)).unsqueeze(-1)
     across = h - along * true_h
     error = energy(true_h) * energy(along * g - true_g) + energy(across) * energy(g)
-    return error.sum(-1) / (energy(true_h) * energy(true_g)).sum(-1)
+    error, true_energy = error.sum(-1), (energy(true_h) * energy(true_g)).sum(-1)
+    if not _is_band(truth, band):
+        return error / true_energy
+
+    axis = -1 if users is None else -2
+    weight = (h_scale.double() * g_scale.double())[..., 0, 0] ** -2  # back to the scale that the subcarriers share
+    return ((error * weight).sum(axis) / (true_energy * weight).sum(axis)).to(error.dtype)
 
 
 def align(estimate: HasChannels, truth: HasChannels, S: Tensor | Design) -> Channels:
@@ -101,8 +115,8 @@ def symbol_errors(
 ) -> tuple[Tensor, Tensor]:
     """Wrong symbols and wrong bits after nearest-symbol decisions, the known rows left out.
 
-    There is one count for each matrix (T, M_T), so fresh symbols give one for each frame or for each block. Given
-    `users`, the counts have a last axis with each user's.
+    There is one count for each matrix (T, M_T), so fresh symbols give one for each frame or for each block, and
+    subcarriers one for each of them. Given `users`, the counts have a last axis with each user's.
     """
     alphabet = Constellation(modulation)
     X = as_complex(X, "X")
@@ -123,6 +137,14 @@ def symbol_errors(
     if users is not None:
         differences = by_user(differences, users).transpose(-3, -2)
     return (differences != 0).sum((-2, -1)), alphabet.to_bits(differences).sum((-3, -2, -1))
+
+
+def _is_band(truth: HasChannels, band: bool | None) -> bool:
+    if band is None:
+        return getattr(truth, "frequencies", None) is not None
+    if band and truth.H.ndim < 3:
+        raise BdrisError(f"H is {tuple(truth.H.shape)}, which has no axis of subcarriers. Give (..., F, M_R, N).")
+    return band
 
 
 def _comparable(estimate: HasChannels, truth: HasChannels) -> tuple[Channels, Channels]:

@@ -13,6 +13,10 @@ def describe(simulator: Simulator) -> dict[str, Any]:
     channel, direct = simulator.channel, simulator.direct_link
     name = getattr(channel, "__name__", type(channel).__name__).lower()
     options = {"users": channel.users or "all"} if isinstance(channel, Bank) else _plain(channel)
+    of_direct = _plain(direct) if direct else {"gain_db": None}
+    if simulator.system.subcarriers is None:  # on which delays change nothing
+        options.pop("delay_spread_s", None)
+        of_direct.pop("delay_spread_s", None)
     return {
         "system": _plain(simulator.system),
         "design": simulator.design if isinstance(simulator.design, str) else "own",
@@ -23,7 +27,7 @@ def describe(simulator: Simulator) -> dict[str, Any]:
         "channel": {"name": name, "file": None, **options},
         "impairments": _plain(simulator.impairments),
         "hardware": simulator.hardware and "own",
-        "direct_link": _plain(direct) if direct else {"gain_db": None},
+        "direct_link": of_direct,
         "offsets": _offsets(simulator.offsets),
         "user_gains_db": simulator.user_gains_db and list(simulator.user_gains_db),
         "seed": int(simulator.seed),

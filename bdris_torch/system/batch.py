@@ -9,9 +9,10 @@ from torch import Tensor
 from bdris_torch.system.conversion import converted
 from bdris_torch.system.design import Design, map_stacks
 
-EXTRAS = ("D", "offsets")
-"""The truth that only some links have. It is read by name, and is not among the seven fields that unpack."""
-REAL = ("noise_var", "offsets")
+EXTRAS = ("D", "offsets", "frequencies")
+"""What only some links have. It is read by name, and is not among the seven fields that unpack."""
+REAL = ("noise_var", "offsets", "frequencies")
+OF_ALL_TRIALS = ("pilots", "frequencies")
 
 
 class _Fields(NamedTuple):
@@ -27,7 +28,8 @@ class _Fields(NamedTuple):
 class Batch(_Fields, metaclass=ABCMeta):
     """Trials on the first axis. It unpacks as seven fields, of which a receiver may see the first four.
 
-    The others are the truth, and so are `D` and `offsets`, which are read by name.
+    The others are the truth, and so are `D` and `offsets`, which are read by name. With subcarriers, every
+    shape below has their axis F after that of the trials.
 
     Attributes:
         Y: the received signal, (trials, I, K, M_R, T).
@@ -42,26 +44,31 @@ class Batch(_Fields, metaclass=ABCMeta):
             if it was subtracted.
         offsets: the frequency offset of each stream in radians a slot, (trials, M_T). Slot t of block k is turned
             by offset·(k·T + t). None if there are none.
+        frequencies: each subcarrier's offset from the carrier in hertz, (F,). None without subcarriers.
     """
 
     __slots__ = ()
     D: Tensor | None = None
     offsets: Tensor | None = None
+    frequencies: Tensor | None = None
 
-    def __new__(cls, *fields: Any, D: Tensor | None = None, offsets: Tensor | None = None, **named: Any) -> "Batch":
+    def __new__(cls, *fields: Any, **named: Any) -> "Batch":
+        extras = [named.pop(name, None) for name in EXTRAS]
         batch = super().__new__(cls, *fields, **named)
-        if D is None and offsets is None:
+        if all(extra is None for extra in extras):
             return batch
-        return ExtendedBatch(batch, D, offsets)  # type: ignore[return-value]
+        return ExtendedBatch(batch, *extras)  # type: ignore[return-value]
 
     def select(self, trials: slice) -> "Batch":
         """Some of the trials."""
 
+        band_axes = 0 if self.frequencies is None else 1
+
         def of_stack(stack: Tensor, _: str, axes: int) -> Tensor:
-            is_per_trial = stack.ndim > axes and len(stack) > 1
+            is_per_trial = stack.ndim > axes + band_axes and len(stack) > 1
             return stack[trials] if is_per_trial else stack
 
-        chosen = {name: part[trials] for name, part in _tensors(self).items() if name != "pilots"}
+        chosen = {name: part[trials] for name, part in _tensors(self).items() if name not in OF_ALL_TRIALS}
         return self._replace(design=map_stacks(self.design, of_stack), **chosen)
 
     def to(self, *args: Any, **kwargs: Any) -> "Batch":
@@ -75,14 +82,14 @@ class Batch(_Fields, metaclass=ABCMeta):
         return self._replace(design=self.design.to(*args, **kwargs), **moved)
 
     def _replace(self, **changes: Any) -> "Batch":
-        """A copy with other values for some fields, or for `D` or `offsets`."""
+        """A copy with other values for some fields, or for those that are read by name."""
         extras = {name: changes.pop(name, getattr(self, name)) for name in EXTRAS}
         return Batch(*_Fields(*self)._replace(**changes), **extras)
 
 
 @Batch.register
 class ExtendedBatch:
-    """A `Batch` with a direct path or offsets.
+    """A `Batch` with a direct path, offsets or subcarriers.
 
     It behaves as the tuple of the seven fields, but is no tuple. A `DataLoader` rebuilds each tuple from its items,
     and would lose the rest.
@@ -90,8 +97,8 @@ class ExtendedBatch:
 
     select, to, _replace = Batch.select, Batch.to, Batch._replace
 
-    def __init__(self, seven: Batch, D: Tensor | None, offsets: Tensor | None) -> None:
-        self.__dict__.update(_seven=seven, D=D, offsets=offsets)
+    def __init__(self, seven: Batch, *extras: Tensor | None) -> None:
+        self.__dict__.update(zip(EXTRAS, extras, strict=True), _seven=seven)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._seven, name)
@@ -109,10 +116,10 @@ class ExtendedBatch:
         return self._seven[index]
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        return ExtendedBatch, (self._seven, self.D, self.offsets)
+        return ExtendedBatch, (self._seven, self.D, self.offsets, self.frequencies)
 
     def __repr__(self) -> str:
-        return f"{repr(self._seven)[:-1]}, D={self.D!r}, offsets={self.offsets!r})"
+        return f"{repr(self._seven)[:-1]}, D={self.D!r}, offsets={self.offsets!r}, frequencies={self.frequencies!r})"
 
     def pin_memory(self) -> Batch:
         """What `DataLoader(pin_memory=True)` calls."""

@@ -1,12 +1,16 @@
 """The sizes of a link, and the limits on them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
-from bdris_torch.errors import BdrisError, require_count
+import torch
+from torch import Tensor
+
+from bdris_torch.errors import BdrisError, require_count, require_number
 
 LIMITS = {"N": 8192, "M_R": 4096, "M_T": 256, "I": 65536, "K": 65536, "T": 1 << 20}
+MOST_SUBCARRIERS = 65536
 MAX_ENTRIES = 1 << 28
 """The most complex numbers that one array of one trial may hold: 2 GiB in single precision."""
 
@@ -29,6 +33,9 @@ class System:
             and with "block" each block does. Each X has the known rows.
         users: transmitters with independent channels and oscillators. They share the M_T antennas equally and in
             order, so the first user has the first columns of G and of X.
+        subcarriers: their number F. It gives the signal, the channels and the symbols an axis after that of the trials.
+            All other sizes, and the counts below, are those of one subcarrier.
+        spacing_hz: the distance between two subcarriers.
     """
 
     N: int = 16
@@ -42,6 +49,8 @@ class System:
     pilot_rows: int = 1
     fresh_symbols: bool | Literal["block"] = False
     users: int = 1
+    subcarriers: int | None = None
+    spacing_hz: float | None = None
 
     def __post_init__(self) -> None:
         for name, limit in LIMITS.items():
@@ -59,6 +68,7 @@ class System:
                 f"M_T={self.M_T} antennas do not split equally among {self.users} users. M_T counts the antennas of "
                 f"all users together, so give M_T={self.users} for one antenna each, or a multiple of that."
             )
+        self._check_band()
         if self.N % self.Q:
             divisors = [q for q in range(1, self.N + 1) if self.N % q == 0]
             raise BdrisError(f"N={self.N} elements do not split into Q={self.Q} groups; take Q from {divisors}.")
@@ -67,6 +77,32 @@ class System:
                 f"One trial of this size needs an array of {self.entries:.2g} complex numbers, and the limit "
                 f"is {MAX_ENTRIES:.2g}. Reduce N, K, T, I or the number of antennas."
             )
+
+    def _check_band(self) -> None:
+        if self.subcarriers is None:
+            if self.spacing_hz is not None:
+                raise BdrisError("spacing_hz is given, but the system has no subcarriers. Give subcarriers too.")
+            return
+        require_count("subcarriers", self.subcarriers, high=MOST_SUBCARRIERS)
+        if self.spacing_hz is None:
+            raise BdrisError("Subcarriers need their spacing. Give it in hertz, as in spacing_hz=120e3.")
+        require_number("spacing_hz", self.spacing_hz, 1, 1e12)
+
+    @property
+    def band_shape(self) -> tuple[int, ...]:
+        """The axis that subcarriers add: (F,), or nothing."""
+        return () if self.subcarriers is None else (self.subcarriers,)
+
+    @property
+    def narrowband(self) -> "System":
+        """The system of one subcarrier."""
+        return self if self.subcarriers is None else replace(self, subcarriers=None, spacing_hz=None)
+
+    @property
+    def frequencies(self) -> Tensor:
+        """Each subcarrier's offset from the carrier in hertz, (F,). Number F // 2 lies on the carrier, as in Sionna."""
+        F = self.subcarriers or 1
+        return (torch.arange(F, dtype=torch.float64) - F // 2) * (self.spacing_hz or 0)
 
     @property
     def entries(self) -> int:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from bdris_torch.algebra import as_complex, conj, energy, gram
@@ -10,6 +11,7 @@ from bdris_torch.modes import readable
 from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.designs import dft_matrix
 from bdris_torch.system.dimensions import System
+from bdris_torch.system.paths import DELAY_SPREAD_S, ECHOES, echoes, require_delay_spread
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.signal import Transmission
 
@@ -29,14 +31,17 @@ class DirectLink:
     Attributes:
         gain_db: power of the direct signal relative to the reflected one.
         off_blocks: at least M_T. Zero leaves the direct signal in.
+        delay_spread_s: on a system with subcarriers, as for `Rayleigh`.
     """
 
     gain_db: float = 0.0
     off_blocks: int = 8
+    delay_spread_s: float = DELAY_SPREAD_S
 
     def __post_init__(self) -> None:
         require_number("gain_db", self.gain_db, -100, 100)
         require_count("off_blocks", self.off_blocks, low=0, high=4096)
+        require_delay_spread(self.delay_spread_s)
 
     def noise_gain(self, W: Tensor) -> float:
         """The factor by which the subtraction raises the mean noise power under the code W, (..., K, M_T).
@@ -69,11 +74,22 @@ class DirectLink:
         """D, of the `shape` (trials, I, M_R, M_T). An entry of the channel through N elements has the mean power N."""
         return (N * 10 ** (self.gain_db / 10)) ** 0.5 * random.normal(*shape)
 
+    def draw_for(self, s: System, trials: int, random: Random) -> Tensor:
+        """D for a system, with the axis of its subcarriers if it has any."""
+        if s.subcarriers is None:
+            return self.draw((trials, s.I, s.M_R, s.M_T), s.N, random)
+        gains = self.draw((trials, ECHOES, s.I, s.M_R, s.M_T), s.N, random)
+        columns = [
+            echoes(of_user, self.delay_spread_s, s, random.stream(f"delays of user {user}"))
+            for user, of_user in enumerate(gains.chunk(s.users, dim=-1))
+        ]
+        return torch.cat(columns, dim=-1)
+
     def added(self, Y: Tensor, D: Tensor, sent: Transmission, W: Tensor, deviation: Tensor, random: Random) -> Tensor:
         """As `apply`, for a given D."""
-        trials, I, _, M_R, T = Y.shape
+        *leading, I, _, M_R, T = Y.shape
         M_T = W.shape[-1]
-        in_all_blocks = D.unsqueeze(2)
+        in_all_blocks = D.unsqueeze(-3)
         Y = Y + sent.through(in_all_blocks, W)
         if not self.off_blocks:
             return Y
@@ -81,7 +97,7 @@ class DirectLink:
         if self.off_blocks < M_T:
             raise BdrisError(f"off_blocks is {self.off_blocks}; separating the streams takes at least M_T={M_T}.")
         W_off = dft_matrix(self.off_blocks)[:, :M_T].to(Y)
-        noise = deviation * random.normal(trials, I, self.off_blocks, M_R, T)
+        noise = deviation * random.normal(*leading, I, self.off_blocks, M_R, T)
         Y_off = sent.through(in_all_blocks, W_off, first_block=-self.off_blocks) + noise
         return subtract_direct(Y, W, Y_off, W_off)
 

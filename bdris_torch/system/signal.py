@@ -104,12 +104,12 @@ class Transmission(NamedTuple):
     offsets: Tensor | None = None
 
     def through(self, channels: Tensor, W: Tensor, first_block: int = 0) -> Tensor:
-        """The noiseless signal, (trials, I, K, M_R, T), of channels (trials, I, K, M_R, M_T) under the code W."""
+        """The noiseless signal, (..., I, K, M_R, T), of channels (..., I, K, M_R, M_T) under the code W."""
         X = self.X
-        if X.ndim < 5 and self.offsets is None:
-            return transmit(channels, X, W, fresh=X.ndim == 4)
-        while X.ndim < 5:
+        if X.ndim < channels.ndim and self.offsets is None:
+            return transmit(channels, X, W, fresh=X.ndim == channels.ndim - 1)
+        while X.ndim < channels.ndim:
             X = X.unsqueeze(-3)
         if self.offsets is not None:
-            X = X * turns(self.offsets, W.shape[-2], X.shape[-2], first_block).unsqueeze(1)
+            X = X * turns(self.offsets, W.shape[-2], X.shape[-2], first_block).unsqueeze(-4)
         return transmit_blocks(channels, X, W)

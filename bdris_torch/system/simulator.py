@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -26,6 +26,7 @@ from bdris_torch.system.motion import require_motion
 from bdris_torch.system.offsets import FrequencyOffsets
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.signal import Transmission, links
+from bdris_torch.system.subcarriers import of_subcarrier, on_each_subcarrier, require_design_of_band
 from bdris_torch.system.symbols import Constellation
 from bdris_torch.system.users import checked_draw, independent_users, numbers, of_streams
 
@@ -39,7 +40,8 @@ class Simulator(Dataset[Batch]):
     `DataLoader(simulator, batch_size=None)`.
 
     Attributes:
-        design: a `Design`, or a name that `make_design` knows. "random" draws P anew for each trial.
+        design: a `Design`, or a name that `make_design` knows. "random" draws P anew for each trial. With
+            subcarriers, a design whose last leading axis is F gives each of them its own matrices.
         snr_db: one value, or (lowest, highest) to draw each trial's. The noise variance is N·M_T / SNR.
         noise: "fixed", or "per_trial" to put each trial's own signal power in the place of N·M_T.
         S0, cal_blocks: the static matrix of a named design, and calibration blocks to append to the design.
@@ -112,11 +114,11 @@ class Simulator(Dataset[Batch]):
     def entries(self) -> int:
         """Complex numbers in the largest array that one trial needs."""
         s = self.system
-        entries = max(s.entries, s.I * s.K * s.N * self._entries_per_element())
+        entries = max(s.entries, s.I * s.K * s.N * self._entries_per_element()) * (s.subcarriers or 1)
         if entries > MAX_ENTRIES:
             raise BdrisError(
                 f"With this surface one trial needs an array of {entries:.2g} complex numbers, and the "
-                f"limit is {MAX_ENTRIES:.2g}. Reduce N, K or I."
+                f"limit is {MAX_ENTRIES:.2g}. Reduce N, K, I or the subcarriers."
             )
         return entries
 
@@ -215,7 +217,7 @@ class Simulator(Dataset[Batch]):
             bits: zeros and ones to send, (batch_size, T − pilot_rows, M_T, bits of a symbol), which is the shape
                 that `llr` returns, or the same flattened to (batch_size, count). With fresh symbols the axis of
                 the I frames follows the first, and with fresh symbols in each block the axis of the K blocks
-                follows that.
+                follows that. That of the subcarriers comes before both.
             symbols: complex numbers to send as they are, shaped like `bits` without its last axis. The SNR
                 assumes that they have unit mean power. Gradients flow to them.
             frame: the number of the first of the I frames, for a channel with a Doppler shift. The same trials go on
@@ -228,6 +230,7 @@ class Simulator(Dataset[Batch]):
             require_motion(self.channel)
             random = random.at_frame(frame)
         design = self._design(random) if design is None else self._placed(design)
+        require_design_of_band(design, system, trials)
         H, G = self._channels(random)
         pilots = known_symbols(system).to(self.device, self.dtype)
         data = self._data(design.K, random, pilots, bits, symbols)
@@ -237,28 +240,35 @@ class Simulator(Dataset[Batch]):
 
         lowest, highest = _snr_range(self.snr_db if snr_db is None else snr_db)
         snr = 10 ** ((lowest + (highest - lowest) * random.stream("snr").uniform(trials)) / 10)
-        noise_var = (system.N * system.M_T if self.noise == "fixed" else energy(Y, 4) / Y[0].numel()) / snr
+        signal_power = system.N * system.M_T if self.noise == "fixed" else energy(Y, Y.ndim - 1) / Y[0].numel()
+        noise_var = on_each_subcarrier(signal_power / snr, system)
         Y = Y + _deviation(noise_var) * random.passing("noise").normal(*Y.shape)
         batch = Batch(Y, self.told(design), pilots, noise_var, H, G, X, offsets=sent.offsets)
+        if system.subcarriers is not None:
+            batch = batch._replace(frequencies=system.frequencies.to(noise_var))
         if self.direct_link:
             batch = self._with_direct_path(batch, self.direct_link, design.W, random.passing("direct"))
         return batch
 
     def _links(self, H: Tensor, G: Tensor, design: Design, random: Random) -> Tensor:
         """The true channel through the surface in every block, (trials, I, K, M_R, M_T)."""
-        if self.impairments or self.hardware:
-            return self.impairments.links(H, G, design, self.system.Q, random, self._true_hardware)
-        return links(H, G, design)
+        if not (self.impairments or self.hardware):
+            return links(H, G, design)
+        impaired = partial(self.impairments.links, groups=self.system.Q, random=random, hardware=self._true_hardware)
+        if self.system.subcarriers is None:
+            return impaired(H, G, design)
+        # Each call draws the same faults, since they are those of one surface.
+        return torch.stack([impaired(H[:, f], G[:, f], of_subcarrier(design, f)) for f in range(H.shape[1])], dim=1)
 
     def _offsets(self, K: int, random: Random) -> Tensor | None:
         if self.offsets is None:
             return None
-        return self.offsets.draw(self.system, K, self.batch_size, random.stream("offsets"))
+        offsets = self.offsets.draw(self.system, K, self.batch_size, random.stream("offsets"))
+        return on_each_subcarrier(offsets, self.system)
 
     def _with_direct_path(self, batch: Batch, link: DirectLink, W: Tensor, random: Random) -> Batch:
         """The batch with the direct signal added. It has D if that stays in the signal."""
-        s = self.system
-        D = self._at_users_powers(link.draw((self.batch_size, s.I, s.M_R, s.M_T), s.N, random))
+        D = self._at_users_powers(link.draw_for(self.system, self.batch_size, random))
         Y = link.added(batch.Y, D, Transmission(batch.X, batch.offsets), W, _deviation(batch.noise_var), random)
         if link.off_blocks:
             return batch._replace(Y=Y, design=amended(batch.design, noise_gain=link.noise_gain(W)))
@@ -273,7 +283,7 @@ class Simulator(Dataset[Batch]):
         """The rows of X that the receiver does not know, for frames of K blocks."""
         s = replace(self.system, K=K) if self.system.fresh_blocks else self.system
         alphabet = Constellation(s.modulation)
-        shape = (self.batch_size, *s.X_shape[:-2], s.T - s.pilot_rows, s.M_T)
+        shape = (self.batch_size, *s.band_shape, *s.X_shape[:-2], s.T - s.pilot_rows, s.M_T)
         if symbols is not None:
             if bits is not None:
                 raise BdrisError("Give bits or symbols, not both.")
@@ -290,7 +300,8 @@ class Simulator(Dataset[Batch]):
         if self.design != "random":
             return design
         P = random.passing("design").phases(self.batch_size, K, design.N)
-        return amended(design, P=torch.cat([P, design.P[K:].expand(self.batch_size, -1, -1)], dim=1))
+        P = torch.cat([P, design.P[K:].expand(self.batch_size, -1, -1)], dim=1)
+        return amended(design, P=P if self.system.subcarriers is None else P.unsqueeze(1))
 
     def _channels(self, random: Random) -> tuple[Tensor, Tensor]:
         # A model describes one user's link, unless it says that it draws all users itself.
@@ -342,7 +353,7 @@ def _amplitudes(gains_db: Sequence[float], like: Tensor) -> Tensor:
 
 def _deviation(noise_var: Tensor) -> Tensor:
     """The standard deviation of each trial's noise, with the axes of Y."""
-    return noise_var.sqrt().view(-1, 1, 1, 1, 1)
+    return noise_var.sqrt()[..., None, None, None, None]
 
 
 def _snr_range(snr_db: float | tuple[float, float]) -> tuple[float, float]:

@@ -32,7 +32,8 @@ def independent_users(channel: Channel, system: System, trials: int, random: Ran
 def checked_draw(channel: Channel, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
     """One call of a channel model, refused unless H and G have the sizes that it was given."""
     H, G = channel(system, trials, random)
-    expected = (trials, system.M_R, system.N), (trials, system.I, system.N, system.M_T)
+    leading = (trials, *system.band_shape)
+    expected = (*leading, system.M_R, system.N), (*leading, system.I, system.N, system.M_T)
     if (H.shape, G.shape) != expected:
         raise BdrisError(
             f"The channel model returned H {tuple(H.shape)} and G {tuple(G.shape)}; "
