@@ -34,6 +34,7 @@ from .receivers.gauss_newton import GaussNewton as GaussNewton
 from .receivers.hybrid import Hybrid as Hybrid
 from .receivers.pakron import Pakron as Pakron
 from .receivers.tucker import Tucker as Tucker
+from .receivers.wideband import Wideband as Wideband
 from .registry import register as register
 from .solvers.custom import Equations as Equations
 from .system.bank import Bank as Bank
@@ -51,6 +52,8 @@ from .system.direct_link import subtract_direct as subtract_direct
 from .system.hardware import Hardware as Hardware
 from .system.impairments import Impairments as Impairments
 from .system.offsets import FrequencyOffsets as FrequencyOffsets
+from .system.paths import Paths as Paths
 from .system.signal import cascade as cascade
 from .system.simulator import Simulator as Simulator
 from .system.symbols import Constellation as Constellation
+from .system.varactors import Varactors as Varactors

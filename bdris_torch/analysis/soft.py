@@ -13,7 +13,7 @@ from bdris_torch.fidelity.interface import equations_for
 from bdris_torch.fidelity.offsets import slot_turns
 from bdris_torch.fidelity.swamp import in_swamp, may_have_swamp
 from bdris_torch.modes import readable
-from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Detected, Estimate
+from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Detected, Estimate, Joined
 from bdris_torch.solvers.alphabet import gains_of
 from bdris_torch.solves import cholesky, inverse_factor
 from bdris_torch.system.design import Design
@@ -38,9 +38,12 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     if isinstance(estimate, Detected):
         return _of_the_detector(estimate, modulation, pilot_rows)
     alphabet, data = Constellation(modulation), estimate.X[..., pilot_rows:, :]
-    point = point_of(estimate, design, pilot_rows)
-    variance = symbol_variance(estimate, point)
-    _warn_of(estimate, point)
+    if isinstance(estimate, Joined):
+        variance = _of_joined_subcarriers(estimate, pilot_rows)
+    else:
+        point = point_of(estimate, design, pilot_rows)
+        variance = symbol_variance(estimate, point)
+        _warn_of(estimate, point)
     if isinstance(estimate, Decided):
         scores = _over_all_gains(estimate, alphabet, pilot_rows, variance)
         scores = scores.masked_fill(variance.isinf().unsqueeze(-1), 0)
@@ -52,6 +55,15 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
         zero, one = scores.unflatten(-1, (1 << bit, 2, -1)).logsumexp((-3, -1)).unbind(-1)
         ratios.append(zero - one)
     return torch.stack(ratios, dim=-1)
+
+
+def _of_joined_subcarriers(estimate: Joined, pilot_rows: int) -> Tensor:
+    """The variances that `Wideband` has left in its estimate. Those of an unused subcarrier are infinite."""
+    variance = estimate.symbol_variance
+    rows = estimate.X.shape[-2] - variance.shape[-2]
+    if pilot_rows != rows:
+        raise BdrisError(f"pilot_rows is {pilot_rows}, but this estimate was made with {rows}. Give pilot_rows={rows}.")
+    return variance.masked_fill(variance == 0, torch.inf)
 
 
 def _of_the_detector(estimate: Detected, modulation: str, pilot_rows: int) -> Tensor:

@@ -56,6 +56,7 @@ class Estimate:
     shrinkage: InitVar[Tensor | None] = None
     freedom: InitVar[Tensor | None] = None
     reference: InitVar[Tensor | None] = None
+    symbol_variance: InitVar[Tensor | None] = None
     llr: InitVar[Tensor | None] = None
     alphabet: InitVar[Tensor | None] = None
 
@@ -106,3 +107,14 @@ class Detected(Estimate):
 
     llr: Tensor
     alphabet: Tensor
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Joined(Estimate):
+    """An estimate of subcarriers that were joined, so that the fit of one does not tell its errors.
+
+    Attributes:
+        symbol_variance: the error variance of each entry in the data rows of X.
+    """
+
+    symbol_variance: Tensor

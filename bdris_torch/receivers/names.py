@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from bdris_torch.errors import BdrisError
+from bdris_torch.errors import BdrisError, choose
 from bdris_torch.receivers.base import Iterative, Receiver
 from bdris_torch.receivers.closed_form import ClosedForm
 from bdris_torch.receivers.covariance import CovarianceTucker
@@ -16,8 +16,12 @@ from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.modules import module_names
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.tucker import Tucker
-from bdris_torch.registry import accepted, named, remembered
+from bdris_torch.receivers.wideband import Wideband
+from bdris_torch.registry import accepted, construct, named, remembered
 from bdris_torch.system.dimensions import System
+
+OF_WIDEBAND = ("rounds", "window", "filter")
+WITHIN_WIDEBAND: dict[str, Callable[..., Any]] = {"tucker": Tucker, "data_aided": DataAided}
 
 
 def receivers() -> dict[str, Callable[..., nn.Module]]:
@@ -28,8 +32,35 @@ def receivers() -> dict[str, Callable[..., nn.Module]]:
         "closed_form": ClosedForm,
         "gauss_newton": GaussNewton,
         "data_aided": DataAided,
+        "wideband": wideband,
     }
     return named("receiver", built_in)
+
+
+def wideband(*, around: str = "tucker", **options: Any) -> Wideband:
+    """`Wideband` from plain options: its own, and those of the receiver that it goes `around`."""
+    own = {key: options.pop(key) for key in OF_WIDEBAND if key in options}
+    inner = choose("receiver for wideband to go around", around, WITHIN_WIDEBAND)
+    return Wideband(construct(around, inner, options), **own)
+
+
+def _takes_keywords(function: Any, names: list[str]) -> None:
+    """Declare the keywords of a function with `**options`, so that configs and models are checked against them."""
+    keywords = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in dict.fromkeys(names)]
+    function.__signature__ = inspect.Signature(keywords)
+
+
+_takes_keywords(wideband, ["around", *OF_WIDEBAND, *accepted(Tucker), *accepted(DataAided)])
+
+
+def offered_by(system: System) -> dict[str, Any]:
+    """The options that follow from a link's signal, for those receivers that take them."""
+    return {"modulation": system.modulation, "around": "data_aided" if system.fresh_blocks else "tucker"}
+
+
+def narrowband_of(receiver: Any) -> Any:
+    """The receiver inside a `Wideband`, or any other as it is."""
+    return receiver.receiver if isinstance(receiver, Wideband) else receiver
 
 
 def structure(receiver: object) -> str:
@@ -46,6 +77,12 @@ def is_data_aided(receiver: object) -> bool:
 
 def require_signal(receiver: object, system: System) -> None:
     """Refuse a built-in receiver that is for another signal than this link's. A user's own may take any."""
+    if isinstance(receiver, Wideband) and system.subcarriers is None:
+        raise BdrisError(
+            "Wideband joins subcarriers, but this link has none, so it would join the trials. Set system.subcarriers "
+            "and system.spacing_hz."
+        )
+    receiver = narrowband_of(receiver)
     if is_data_aided(receiver) and not system.fresh_blocks:
         raise BdrisError(
             f"{type(receiver).__name__} is for new symbols in every block, but this link repeats them. Set "
@@ -73,6 +110,10 @@ def recipe_of(receiver: nn.Module) -> dict[str, Any]:
 
     A class that was not registered goes by its own name, with the options that it keeps as attributes.
     """
+    if type(receiver) is Wideband:
+        inner = recipe_of(receiver.receiver)
+        own = {key: _plain(getattr(receiver, key), key) for key in OF_WIDEBAND}
+        return inner | own | {"name": "wideband", "around": inner["name"]}
     if type(receiver) is CovarianceTucker:
         raise BdrisError(
             "A CovarianceTucker has no name to be stored under. Store the same receiver as "

@@ -14,6 +14,7 @@ EVERYTHING = ("step", "momentum", "ridge", "decisions", "start")
 FRESH = replace(SMALL, fresh_symbols=True)
 BLOCKS = replace(SMALL, fresh_symbols="block", modulation="qpsk")
 TWO_PILOTS = replace(SMALL, pilot_rows=2)
+BAND = replace(SMALL, subcarriers=4, spacing_hz=1e6)
 HARDWARE = bd.Impairments(amplitude_loss=0.1, coupling=0.1).hardware(SMALL.N)
 
 
@@ -109,6 +110,7 @@ FIXED_DEPTH = {
     "data aided, any link": Case(
         lambda: bd.DataAided(modulation="qpsk", layers=1, start_layers=1, direct=True, offsets=True), {"system": BLOCKS}
     ),
+    "subcarriers": Case(lambda: bd.Wideband(bd.Tucker(layers=1, ridge=1), rounds=1, window=3), {"system": BAND}),
     "an own network": Case(lambda: bd.Tucker(layers=2, priors={"G": Shrink()})),
 }
 
@@ -123,5 +125,9 @@ TO_CONVERGENCE = {
     "any matrix to convergence": Case(bd.Tucker, {"design": "tree"}),
     "decisions to convergence": Case(lambda: bd.Tucker(decide=True)),
     "data aided to convergence": Case(lambda: bd.DataAided(modulation="qpsk"), {"system": BLOCKS}),
+    "subcarriers of blocks to convergence": Case(
+        lambda: bd.Wideband(bd.DataAided(modulation="qpsk"), rounds=1),
+        {"system": replace(BLOCKS, subcarriers=2, spacing_hz=1e6)},
+    ),
     "priors to convergence": Case(lambda: bd.Tucker(priors=copy.deepcopy(PRIORS)), SPARSE),
 }

@@ -1,0 +1,273 @@
+"""The receiver that joins the subcarriers of a trial."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from bdris_torch.algebra import as_complex, positive
+from bdris_torch.analysis.diagnostics import CAUSES
+from bdris_torch.errors import (
+    BdrisError,
+    BdrisWarning,
+    MisfitWarning,
+    NoiseVarianceWarning,
+    TrialWarning,
+    require_count,
+)
+from bdris_torch.fidelity.noise import GIVEN_TOLERANCE, most_noise
+from bdris_torch.receivers.arguments import Call
+from bdris_torch.receivers.band import LEAST_NOISE, Band, Filter, Fit
+from bdris_torch.receivers.base import warn
+from bdris_torch.receivers.data_aided import DataAided
+from bdris_torch.receivers.estimate import Detected, Estimate, Joined
+from bdris_torch.receivers.modules import OneModule, as_modules
+from bdris_torch.receivers.tucker import Tucker
+from bdris_torch.solvers.delay_filter import DelayFilter
+from bdris_torch.solvers.denoisers import correction_by
+from bdris_torch.solvers.detectors import detector_for
+from bdris_torch.solvers.link_detection import JointlyDetected, SoftlyDecided, SymbolRule, Unconstrained
+from bdris_torch.system.design import Design
+from bdris_torch.system.dimensions import samples
+
+
+class Wideband(nn.Module):
+    """Join the subcarriers of each trial, which are the last leading axis of Y, around a narrowband receiver.
+
+    That receiver first solves each subcarrier alone. Each round then measures the links H·Θ[k]·G[i] with the symbols
+    as they stand, filters them along the subcarriers, fits the channels to the result, and finds the symbols again.
+    The filter is a Wiener filter for each trial's own power-delay profile, which it finds in the signal. It needs
+    neither training nor the spacing, only subcarriers that are evenly spaced and in order. Keep those that carry
+    nothing in their places: whether they hold zeros or noise, they are left out and marked as `failed`.
+
+    >>> import bdris_torch as bd
+    >>> system = bd.System(subcarriers=16, spacing_hz=120e3)
+    >>> batch = bd.Simulator(system, "dft", bd.Rayleigh(delay_spread_s=50e-9), batch_size=2)[0]
+    >>> bd.Wideband(bd.Tucker(ridge=1))(batch.Y, batch.design).G.shape
+    torch.Size([2, 16, 2, 16, 2])
+
+    Args:
+        receiver: a `Tucker` or a `DataAided`. Its ridge, its priors and updates of the channels, its direct path and
+            its `layers` also serve each later fit, and what it has learned of step sizes serves only the first. The
+            alphabet is used by `DataAided`, and by `Tucker` with `decide`. With `layers` the whole is differentiable,
+            and never reads the device.
+        rounds: how often to filter.
+        window: how many neighbours the filter joins. Its time for each subcarrier grows as the square of this.
+        filter: a module in the place of the Wiener filter, or the name of a registered prior. It is called as
+            `net(links, variance)`, both (trials, F, I, K, M_R, M_T), and returns better links. They include the code
+            W[k] and have about unit power. An unused subcarrier has zeros with a variance of 10⁴.
+    """
+
+    def __init__(
+        self, receiver: Tucker | DataAided, *, rounds: int = 2, window: int = 64, filter: OneModule = None
+    ) -> None:
+        super().__init__()
+        if not isinstance(receiver, Tucker | DataAided):
+            raise BdrisError(
+                f"Wideband fits the channels with TUCKER's sweep, so it cannot go round a {type(receiver).__name__}. "
+                "Give an instance of Tucker or DataAided, as in bd.Wideband(bd.Tucker(ridge=1))."
+            )
+        require_count("rounds", rounds, high=1000)
+        require_count("window", window, low=2, high=1024)
+        self.receiver, self.rounds, self.window = receiver, rounds, window
+        self.filter = None if filter is None else as_modules("prior", {"cascade": filter}, None)["cascade"]
+
+    @property
+    def checks(self) -> bool:
+        """That of the receiver inside."""
+        return self.receiver.checks
+
+    @checks.setter
+    def checks(self, value: bool) -> None:
+        self.receiver.checks = value
+
+    def forward(
+        self,
+        Y: Tensor,
+        design: Design,
+        pilots: Tensor | None = None,
+        noise_var: Tensor | float | None = None,
+        *,
+        initial: Estimate | tuple[Tensor | None, Tensor | None, Tensor | None] | None = None,
+    ) -> Estimate:
+        """Estimate channels and symbols. Each field of the estimate has the axis of the subcarriers, as Y has.
+
+        Args:
+            Y: the received signal, (..., F, I, K, M_R, T).
+            design: what the surface and the transmitter did. Leading axes of (F,) give each subcarrier its own
+                matrices, and (trials, 1) each trial.
+            pilots: the known first rows of X, (rows, M_T), or (F, rows, M_T). One row of ones by default.
+            noise_var: of an entry of Y: one number, (F,), (trials, 1) or (trials, F). Estimated by default.
+            initial: where the receiver of each subcarrier starts.
+        """
+        signal = as_complex(Y, "Y")
+        if signal.ndim < 5:
+            raise BdrisError(
+                f"Y is {tuple(signal.shape)}, which has no axis of subcarriers. Give (..., F, I, K, M_R, T), as a "
+                "System with subcarriers makes it, or use the narrowband receiver alone."
+            )
+        with self._only_warnings_of_the_call():
+            first = _with_one_axis(self.receiver(Y, design, pilots, noise_var, initial=initial), signal.ndim - 4)
+        system = self.receiver._sizes(Call(signal, design, pilots, noise_var, None))
+        band = Band(signal, design, first, system, noise_given=noise_var is not None)
+
+        fit = self._joined(band, first)
+        fields = _fields(band, fit, first, design.noise_gain)
+        if self._judges:
+            warn(_diagnostics(band, fields))
+        kind = Detected if isinstance(first, Detected) else Joined
+        return kind(**{name: x.reshape(signal.shape[:-4] + x.shape[1:]) for name, x in fields.items()})
+
+    def _joined(self, band: Band, first: Estimate) -> Fit:
+        """The rounds. In the first, a subcarrier that was lost takes its links from its neighbours."""
+        assert first.bad_fit is not None
+        smooth, fitter, rule = self._filter(), self._fitter(), self._rule(band)
+        fit = band.detected(band.at_unit_scale(first), rule, band.first_noise)
+        trusted = band.trusted(first.bad_fit)
+        for _ in range(self.rounds):
+            with self._without_warnings():
+                channels = band.refitted(fit, trusted, smooth, fitter)
+            fit = band.unless_worse(band.detected(channels, rule, fit.noise), fit)
+            trusted = band.used
+        return band.detected(fit.channels, self._rule(band, last=True), fit.noise)
+
+    def _filter(self) -> Filter:
+        if self.filter is not None:
+            return partial(_through_network, self.filter)
+        return DelayFilter(self.window)
+
+    def _fitter(self) -> Tucker:
+        """The receiver that fits the channels to links, where there are no symbols to find.
+
+        It stops sooner than the one inside, since the residual of filtered links understates their error.
+        """
+        inner = self.receiver
+        return Tucker(
+            layers=inner.layers,
+            direct=getattr(inner, "direct", False),
+            priors={place: prior for place, prior in inner.priors.items() if place != "X"},
+            updates={place: update for place, update in inner.updates.items() if place != "X"},
+            ridge=inner.ridge,
+            exact=inner.exact,
+            tol=min(30 * inner.tol, 0.1),
+            max_sweeps=min(inner.max_sweeps, 150),
+            rescue=inner.rescue,
+            backward_layers=inner.backward_layers,
+            memory_mb=inner.memory_mb,
+            checks=inner.checks and inner.layers is None,
+        )
+
+    def _rule(self, band: Band, *, last: bool = False) -> SymbolRule:
+        inner, s = self.receiver, band.system
+        if isinstance(inner, DataAided):
+            return JointlyDetected(detector_for(inner.detector, inner.modulation, s.M_T, last=last))
+        if inner.decide and s.pilot_rows < s.T:
+            return SoftlyDecided(inner.modulation)
+        return Unconstrained()
+
+    @property
+    def _judges(self) -> bool:
+        """Whether the receiver inside warns of doubtful trials."""
+        return self.receiver._converges and self.checks
+
+    @contextmanager
+    def _only_warnings_of_the_call(self) -> Iterator[None]:
+        """Hold back the warnings of single subcarriers, which may be unused, or be mended by their neighbours."""
+        if not self._judges:
+            yield
+            return
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+        for found in caught:
+            if not issubclass(found.category, TrialWarning) or found.category is NoiseVarianceWarning:
+                warnings.warn(found.message, stacklevel=3)
+
+    @contextmanager
+    def _without_warnings(self) -> Iterator[None]:
+        """A fit to links could only repeat what was said of the design, or judge a signal that nobody received."""
+        if torch.compiler.is_compiling():
+            yield
+            return
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", BdrisWarning)
+            yield
+
+
+def _through_network(net: nn.Module, links: Tensor, variance: Tensor) -> Tensor:
+    """The network is given a copy, in case it works in place."""
+    return links + correction_by(net, "the links", links, variance)
+
+
+def _with_one_axis(estimate: Estimate, leading: int) -> Estimate:
+    return type(estimate)(**{name: x.flatten(0, leading - 1) for name, x in vars(estimate).items()})
+
+
+def _fields(band: Band, fit: Fit, first: Estimate, noise_gain: float) -> dict[str, Any]:
+    """Those of the estimate, in the caller's units. An unused subcarrier has failed, and has zeros."""
+    s, channels, used = band.system, fit.channels, band.used
+    assert first.bad_fit is not None
+    root = band.amplitude.sqrt().view(-1, 1, 1)
+    fields = {"H": channels.H * root, "G": channels.G * root.unsqueeze(1), "X": fit.found.X.reshape(first.X.shape)}
+    if channels.D is not None:
+        fields["D"] = channels.D * band.amplitude.view(-1, 1, 1, 1)
+    if band.offsets is not None:
+        fields["offsets"] = band.offsets
+    if isinstance(first, Detected):
+        fields["llr"] = fit.found.reliability
+    else:
+        fields["symbol_variance"] = fit.found.reliability.reshape(first.X[..., s.pilot_rows :, :].shape)
+    if band.given_noise is None:
+        implied = band.implied_noise(fit.residual, channels.noise_gain)
+        fields["noise_var"] = implied.double() * band.amplitude.double().square()
+    else:
+        fields["noise_var"] = first.noise_var
+    fields = {name: x.where(used.view(-1, *[1] * (x.ndim - 1)), 0) for name, x in fields.items()}
+
+    if isinstance(first, Detected):
+        fields["alphabet"] = first.alphabet
+    return fields | {
+        "iterations": first.iterations,
+        "converged": channels.converged & used,
+        "failed": ~used,
+        "residual": (fit.residual / positive(band.energy)).where(used, 1),
+        "bad_fit": _fits_badly(band, fit, first.bad_fit, noise_gain) & used,
+        "rescued": first.rescued,
+        "ill_posed": first.ill_posed,
+    }
+
+
+def _fits_badly(band: Band, fit: Fit, badly_alone: Tensor, noise_gain: float) -> Tensor:
+    """Whether the residual is more than noise explains."""
+    count = samples(band.system)
+    rounding = count * max(LEAST_NOISE, 30 * torch.finfo(fit.residual.dtype).eps)
+    if band.given_noise is not None:
+        return fit.residual > band.given_noise * (noise_gain * GIVEN_TOLERANCE * most_noise(count)) + rounding
+    # The subcarriers that fitted well alone show the noise. If there are none, joining has not mended that.
+    noise = band.mean(band.first_noise, band.used & ~badly_alone)
+    return badly_alone & (fit.residual > noise * (GIVEN_TOLERANCE * most_noise(count)) + rounding)
+
+
+def _diagnostics(band: Band, fields: dict[str, Tensor]) -> list[Warning]:
+    """The reasons to distrust the result. Unused subcarriers are none, unless a trial has no other."""
+    empty = fields["failed"].view(-1, band.F).all(1)
+    unfinished = ~fields["converged"] & ~fields["failed"]
+    flags = (empty, unfinished, fields["bad_fit"], fields["ill_posed"] & ~fields["failed"], ~fields["failed"])
+    empties, unfinisheds, misfits, undetermined, used = torch.stack([flag.sum() for flag in flags]).tolist()
+    found: list[Warning] = []
+    if empties:
+        found.append(TrialWarning(f"{empties} trial(s) are all zero or not finite; `failed` marks their subcarriers."))
+    if unfinisheds:
+        message = f"{unfinisheds} subcarrier(s) did not converge; see `converged`. Raise max_sweeps, or add blocks."
+        found.append(TrialWarning(message))
+    if misfits:
+        message = f"The model fits {misfits} of {used} subcarrier(s) badly, and `bad_fit` marks them. "
+        found.append(MisfitWarning(message + CAUSES))
+    if undetermined:
+        message = f"{undetermined} subcarrier(s) are poorly determined however well they fit; `ill_posed` marks them."
+        found.append(TrialWarning(message + " Use more blocks, more pilot rows or a prior."))
+    return found
