@@ -6,7 +6,7 @@ input: null         # a capture with Y, W, P or Theta, and optionally S or S0, p
 output: null        # .npz or .mat
 overwrite: false    # replace an earlier output
 receiver:
-  name: tucker      # tucker, pakron, hybrid, closed_form, gauss_newton, or data_aided for new symbols in every block
+  name: tucker      # tucker, pakron, hybrid, closed_form, gauss_newton, data_aided, or wideband to join subcarriers
 model: null         # a shipped model's name or a model.npz, in place of the receiver
 hardware: null      # the surface's coupling: a file from calibrate, a Touchstone file, or none. null: the model's
 carrier_hz: null    # the frequency to read, if that file is a Touchstone file with several

@@ -11,6 +11,8 @@ system:
   pilot_rows: null  # 1    known rows of X: rows of a DFT matrix, the first all ones
   fresh_symbols: null  # false; true: each frame carries its own X
   users: null       # 1    independent users, who share the M_T antennas equally
+  subcarriers: null # none; a number adds their axis, for the receiver wideband
+  spacing_hz: null  # between two subcarriers, as in 120e3
 # In the paper's form: random (new in each trial), random_fixed, dft, chirp, dft_direct. Reciprocal: symmetric_random,
 # symmetric_dft, symmetric_chirp, symmetric_dft_direct; reciprocal; tree, band, band3 to band8.
 design: null        # one of those, a registered name, or a file. null: the model's, or random
@@ -22,7 +24,8 @@ stream_gains_db: null  # a gain on each column of G. It makes no users: a user's
 
 # channel=rayleigh (spatial_correlation, frame_correlation), rician (also k_factor_db),
 # geometric (paths, frame_correlation) or bank. Set their options as in channel.paths=1.
-# The three models also take doppler, the largest shift of a moving user in cycles a frame.
+# The three models also take doppler, the largest shift of a moving user in cycles a frame, and
+# delay_spread_s for a link with subcarriers (50e-9).
 channel:
   file: null        # a channel bank, in place of a model
   users: null       # all, train, validation or test. null: test if anything compared may have learned, else all

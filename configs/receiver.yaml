@@ -10,6 +10,10 @@ receiver:
   detector: null    # of data_aided: auto; or exact, or ep for expectation propagation
   direct: null      # false; true estimates a path that bypasses the surface too
   offsets: null     # false; true estimates each stream's frequency offset too
+  around: null      # of wideband: tucker or data_aided, whose options it takes. null: the one for the signal
+  rounds: null      # of wideband: 2, how often it filters
+  window: null      # of wideband: 64 subcarriers that it filters together
+  filter: null      # of wideband: the name of a registered prior, in the place of its Wiener filter
   tol: null         # 1e-6
   max_sweeps: null  # 1000, those of a rescue included
   rescue: null      # true; false leaves a trial that fits badly or stalls as it is

@@ -44,7 +44,7 @@ def known_channels(simulator: Simulator) -> dict[str, tuple[Tensor, Tensor]]:
     With several users each G is a single user's. It has no gain, since a prior weighs each user at its own power.
     """
     stacks = []
-    s = simulator.system
+    s = simulator.system.narrowband
     alone = replace(s, M_T=s.antennas_per_user, users=1)
     for source in (split(simulator, "train"), split(simulator, "validation")):
         if isinstance(source.channel, Bank):

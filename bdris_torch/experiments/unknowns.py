@@ -7,6 +7,7 @@ from torch import nn
 
 from bdris_torch.errors import BdrisWarning
 from bdris_torch.receivers.base import Receiver
+from bdris_torch.receivers.names import narrowband_of
 from bdris_torch.system.simulator import Simulator
 
 WORDS = {"direct": "a direct path", "offsets": "frequency offsets"}
@@ -30,7 +31,7 @@ def warn_if_mismatched(receivers: Sequence[object], link: Simulator) -> None:
     """Warn of what the link has and none of the receivers estimates, and of a direct path that is dealt with twice."""
     estimated = {option for receiver in receivers for option in estimated_by(receiver)}
     # A user's own receiver may estimate anything.
-    all_built_in = bool(receivers) and all(isinstance(receiver, Receiver) for receiver in receivers)
+    all_built_in = bool(receivers) and all(isinstance(narrowband_of(receiver), Receiver) for receiver in receivers)
     for option in present_in(link):
         if all_built_in and option not in estimated:
             message = (

@@ -139,11 +139,11 @@ def _remedy(stored: np.ndarray, design: Design, K: int) -> str:
 
 
 def _for_trials(source: Source, design: Design, trials: tuple[int, ...]) -> Design:
-    """The design with each of its parts either shared, or one for each of Y's trials."""
+    """The design with each of its parts shared, or one for each of Y's trials, or one for each subcarrier."""
 
     def arrange(stack: Tensor, name: str, axes: int) -> Tensor:
         leading = stack.shape[:-axes]
-        if leading != trials and leading.numel() > 1:
+        if leading not in (trials, trials[-1:]) and leading.numel() > 1:
             held = f"{source.label(name)} holds {spell(leading)} matrices"
             if name == "core":
                 held = f"{source.label('Theta')} holds {spell(leading)} lists of matrices"
@@ -151,7 +151,7 @@ def _for_trials(source: Source, design: Design, trials: tuple[int, ...]) -> Desi
                 f"{held}, but Y holds {spell(trials or [1])} trial(s). Give one, or one for every trial; the frames "
                 "of a trial share it. If Y's axes are in another order, list them, as in axes=[M_R,T,K,trial]."
             )
-        return stack if leading == trials else stack.reshape(stack.shape[-axes:])
+        return stack if leading in (trials, trials[-1:]) else stack.reshape(stack.shape[-axes:])
 
     return map_stacks(design, arrange)
 

@@ -19,8 +19,8 @@ VARIABLES = (
     "symmetric_form",
     "fresh_symbols",
 )
-AXES = ("trial", "I", "K", "M_R", "T")
-"""Y's axes in the library's order."""
+AXES = ("trial", "F", "I", "K", "M_R", "T")
+"""Y's axes in the library's order. F, that of any subcarriers, is the last of the trials' axes."""
 
 
 @dataclass(frozen=True)
@@ -67,8 +67,8 @@ class Reading:
         """Whether stacks of matrices have their trials last. They follow Y where `axes` lists its trials."""
         if isinstance(self.axes, str):
             return self.axes == "paper"
-        if self.axes and "trial" in (self.axes[0], self.axes[-1]):
-            return self.axes[-1] == "trial"
+        if self.axes and {"trial", "F"} & {self.axes[0], self.axes[-1]}:
+            return self.axes[-1] in ("trial", "F")
         return matlab
 
 
@@ -100,7 +100,7 @@ def stored_axes(axes: str | Sequence[str], ndim: int) -> tuple[str, ...]:
 
 def to_library(Y: np.ndarray, axes: Sequence[str]) -> np.ndarray:
     """Y as (..., I, K, M_R, T). Axes that it lacks, such as those MATLAB drops at the end, get length 1."""
-    axes = [*axes, *(name for name in AXES[1:] if name not in axes)]
+    axes = [*axes, *(name for name in AXES[2:] if name not in axes)]
     Y = Y.reshape(Y.shape[: len(axes)] + (1,) * (len(axes) - Y.ndim))
     return Y.transpose(sorted(range(len(axes)), key=lambda axis: AXES.index(axes[axis])))
 

@@ -46,6 +46,12 @@ CHANGES = {
         noise=per_trial; stream_gains_db=[0,-9]; seed=1; precision=complex128; !device=cuda:99
         channel=rician; channel.name=rician; channel.spatial_correlation=0.5; channel.frame_correlation=0.5
         channel.doppler=0.1
+        system.subcarriers=2 system.spacing_hz=1000000; !system.subcarriers=2
+        system.subcarriers=2 system.spacing_hz=1000000 channel.delay_spread_s=0.000001
+        !system.subcarriers=2 system.spacing_hz=1000000 receivers=[wideband] receiver.around=data_aided
+        system.subcarriers=3 system.spacing_hz=1000000 receivers=[wideband] receiver.rounds=1
+        system.subcarriers=3 system.spacing_hz=1000000 receivers=[wideband] receiver.window=2
+        !system.subcarriers=2 system.spacing_hz=1000000 receivers=[wideband] receiver.filter=absent
         channel=rician channel.k_factor_db=3; channel=geometric channel.paths=9; channel.file=bank.npz
         channel.file=bank.npz channel.users=test; channel.file=bank.npz channel.names={G:other}
         !channel.file=bank.npz channel.axes=paper

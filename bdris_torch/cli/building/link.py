@@ -121,6 +121,9 @@ def _note_idle_settings(s: LinkSettings, design: Design | str) -> None:
             )
             and s.S0 != "dft",
             "S0 changes nothing, since this design has no static matrix": design in CIRCUITS and s.S0 != "dft",
+            "channel.delay_spread_s changes nothing without system.subcarriers": (
+                s.channel.get("delay_spread_s") is not None and s.system.get("subcarriers") is None
+            ),
             "direct_link.off_blocks changes nothing without direct_link.gain_db": direct_is_idle,
             **{f"channel.{key} changes nothing without channel.file": True for key in reading},
         }

@@ -25,7 +25,7 @@ from bdris_torch.experiments.training.procedure import prepare
 from bdris_torch.fidelity.inputs import sizes_of
 from bdris_torch.files.captures import Capture
 from bdris_torch.receivers import data_aided
-from bdris_torch.receivers.names import receivers
+from bdris_torch.receivers.names import offered_by, receivers
 from bdris_torch.registry import REGISTERED, accepted
 from bdris_torch.solvers.tuning import LEARNABLE
 
@@ -109,7 +109,7 @@ def _receiver(s: Train, link: Link, learn: list[str]) -> nn.Module:
     factory = choose("receiver", name, receivers())
     offered: Config = {
         "learn": [part for part in learn if part in RECEIVER_PARTS],
-        "modulation": link.simulator.system.modulation,
+        **offered_by(link.simulator.system),
     }
     if name not in REGISTERED["receiver"]:
         offered |= {"layers": TRAINED_LAYERS, "ridge": 1.0}

@@ -32,7 +32,8 @@ from bdris_torch.files.models import read_model, require_alphabet
 from bdris_torch.receivers.base import Receiver
 from bdris_torch.receivers.block_boundary import block_symbol_sizes
 from bdris_torch.receivers.estimate import Detected, Estimate
-from bdris_torch.receivers.names import depth, is_data_aided, receivers, structure
+from bdris_torch.receivers.names import depth, is_data_aided, narrowband_of, offered_by, receivers, structure
+from bdris_torch.receivers.wideband import Wideband
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.simulator import Simulator
@@ -57,7 +58,7 @@ def estimate(s: settings.Estimate, _: Place) -> None:
     capture = read_capture(source, Reading(s.axes, s.names, s.angles, s.transpose))
     precision = choose("precision", s.precision, PRECISIONS) if s.precision else capture.Y.dtype
     Y = capture.Y.to(device, precision)
-    receiver, modulation = _receiver(s, capture.design)
+    receiver, modulation = _receiver(s, capture)
     if hardware := hardware_of(s.hardware, s.carrier_hz, s.model):
         capture = replace(capture, design=hardware.apply(capture.design))
     alphabet = Constellation(modulation)
@@ -79,8 +80,11 @@ def estimate(s: settings.Estimate, _: Place) -> None:
         arrays["llr"] = nn.functional.pad(ratios, (0, 0, 0, 0, rows, 0))
     write_estimate(target, arrays, overwrite=s.overwrite)
     converges = depth(receiver) is None
+    if isinstance(receiver, Wideband):
+        _report_band(result)
     _report(capture, result, system, converges=converges)
-    for doubt in diagnose(result, Y, system, noise_given=capture.noise_var is not None, converges=converges):
+    carrying, of_those = _without_unused(result, Y) if isinstance(receiver, Wideband) else (result, Y)
+    for doubt in diagnose(carrying, of_those, system, noise_given=capture.noise_var is not None, converges=converges):
         remedy = _tried_remedy(replace(capture, Y=Y), result, s) if isinstance(doubt, MisfitWarning) else None
         _warn(remedy or str(doubt) + HINTS.get(type(doubt), ""))
     if not system.fresh_blocks:  # whose detector has marked a wrong alphabet as a bad fit
@@ -91,13 +95,14 @@ def estimate(s: settings.Estimate, _: Place) -> None:
     print(f"Symbols were decided as {modulation}; pass modulation= for another alphabet. Wrote {target}")
 
 
-def _receiver(s: settings.Estimate, design: Design) -> tuple[nn.Module, str]:
-    options = given(s.receiver)
+def _receiver(s: settings.Estimate, capture: Capture) -> tuple[nn.Module, str]:
+    design, options = capture.design, given(s.receiver)
     name = options.pop("name", None)
     if s.model is None:
         modulation = s.modulation or System.modulation
         factory = choose("receiver", name, receivers())
-        return build_receiver(name, factory, options, {"modulation": modulation}, seed=0).eval(), modulation
+        offered = offered_by(System(modulation=modulation, fresh_symbols="block" if capture.fresh_blocks else False))
+        return build_receiver(name, factory, options, offered, seed=0).eval(), modulation
     if name != "tucker" or options:
         raise BdrisError("A model brings its own receiver; drop model= or the receiver options.")
     model = read_model(s.model)
@@ -106,7 +111,7 @@ def _receiver(s: settings.Estimate, design: Design) -> tuple[nn.Module, str]:
     pairs = (trained.scattering, design.scattering) if general else (trained.P, design.P), (trained.W, design.W)
     if not all(a.shape == b.shape[-a.ndim :] and torch.allclose(a, b, atol=1e-3) for a, b in pairs):
         _warn("The capture's P and W are not those that the model was trained with. The capture's are used.")
-    if getattr(model.receiver, "priors", None) and _lacks_S(design) and not _lacks_S(trained):
+    if getattr(narrowband_of(model.receiver), "priors", None) and _lacks_S(design) and not _lacks_S(trained):
         _warn(
             "The model was trained with a static matrix S, but the capture has none, so its priors would take H·S for "
             "H. Unless the surface has no such matrix, save S with the capture."
@@ -120,10 +125,11 @@ def _sizes(receiver: nn.Module, Y: Tensor, capture: Capture) -> System:
     s = sizes_of(Y, capture.design, capture.pilots, **estimated_by(receiver))
     if not (capture.fresh_blocks or is_data_aided(receiver)):
         return s
-    if isinstance(receiver, Receiver) and not is_data_aided(receiver):
+    inner = narrowband_of(receiver)
+    if isinstance(inner, Receiver) and not is_data_aided(inner):
         raise BdrisError(
-            f"The capture has new symbols in every block, which {type(receiver).__name__} cannot fit. Pass "
-            "receiver.name=data_aided, and the modulation."
+            f"The capture has new symbols in every block, which {type(inner).__name__} cannot fit. Pass "
+            f"receiver.{'name' if inner is receiver else 'around'}=data_aided, and the modulation."
         )
     if capture.design.fresh_symbols:
         raise BdrisError("The capture says that all blocks of a frame carry the same symbols. Use tucker.")
@@ -175,7 +181,7 @@ def _tried_remedy(capture: Capture, result: Estimate, s: settings.Estimate) -> s
     keys = " ".join(f"receiver.{option}=true" for option in attempt.options)
     if s.model is not None:
         keys += " in place of model=, or train a model with that"
-    elif s.receiver["name"] not in ("tucker", "gauss_newton"):
+    elif s.receiver["name"] not in ("tucker", "gauss_newton", "wideband"):
         keys = f"receiver.name=tucker {keys}"
     return (
         f"The model fits {int(result.bad_fit.sum())} of {result.bad_fit.numel()} trial(s) badly, and `bad_fit` marks "
@@ -191,6 +197,20 @@ def _decisions(result: Estimate, alphabet: Constellation, rows: int) -> dict[str
     undecided = failed | (torch.arange(labels.shape[-2], device=labels.device) < rows)[:, None]
     symbols = torch.where(undecided, result.X, alphabet.points(result.X)[labels])
     return {"symbols": symbols, "symbol_indices": torch.where(undecided, -1, labels)}
+
+
+def _without_unused(result: Estimate, Y: Tensor) -> tuple[Estimate, Tensor]:
+    """Each subcarrier as a trial, but for the unused ones of a band that has others."""
+    kept = ~result.failed | result.failed.all(-1, keepdim=True)
+    return type(result)(**{name: values[kept] for name, values in vars(result).items()}), Y[kept]
+
+
+def _report_band(result: Estimate) -> None:
+    F, unused = result.failed.shape[-1], int(result.failed.sum())
+    print(
+        f"Joined {F} subcarriers in each of {result.failed.numel() // F} band(s). Of all those, {unused} carry no "
+        "signal, and `failed` marks them. Below, each subcarrier counts as a trial."
+    )
 
 
 def _report(capture: Capture, result: Estimate, s: System, *, converges: bool) -> None:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from bdris_torch.experiments.evaluation.measures import over_subcarriers
 from bdris_torch.receivers.estimate import Detected, Estimate
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.symbols import Constellation
@@ -26,4 +27,4 @@ def carried_bits(estimate: Estimate, X: Tensor, s: System) -> Tensor:
         decided = alphabet.to_bits(alphabet.decide(estimate.X[..., s.pilot_rows :, :])).flatten(1)
         p = (decided != sent).float().mean().clamp_max(0.5)
         worth = 1 - (torch.special.entr(p) + torch.special.entr(1 - p)) / math.log(2)
-    return (worth.clamp_min(0) * sent.shape[1]).where(~estimate.failed, 0)
+    return (worth.clamp_min(0) * sent.shape[1]).where(over_subcarriers(~estimate.failed), 0)

@@ -15,6 +15,7 @@ from bdris_torch.receivers.data_aided import DataAided
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.hybrid import Hybrid
+from bdris_torch.receivers.names import narrowband_of
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.tucker import Tucker
 
@@ -29,8 +30,9 @@ def sweeps_of(method: SemiBlind) -> int | None:
     A user's module may call the receivers inside it any number of times. So it is run on a few validation trials,
     at a low and a high SNR, and the layers of each call that it makes are added up.
     """
-    if type(method.receiver) in (*SWEEPING, Hybrid, CovarianceTucker):
-        return _layers(method.receiver)
+    receiver = narrowband_of(method.receiver)
+    if type(receiver) in (*SWEEPING, Hybrid, CovarianceTucker):
+        return _layers(receiver)
     trials = min(PROBE_TRIALS, method.simulator.batch_size)
     source = replace(split(method.simulator, "validation"), batch_size=trials)
     counts = set()
@@ -39,7 +41,7 @@ def sweeps_of(method: SemiBlind) -> int | None:
             method.measure(source.draw(0, snr_db=snr_db))
         if not calls or any(layers is None for layers, _ in calls):
             return None
-        counts.add(sum(layers * size for layers, size in calls) / trials)
+        counts.add(sum(layers * size for layers, size in calls) / (trials * (source.system.subcarriers or 1)))
     count = counts.pop()
     return int(count) if count.is_integer() and not counts else None
 

@@ -36,7 +36,7 @@ from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.known_rows import KnownRowsAlone
-from bdris_torch.receivers.names import receivers, require_signal, structure
+from bdris_torch.receivers.names import offered_by, receivers, require_signal, structure
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.pilot_assisted import Btals, LeastSquares, RankOneFit
 from bdris_torch.receivers.tucker import Tucker
@@ -219,7 +219,7 @@ def _named_receiver(
 ) -> Method:
     link = bench.simulator
     options = copy.deepcopy(given(entry.options))  # each link fits the priors among them afresh
-    receiver = build_receiver(str(entry.receiver), factory, options, {"modulation": link.system.modulation}, link.seed)
+    receiver = build_receiver(str(entry.receiver), factory, options, offered_by(link.system), link.seed)
     fit_priors(receiver, link)
     return _semi_blind(receiver, entry, bench, side_information)
 
@@ -253,6 +253,10 @@ def _pilot_assisted(factory: Callable[..., nn.Module], entry: Entry, bench: Benc
         raise BdrisError(
             f"{name} is simulated with ideal hardware and no direct link only, and without offsets. Run it apart, "
             "or take shared_pilots."
+        )
+    if link.system.subcarriers is not None:
+        raise BdrisError(
+            f"{name} is simulated on a single subcarrier. Run it without system.subcarriers, or take shared_pilots."
         )
     blocks = options.pop("blocks", link.system.N**2 // link.system.Q)
     require_count(f"blocks of {name}", blocks)

@@ -18,14 +18,21 @@ from bdris_torch.analysis.bound import crb, determines_composite
 from bdris_torch.analysis.identifiability import Verdict, identify, identify_btals
 from bdris_torch.errors import require_count
 from bdris_torch.experiments.evaluation.credit import carried_bits
-from bdris_torch.experiments.evaluation.measures import Measures, in_parts, link_errors, numbered
+from bdris_torch.experiments.evaluation.measures import (
+    Measures,
+    bound_over_subcarriers,
+    in_parts,
+    link_errors,
+    numbered,
+    over_subcarriers,
+)
 from bdris_torch.experiments.sites import priors_in
 from bdris_torch.experiments.splits import split
 from bdris_torch.experiments.unknowns import estimated_by
 from bdris_torch.receivers.data_aided import DataAided
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.hybrid import Hybrid
-from bdris_torch.receivers.names import depth, structure
+from bdris_torch.receivers.names import depth, narrowband_of, structure
 from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.receivers.zero_forcing import zero_forcing, zero_forcing_by_block
@@ -41,6 +48,8 @@ from bdris_torch.system.users import by_user
 
 Result = TypeVar("Result")
 SELECTION_TRIALS = 200
+SELECTION_BANDS = 24
+"""Trials with subcarriers cost more, and vary less."""
 ENTRIES_IN_A_PIECE = 1 << 22
 
 log = logging.getLogger(__name__)
@@ -64,6 +73,7 @@ def needs_no_rank_test(receiver: object) -> bool:
 
     `Hybrid` starts from PAKRON, which has no such help.
     """
+    receiver = narrowband_of(receiver)
     if not isinstance(receiver, Tucker | DataAided) or isinstance(receiver, Hybrid):
         return False
     return {place for place, _ in priors_in(receiver)} == {"H", "G"}
@@ -136,24 +146,26 @@ class Method:
         source = split(self.simulator, "validation")
         method = replace(self, simulator=source)
         values = []
-        for index, first in enumerate(range(0, SELECTION_TRIALS, source.batch_size)):
-            batch = source.draw(index, snr_db=snr_db).select(slice(SELECTION_TRIALS - first))
+        trials = SELECTION_TRIALS if source.system.subcarriers is None else SELECTION_BANDS
+        for index, first in enumerate(range(0, trials, source.batch_size)):
+            batch = source.draw(index, snr_db=snr_db).select(slice(trials - first))
             values.append(method.measure(batch, index).get(name, torch.zeros(1)))
         return float(torch.cat(values).mean())
 
     def cost(self) -> dict[str, Any]:
         """Over all frames of a trial: symbol slots, transmit energy, and the data symbols that they carried.
 
-        The blocks in which the surface is off, to measure a direct path, count too.
+        The blocks in which the surface is off, to measure a direct path, count too. Subcarriers share their slots.
         """
         s, design = self.simulator.system, self.simulator.fixed_design
         direct = self.simulator.direct_link
         off_blocks = direct.off_blocks if direct else 0
-        energy_of_a_slot = float(energy(design.W, 2)) + off_blocks * s.M_T  # summed over the blocks
+        energy_of_a_slot = float(energy(design.W, 2).mean()) + off_blocks * s.M_T  # summed over the blocks
+        F = s.subcarriers or 1
         return {
             "slots": s.I * (design.K + off_blocks) * s.T,
-            "energy": round(s.I * s.T * energy_of_a_slot, 2),
-            "data_symbols": s.data_symbols,
+            "energy": round(F * s.I * s.T * energy_of_a_slot, 2),
+            "data_symbols": F * s.data_symbols,
         }
 
     def share_left(self) -> float:
@@ -168,7 +180,7 @@ class Method:
         if steering is None or self.cost()["slots"] > s.I * steering.coherence_slots:
             return 0
         is_credited = s.fresh_blocks if steering.credit is None else steering.credit
-        return 1 / (s.I * steering.coherence_slots) if is_credited else 0
+        return 1 / (s.I * steering.coherence_slots * (s.subcarriers or 1)) if is_credited else 0
 
     def highest_net_rate(self, perfect: float) -> float:
         """That of a method which steers to this rate, and loses none of the data in its training."""
@@ -199,9 +211,11 @@ class Method:
         counts = metrics.symbol_errors(X, batch.X, s.modulation, s.pilot_rows, users=s.M_T)
         measures: Measures = {}
         for name, count in zip(if_failed, counts, strict=True):
-            wrong = count.reshape(len(X), -1, s.M_T).sum(1)  # over the frames and blocks that have their own symbols
+            # Sum over the frames and blocks that have their own symbols, and then over any subcarriers.
+            wrong = count.reshape(len(X), s.subcarriers or 1, -1, s.M_T).sum(2)
             if failed is not None:
-                wrong = torch.where(failed.unsqueeze(1), if_failed[name], wrong)
+                wrong = torch.where(failed.view(len(X), -1, 1), if_failed[name], wrong)
+            wrong = wrong.sum(1)
             measures[name] = wrong.sum(-1)
             measures |= in_parts(name, s, partial(_sums_of_runs, wrong))
         return measures
@@ -211,26 +225,30 @@ class Method:
     ) -> Measures:
         """Steer the last frame by this H, G and D, and give the sum rate of the true link through ideal hardware.
 
-        An estimate that predicts the link only for matrices like those of its design stays `within` them.
+        An estimate that predicts the link only for matrices like those of its design stays `within` them. All
+        subcarriers get one setting.
         """
         if self.steering is None:
             return {}
-        G, true_G = G[:, -1], batch.G[:, -1]
-        true_D = None if batch.D is None else batch.D[:, -1]
-        noise = batch.noise_var
-        known: dict[str, Any] = {"D": None if D is None else D[:, -1], "users": self.simulator.system.users}
+        G, true_G = G.select(-3, -1), batch.G.select(-3, -1)
+        true_D = None if batch.D is None else batch.D.select(-3, -1)
+        noise, band = batch.noise_var, batch.frequencies is not None
+        known: dict[str, Any] = {"D": None if D is None else D.select(-3, -1), "users": self.simulator.system.users}
         options = known | {"reciprocal": self.steering.reciprocal, "water_filling": self.steering.water_filling}
+        options["band"] = band
         if within is None:
             scattering = steer(H, G, groups, noise, **options)
         else:
             scattering = within.S @ steer(*absorb(within, H, G), within.groups, noise, **options)
             if within.symmetric:
                 scattering = scattering @ within.S.mT
+        if band:
+            scattering = scattering.unsqueeze(-3)
         if self.steering.water_filling:
             F = precoder(H, G, scattering, noise, **known)
             true_G = true_G @ F
             true_D = None if true_D is None else true_D @ F
-        achieved = rate(batch.H, true_G, scattering, noise, D=true_D)
+        achieved = rate(batch.H, true_G, scattering, noise, D=true_D, band=band)
         return {"rate": achieved, "net_rate": achieved * self.share_left()}
 
 
@@ -251,21 +269,22 @@ class SemiBlind(Method):
         design, s = batch.design, self.simulator.system
         Q = s.Q
         aligned = metrics.align(estimate, batch, design)
+        all_failed = ~over_subcarriers(~estimate.failed)
         measures = {
             "nmse_cascade": metrics.cascade_nmse(estimate, batch, design),
             **in_parts("nmse_cascade", s, lambda count: metrics.cascade_nmse(estimate, batch, design, users=count)),
-            "nmse_h": metrics.nmse(aligned.H, batch.H, 2).where(~estimate.failed, 1),
-            "nmse_g": metrics.nmse(aligned.G, batch.G, 3),
+            "nmse_h": metrics.nmse(aligned.H, batch.H, batch.H.ndim - 1).where(~all_failed, 1),
+            "nmse_g": metrics.nmse(aligned.G, batch.G, batch.G.ndim - 1),
             "nmse_composite": metrics.composite_nmse(estimate, batch, Q),
             "nmse_composite_aligned": metrics.composite_nmse(aligned, batch, Q),
             **link_errors(estimate, batch),
-            "iterations": estimate.iterations,
+            "iterations": over_subcarriers(estimate.iterations),
         }
         if depth(self.receiver) is None:
-            measures["unconverged"] = ~estimate.converged
+            measures["unconverged"] = over_subcarriers(~estimate.converged)
         for name in ("failed", "bad_fit", "ill_posed", "rescued"):
             if getattr(estimate, name, None) is not None:  # a user's own estimate may lack the last three
-                measures[name] = getattr(estimate, name)
+                measures[name] = over_subcarriers(getattr(estimate, name))
         within = None if determines_composite(design, Q) else design
         errors = self._errors(estimate.X, batch, estimate.failed)
         rates = self._rates(estimate.H, estimate.G, getattr(estimate, "D", None), Q, batch, within)
@@ -279,7 +298,8 @@ class SemiBlind(Method):
         noise_var = batch.noise_var if self.known_noise else None
         side = {}
         if self.side_information:  # Ω = X ⊗ H·S
-            side["omega_row"] = kronecker(batch.X[:, :1], batch.H[:, :1] @ batch.design.S)[:, 0]
+            X, A = (x[..., :1, :].flatten(0, -3) for x in (batch.X, batch.H @ batch.design.S))
+            side["omega_row"] = kronecker(X, A).view(*batch.H.shape[:-2], -1)
         with evaluating(self.receiver):
             return self._timed(lambda: self.receiver(batch.Y, batch.design, batch.pilots, noise_var, **side), batch)
 
@@ -393,6 +413,7 @@ class Bound(Method):
     """The Cramér-Rao bound at the TRUE channels and symbols, for the hardware that the receivers are told.
 
     A direct path and offsets that the link has count as unknown. New symbols in every block count as all known.
+    It is the bound of each subcarrier alone, which a receiver that joins them can beat.
     """
 
     def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
@@ -401,10 +422,10 @@ class Bound(Method):
         truth = batch.H, batch.G, batch.X, batch.design, batch.noise_var
         bound = partial(crb, *truth, pilot_rows=rows, D=batch.D, offsets=batch.offsets)
         of_cascade, seconds = self._timed(bound, batch)
-        measures = {"nmse_cascade": of_cascade, **seconds}
+        measures = {"nmse_cascade": bound_over_subcarriers(of_cascade, batch), **seconds}
         if s.users > 1:
-            measures |= numbered("nmse_cascade", "user", bound(users=s.users))
-        if batch.design.groups < batch.design.N and determines_composite(batch.design, s.Q):
+            measures |= numbered("nmse_cascade", "user", bound_over_subcarriers(bound(users=s.users), batch))
+        if batch.design.groups < batch.design.N and determines_composite(batch.design, s.Q) and not s.subcarriers:
             measures["nmse_composite"] = bound(groups=s.Q)
         return measures
 

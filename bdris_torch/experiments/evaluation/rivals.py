@@ -14,6 +14,7 @@ from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.experiments.sites import priors_in
 from bdris_torch.experiments.unknowns import present_in
 from bdris_torch.receivers.names import is_data_aided, prior_recipe, structure
+from bdris_torch.receivers.wideband import Wideband
 from bdris_torch.system.designs import CIRCUITS
 
 SWEEPS_WITH_PRIORS = 40
@@ -41,6 +42,10 @@ def _equal_depth(subject: SemiBlind) -> tuple[str, dict[str, object]]:
 
 def _classical(subject: SemiBlind) -> str:
     """The name of the classical receiver of the subject's signal."""
+    return _of_one_subcarrier(subject) if subject.simulator.system.subcarriers is None else "wideband"
+
+
+def _of_one_subcarrier(subject: SemiBlind) -> str:
     return "data_aided" if subject.simulator.system.fresh_blocks else "tucker"
 
 
@@ -53,7 +58,7 @@ def _known_symbols(subject: SemiBlind) -> tuple[str, dict[str, object]]:
 def _with_priors(subject: SemiBlind, priors: Config) -> tuple[str, dict[str, object]]:
     """It uses the alphabet, as a learned receiver may. A channel without a prior gets a ridge."""
     options: dict[str, object] = {"priors": priors, "ridge": float(len(priors) < 2), "max_sweeps": SWEEPS_WITH_PRIORS}
-    if _classical(subject) == "tucker":
+    if _of_one_subcarrier(subject) == "tucker":
         options |= {"decide": True, "rescue": False}
     return _classical(subject), options
 
@@ -80,6 +85,9 @@ OF_BLOCK_SYMBOLS = {
     "known_rows": Rival("known rows alone", lambda _: ("pilots_only", {}), None),
     "known_symbols": Rival("bound, every symbol known", _known_symbols, None),
 }
+OF_SUBCARRIERS = {
+    "each_subcarrier": Rival("each subcarrier alone", lambda subject: (_of_one_subcarrier(subject), {"ridge": 1}), None)
+}
 RIVALS = {
     "paper": Rival("paper", _paper, "random"),
     "equal_depth": Rival("classical, equal depth", _equal_depth, BEST),
@@ -90,15 +98,18 @@ RIVALS = {
     **WITH_PRIORS,
     "bound": Rival("bound", lambda _: ("crb", {}), None),
     **OF_BLOCK_SYMBOLS,
+    **OF_SUBCARRIERS,
 }
 
 
 def usual_rivals(receiver: object) -> list[str]:
     """The names of all that apply. Those with fitted priors join a receiver that has priors of its own."""
-    if is_data_aided(receiver):
+    if isinstance(receiver, Wideband):
+        names = ["equal_depth", "converged", *WITH_PRIORS, *OF_SUBCARRIERS]
+    elif is_data_aided(receiver):
         names = ["equal_depth", "converged", *WITH_PRIORS, *OF_BLOCK_SYMBOLS]
     else:
-        names = [name for name in RIVALS if name not in OF_BLOCK_SYMBOLS]
+        names = [name for name in RIVALS if name not in OF_BLOCK_SYMBOLS | OF_SUBCARRIERS]
     with_priors = any(priors_in(receiver))
     return [name for name in names if with_priors or name not in WITH_PRIORS]
 
@@ -108,9 +119,9 @@ def learns_from_channels(name: str, options: Mapping[str, object]) -> bool:
 
     A user's own prior or update may bring weights that were trained on them.
     """
-    if name in OF_BLOCK_SYMBOLS:
+    if name in OF_BLOCK_SYMBOLS | OF_SUBCARRIERS:
         return False
-    if name in RIVALS or options.get("priors"):
+    if name in RIVALS or options.get("priors") or options.get("filter"):
         return True
     updates = options.get("updates")
     if isinstance(updates, Mapping) and any(update not in (None, "iterative") for update in updates.values()):

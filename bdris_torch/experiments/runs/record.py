@@ -26,7 +26,7 @@ INCIDENTAL = (
 IMPLIED = {"optimizer.name": "adam", "optimizer.schedule": "cosine", "optimizer.warmup": 0}
 """The values that a training record had before these keys existed. Any other missing key counts as null, and a
 missing size as `System`'s default. So a new key needs an entry here only if its default is not null."""
-SWEEPING, TRAINED_LAYERS = ("tucker", "pakron", "hybrid", "gauss_newton", "data_aided"), 5
+SWEEPING, TRAINED_LAYERS = ("tucker", "pakron", "hybrid", "gauss_newton", "data_aided", "wideband"), 5
 """The built-in receivers that have layers, and how many they are trained with if `receiver.layers` is null."""
 UNVERIFIED = "the objects as version 1 recorded them"
 """The name of the one digest that a record of format version 1 has. It was made from bytecode, so it can be compared

@@ -41,7 +41,8 @@ def mean_cascade(batch: Batch, estimate: Estimate) -> Tensor:
 
     Each trial's NMSE is taken over its noise variance, or those of the lowest SNR would be all that counts.
     """
-    ratios = cascade_nmse(estimate, batch, batch.design) / batch.noise_var.where(batch.noise_var > 0, 1)
+    noise_var = _mean_of_band(batch.noise_var)
+    ratios = cascade_nmse(estimate, batch, batch.design) / noise_var.where(noise_var > 0, 1)
     return decibels(ratios.mean()).expand(len(ratios))
 
 
@@ -63,7 +64,7 @@ def symbols(batch: Batch, estimate: Estimate) -> Tensor:
 
 def residual(batch: Batch, estimate: Estimate) -> Tensor:
     """Needs no truth. It rewards a close fit, which at low SNR includes fitting the noise."""
-    return decibels(estimate.residual)
+    return decibels(_mean_of_band(estimate.residual))
 
 
 def bound(batch: Batch, _: object) -> Tensor:
@@ -72,7 +73,7 @@ def bound(batch: Batch, _: object) -> Tensor:
     if has_symbols_of_blocks(batch.G, batch.X, batch.design):  # whose bound takes them all as known
         rows = batch.X.shape[-2]
     truth = batch.H, batch.G, batch.X, batch.design, batch.noise_var
-    return decibels(crb(*truth, pilot_rows=rows, D=batch.D, offsets=batch.offsets))
+    return decibels(_mean_of_band(crb(*truth, pilot_rows=rows, D=batch.D, offsets=batch.offsets)))
 
 
 def coherence(batch: Batch, _: object) -> Tensor:
@@ -92,6 +93,11 @@ def column_products(P: Tensor, W: Tensor) -> Tensor:
     """The Gram matrix of Ψ with its columns at unit norm."""
     psi = khatri_rao(W, P)
     return gram(psi * positive(energy(psi.mT)).rsqrt().unsqueeze(-2))
+
+
+def _mean_of_band(values: Tensor) -> Tensor:
+    """One number for each trial, also from one for each of its subcarriers."""
+    return values if values.ndim < 2 else values.mean(1)
 
 
 def decibels(ratio: Tensor) -> Tensor:
