@@ -15,3 +15,5 @@ design: chirp
 learn: [step, ridge, momentum, decisions, start, P, W]
 loss: stream_nmse
 train: {steps: 200, batch_size: 32, snr_db: [0, 24], design_lr: 0.08, validate_every: 50, validation_trials: 256}
+rivals: [untrained, equal_depth, gaussian_prior, mixture_prior, same_priors]
+trials: 256

@@ -112,7 +112,8 @@ def test_users_can_be_varied(bdris):
     assert [(row["M_T"], row["ser_user2"] != "") for row in results("out")] == [(2, False), (4, True)]
 
 
-def test_a_testbeds_link_is_compared_with_its_joint_bound_and_with_rivals_that_estimate_it():
+def test_a_testbeds_link_is_compared_with_its_joint_bound_and_with_rivals_that_estimate_it(monkeypatch):
+    monkeypatch.setattr(sites, "DRAWS", 500)
     link = replace(TESTBED, user_gains_db=None, snr_db=30, design="dft_direct")
     receiver = bd.Tucker(direct=True, offsets=True)
     found = bd.evaluate([receiver, "bound", "covariance_same_design"], link, trials=12, rate=True, progress=False)
