@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from bdris_torch.errors import BdrisError
 from bdris_torch.experiments.reporting.latex import latex_table
 from bdris_torch.experiments.reporting.tables import Row, as_csv, html_table, results_table
-from bdris_torch.experiments.reporting.users import rows_by_user
+from bdris_torch.experiments.reporting.users import rows_by_user, with_users
 from bdris_torch.experiments.runs.folders import claim
 from bdris_torch.experiments.runs.record import Record, write_text
 
@@ -47,15 +47,10 @@ class Results:
     def __repr__(self) -> str:
         if not self.rows:
             return "No trials fell to this run."
-        return "\n\n".join(map(results_table, self._tables()))
+        return "\n\n".join(map(results_table, with_users(self.rows)))
 
     def _repr_html_(self) -> str:
-        return "\n".join(map(html_table, self._tables()))
-
-    def _tables(self) -> list[list[Row]]:
-        """The rows, and those of each user if there are several."""
-        of_users = rows_by_user(self.rows)
-        return [self.rows, of_users] if of_users else [self.rows]
+        return "\n".join(map(html_table, with_users(self.rows)))
 
     def by_user(self) -> "Results":
         """The same results with a row for each user, numbered from one in the column `vary.user`.

@@ -43,8 +43,8 @@ def make_design(name: str, system: System | None = None, *, S0: str = "dft", see
     - "dft", for K ≥ M_T·N: P[k,n] = ω^(kn) and W[k,m] = ω^(kmN), which makes Ψ orthogonal.
     - "chirp", for any K: P[k,n] = e^(2πj·kn/max(K,N)) and W[k,m] = e^(πj·k²m/K).
     - "dft_direct", for a direct path and K ≥ M_T·(N + 1): P[k,n] = ω^(k(n+1)) and W[k,m] = ω^(km(N+1)), so that all
-      elements and the direct path are orthogonal. The blocks are shuffled by `seed`, since in their natural order a
-      frequency offset would turn each element into its neighbour.
+      elements and the direct path are orthogonal. The blocks are shuffled by `seed`, since in their natural order an
+      offset of 2π radians a frame would turn each element into its neighbour.
 
     Designs that a lossless reciprocal circuit can realise:
 

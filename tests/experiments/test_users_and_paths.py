@@ -110,6 +110,7 @@ def test_users_can_be_varied(bdris):
     words = f"{TINY} vary.system.users=[1,2] receivers=[tucker] trials=2 snr_db=[20] plot.metrics=[] output_dir=out"
     bdris("evaluate", *words.split())
     assert [(row["M_T"], row["ser_user2"] != "") for row in results("out")] == [(2, False), (4, True)]
+    assert " user " in bdris("report", "runs=out", "plot.metrics=[]").split("\n\n")[1]
 
 
 def test_a_testbeds_link_is_compared_with_its_joint_bound_and_with_rivals_that_estimate_it(monkeypatch):

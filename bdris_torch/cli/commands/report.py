@@ -10,6 +10,7 @@ from bdris_torch.experiments.evaluation.rivals import RIVALS
 from bdris_torch.experiments.reporting.labels import Row, varied_columns
 from bdris_torch.experiments.reporting.latex import latex_table
 from bdris_torch.experiments.reporting.tables import results_table, write_csv
+from bdris_torch.experiments.reporting.users import with_users
 from bdris_torch.experiments.runs.folders import claim
 from bdris_torch.experiments.runs.merging import merge, records_under
 from bdris_torch.experiments.runs.record import RECORD, write_text
@@ -32,7 +33,8 @@ def report(s: Report, _: Place) -> None:
     plots.save(rows, folder)
     for metric in (metric for metric in plots.metrics if any(metric in row for row in rows)):
         write_text(folder / "plots" / f"{metric}.tex", latex_table(rows, metric, plots.x))
-    print(f"{results_table(rows)}\nMerged {len(records)} run(s). The report is in {folder}")
+    print(*map(results_table, with_users(rows)), sep="\n\n")
+    print(f"Merged {len(records)} run(s). The report is in {folder}")
 
 
 def _chosen(rows: list[Row], names: list[str]) -> list[Row]:

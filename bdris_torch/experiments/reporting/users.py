@@ -28,3 +28,9 @@ def rows_by_user(rows: list[Row]) -> list[Row]:
             if own:
                 split.append(shared | {USER: user, "data_symbols": row["data_symbols"] // row["users"]} | own)
     return split
+
+
+def with_users(rows: list[Row]) -> list[list[Row]]:
+    """The tables to show: these rows, and then those of each user if there are several."""
+    of_users = rows_by_user(rows)
+    return [rows, of_users] if of_users else [rows]
