@@ -1,5 +1,5 @@
 # @package _global_
-# Four layers of the data-aided receiver, trained together with the design.
+# For train. Four layers of the data-aided receiver, trained together with the design.
 system: {K: 32, T: 14, modulation: qpsk, fresh_symbols: block}
 design: dft
 receiver: {name: data_aided, layers: 4}

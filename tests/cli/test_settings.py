@@ -29,8 +29,8 @@ EXPERIMENTS = sorted((config_folder() / "experiment").glob("*.yaml"))
 def test_every_experiment_builds(path, tmp_path):
     text, overrides = path.read_text(encoding="utf-8"), [f"experiment={path.stem}"]
     command = "train" if "# For train" in text else "check" if "# For check" in text else "evaluate"
-    if path.stem == "site":
-        np.savez(tmp_path / "bank.npz", H=normal(np.random.default_rng(0), 3, 12), G=np.ones((5, 12, 1)))
+    if "/channel: bank" in text:
+        np.savez(tmp_path / "bank.npz", H=normal(np.random.default_rng(0), 3, 12), G=np.ones((56, 12, 1)))
         overrides.append(f"channel.file={tmp_path / 'bank.npz'}")
     config, swept, _ = compose(Request(command, overrides))
     assert bool(swept) == path.stem.startswith("ablate")
