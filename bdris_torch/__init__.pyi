@@ -33,6 +33,7 @@ from .receivers.estimate import Estimate as Estimate
 from .receivers.gauss_newton import GaussNewton as GaussNewton
 from .receivers.hybrid import Hybrid as Hybrid
 from .receivers.pakron import Pakron as Pakron
+from .receivers.tracker import Tracker as Tracker
 from .receivers.tucker import Tucker as Tucker
 from .receivers.wideband import Wideband as Wideband
 from .registry import register as register

@@ -19,6 +19,7 @@ with jaxtyping.install_import_hook(parts, "tests.test_shapes.checked"):
     from bdris_torch.fidelity.factors import Factors, reference
     from bdris_torch.solvers.tuning import LEARNABLE
     receivers = [bd.Tucker, bd.Pakron, bd.Hybrid, bd.GaussNewton, bd.ClosedForm, bd.CovarianceTucker, bd.DataAided]
+    tracker, state = bd.Tracker(), None
 for name in [name for name in sys.modules if name.startswith(tuple(parts))]:
     for kind in vars(sys.modules[name]).values():
         if isinstance(kind, type) and hasattr(kind, "_fields") and kind.__module__ == name:
@@ -52,6 +53,12 @@ for system, design, cal_blocks, receivers in [
         estimate = receiver(*b[:3])
     bd.llr(estimate, b.design, "64psk", pilot_rows=len(b.pilots))
 assert estimate.rescued.any()
+
+for index, K in ((0, 13), (0, 3), (1, 3)):
+    b = bd.Simulator(bd.System(**sizes | dict(K=K)), "symmetric_random", bd.Rayleigh(doppler=0), batch_size=7)[index]
+    estimate, state = tracker(*b[:3], state=state)
+assert estimate.lost.any()
+state.skip().predict()
 
 b = bd.Simulator(bd.System(**sizes, fresh_symbols="block", modulation="16qam"), "tree", snr_db=25, batch_size=7)[0]
 estimate = bd.DataAided(modulation="16qam", max_sweeps=3)(*b[:3])

@@ -13,7 +13,7 @@ from bdris_torch.fidelity.interface import equations_for
 from bdris_torch.fidelity.offsets import slot_turns
 from bdris_torch.fidelity.swamp import in_swamp, may_have_swamp
 from bdris_torch.modes import readable
-from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Detected, Estimate, Joined
+from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Detected, Estimate, Joined, Tracked
 from bdris_torch.solvers.alphabet import gains_of
 from bdris_torch.solves import cholesky, inverse_factor
 from bdris_torch.system.design import Design
@@ -43,7 +43,7 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     else:
         point = point_of(estimate, design, pilot_rows)
         variance = symbol_variance(estimate, point)
-        _warn_of(estimate, point)
+        _warn_of(estimate, None if isinstance(estimate, Tracked) else point)
     if isinstance(estimate, Decided):
         scores = _over_all_gains(estimate, alphabet, pilot_rows, variance)
         scores = scores.masked_fill(variance.isinf().unsqueeze(-1), 0)
@@ -126,6 +126,8 @@ def symbol_variance(estimate: Estimate, point: Point) -> Tensor:
     """The error variance of each data symbol, (..., T − pilot_rows, M_T); infinite where it is undetermined."""
     system, pilot_rows = point.system, point.system.pilot_rows
     shape = estimate.X[..., pilot_rows:, :].shape
+    if isinstance(estimate, Tracked):
+        return _variance_on_a_track(estimate, point)
     parts = [_unit_noise_errors(part, isinstance(estimate, Biased)) for part in point.chunks("Soft output")]
     errors, alone, fitted = (torch.cat(part) for part in zip(*parts, strict=True))
     X, errors, alone = (by_frame(x, system.M_T) for x in (point.factors.X, errors, alone))
@@ -151,6 +153,23 @@ def symbol_variance(estimate: Estimate, point: Point) -> Tensor:
     variance = variance * (noise / signal_share.square()).view(-1, 1, 1, 1)
     variance = torch.where(estimate.failed.view(-1, 1, 1, 1), torch.inf, variance)
     return variance.nan_to_num(torch.inf, torch.inf).reshape(shape).to(estimate.X.real)
+
+
+def _variance_on_a_track(estimate: Tracked, point: Point) -> Tensor:
+    """One frame does not tell what a tracker knows of the channels. So they count as known but for a stream's scale.
+
+    That is taken to rest on the known rows alone. A track knows it better, so these variances are cautious.
+    """
+    s = point.system
+    matrix = equations_for("X", point.noiseless_fidelity(), point.factors).matrix
+    noise = estimate.noise_var.flatten() / point.amplitude.square()
+    alone = by_frame(matrix.inverse().diagonal * noise.view(-1, 1, 1), s.M_T)
+    X = estimate.X.reshape(*alone.shape[:2], -1, s.M_T)
+    pilots, data = X.tensor_split([s.pilot_rows], dim=2)
+    variance = alone * (1 + power(data) / positive(power(pilots).sum(2, keepdim=True)))
+    is_unknown = estimate.failed | ~estimate.converged
+    variance = variance.masked_fill(is_unknown.view(-1, 1, 1, 1), torch.inf)
+    return variance.reshape(estimate.X[..., s.pilot_rows :, :].shape).to(estimate.X.real)
 
 
 def _unit_noise_errors(point: Point, biased: bool) -> tuple[Tensor, Tensor, Tensor]:

@@ -91,7 +91,7 @@ class Receiver(nn.Module):
                 estimate = self._flagged(estimate, trials)
                 if self.checks:
                     warn(self._diagnostics(estimate, trials, call))
-        return _as_the_caller_expects(estimate, call.Y)
+        return as_the_caller_expects(estimate, call.Y)
 
     def _as_fitted(self, design: Design) -> Design:
         """The design in the form in which this receiver fits it."""
@@ -284,7 +284,7 @@ def _all_of(modules: nn.ModuleDict) -> list[nn.Module]:
     return [module for row in by_layer(modules).values() for module in row if module is not None]
 
 
-def _as_the_caller_expects(estimate: Estimate, Y: Tensor) -> Estimate:
+def as_the_caller_expects(estimate: Estimate, Y: Tensor) -> Estimate:
     """With the leading axes and the precision of Y. Each field is a copy, which inference mode does not restrict."""
     leading = Y.shape[:-4]
     fields = {name: x.clone(memory_format=torch.contiguous_format) for name, x in vars(estimate).items()}

@@ -59,6 +59,7 @@ class Estimate:
     symbol_variance: InitVar[Tensor | None] = None
     llr: InitVar[Tensor | None] = None
     alphabet: InitVar[Tensor | None] = None
+    lost: InitVar[Tensor | None] = None
 
     def __post_init__(self, *taken: Any) -> None:
         D, offsets = taken[:2]
@@ -94,6 +95,21 @@ class Decided(Biased):
     """
 
     reference: Tensor
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Tracked(Biased):
+    """An estimate of a `Tracker`.
+
+    It is `ill_posed` if much of G is left open, if the recent frames have repeated too few different blocks, or if a
+    design was calibrated but the present track did not begin with a calibrated frame that could be solved alone.
+
+    Attributes:
+        lost: whether the channel was not the one that the tracker knew, or is still being searched for. If the
+            frame had blocks enough to be solved alone, the trial is `rescued` too. Otherwise it has a `bad_fit`.
+    """
+
+    lost: Tensor
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
