@@ -19,6 +19,8 @@ model: null         # a shipped model's name or a model.npz; it runs with its ow
 snr_db: [0, 5, 10, 15, 20, 25, 30]
 trials: 1000        # at each point
 min_errors: null    # stop each receiver at a point once it has made this many symbol errors
+frames: null        # follow each trial over so many frames of a channel with channel.doppler, and report each.
+                    # The receiver tracker needs it, as in {name:tracker,doppler:0.01,blocks:8}
 known_noise: true   # tell receivers the noise variance, which only a ridge or a prior uses
 force: false        # run a setup that cannot be identified
 vary: {}            # more points, as in vary.system.K=[16,24,32]

@@ -8,6 +8,7 @@ from torch import nn
 from bdris_torch.errors import BdrisWarning
 from bdris_torch.receivers.base import Receiver
 from bdris_torch.receivers.names import narrowband_of
+from bdris_torch.receivers.tracker import Tracker
 from bdris_torch.system.simulator import Simulator
 
 WORDS = {"direct": "a direct path", "offsets": "frequency offsets"}
@@ -23,7 +24,7 @@ def present_in(link: Simulator) -> dict[str, bool]:
 def estimated_by(receiver: object) -> dict[str, bool]:
     """Likewise the options that are set in this receiver, or in any built-in one inside it."""
     modules = list(receiver.modules()) if isinstance(receiver, nn.Module) else []
-    built_in = [module for module in modules if isinstance(module, Receiver)]
+    built_in = [module for module in modules if isinstance(module, Receiver | Tracker)]
     return {option: True for option in WORDS if any(getattr(module, option, False) for module in built_in)}
 
 
@@ -31,7 +32,7 @@ def warn_if_mismatched(receivers: Sequence[object], link: Simulator) -> None:
     """Warn of what the link has and none of the receivers estimates, and of a direct path that is dealt with twice."""
     estimated = {option for receiver in receivers for option in estimated_by(receiver)}
     # A user's own receiver may estimate anything.
-    all_built_in = bool(receivers) and all(isinstance(narrowband_of(receiver), Receiver) for receiver in receivers)
+    all_built_in = bool(receivers) and all(isinstance(narrowband_of(one), Receiver | Tracker) for one in receivers)
     for option in present_in(link):
         if all_built_in and option not in estimated:
             message = (

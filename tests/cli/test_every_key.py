@@ -45,7 +45,7 @@ CHANGES = {
         impairments.coupling=0.2 hardware=known; hardware=ports.s4p carrier_hz=1000000000
         noise=per_trial; stream_gains_db=[0,-9]; seed=1; precision=complex128; !device=cuda:99
         channel=rician; channel.name=rician; channel.spatial_correlation=0.5; channel.frame_correlation=0.5
-        channel.doppler=0.1
+        channel.doppler=0.1; channel.doppler=0.1 frames=3
         system.subcarriers=2 system.spacing_hz=1000000; !system.subcarriers=2
         system.subcarriers=2 system.spacing_hz=1000000 channel.delay_spread_s=0.000001
         !system.subcarriers=2 system.spacing_hz=1000000 receivers=[wideband] receiver.around=data_aided

@@ -11,6 +11,7 @@ from bdris_torch.cli.config.vary import variants
 from bdris_torch.cli.console import warn_if
 from bdris_torch.experiments.evaluation.comparison import line_up, run_comparison
 from bdris_torch.experiments.evaluation.entries import on_unseen_users
+from bdris_torch.experiments.evaluation.frames import by_frame
 from bdris_torch.experiments.evaluation.lineup import Bench
 from bdris_torch.experiments.evaluation.methods import Method, SemiBlind, Steering, ZeroForcing
 from bdris_torch.experiments.evaluation.monte_carlo import Budget, Stage
@@ -22,11 +23,11 @@ from bdris_torch.system.design import Scattering
 
 def evaluate(settings: Evaluate, place: Place) -> float:
     """Returns the first receiver's mean cascade NMSE in dB. All that can be refused is, before anything is written."""
-    plots = plots_of(settings.plot, flat(settings.vary))
+    plots = plots_of(settings.plot, [*flat(settings.vary), *(["frame"] if settings.frames else [])])
     stages, links = [], []
     for labels, variant in variants(settings):
         stage, link = stage_of(variant, labels)
-        stages.append(stage)
+        stages += by_frame(stage, variant.frames)
         links.append(link)
     note_users(*(link.simulator for link in links))
     for span in filter(None, dict.fromkeys(_trained_at(link.model.config) for link in links if link.model)):

@@ -95,6 +95,7 @@ class Evaluate(LinkSettings):
     snr_db: Any
     trials: int
     min_errors: int | None
+    frames: int | None
     known_noise: bool
     force: bool
     vary: Options

@@ -11,7 +11,7 @@ from bdris_torch.errors import BdrisError, unknown
 from bdris_torch.experiments.settings import Config, cell, flat, listed, within
 
 Varying = TypeVar("Varying", Evaluate, Check)
-FIXED = ("snr_db", "vary", "receivers", "shard", "output_dir", "overwrite", "force", "plot")
+FIXED = ("snr_db", "frames", "vary", "receivers", "shard", "output_dir", "overwrite", "force", "plot")
 """Keys that belong to the whole run."""
 
 

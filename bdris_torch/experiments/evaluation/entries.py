@@ -13,6 +13,7 @@ from bdris_torch.experiments.names import design_of
 from bdris_torch.experiments.settings import brief
 from bdris_torch.experiments.splits import held_out
 from bdris_torch.files.origin import name_of_design, trained_config
+from bdris_torch.receivers.tracker import Tracker
 from bdris_torch.system.bank import Bank
 from bdris_torch.system.design import Design
 from bdris_torch.system.designs import DESIGNS
@@ -42,8 +43,9 @@ def entry_of(what: Any, label: str | None = None) -> Entry:
             'Give a module such as bd.Tucker(), or a name such as "crb".'
         )
     label = label or str(options.pop("label", name_of_receiver(receiver)))
-    if options and not isinstance(receiver, str):
-        raise BdrisError(f"'{label}' is a module already, so {', '.join(options)} cannot apply. Build it with them.")
+    unused = [name for name in options if not (name == "blocks" and isinstance(receiver, Tracker))]
+    if unused and not isinstance(receiver, str):
+        raise BdrisError(f"'{label}' is a module already, so {', '.join(unused)} cannot apply. Build it with them.")
 
     design_name = None
     if isinstance(design, Design):

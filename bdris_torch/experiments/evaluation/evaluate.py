@@ -10,6 +10,7 @@ from torch import nn
 from bdris_torch.errors import BdrisError, BdrisWarning
 from bdris_torch.experiments.evaluation.comparison import line_up, run_comparison
 from bdris_torch.experiments.evaluation.entries import entry_of, name_of_receiver, on_unseen_users
+from bdris_torch.experiments.evaluation.frames import by_frame
 from bdris_torch.experiments.evaluation.lineup import Bench, Entry, name_of
 from bdris_torch.experiments.evaluation.methods import Steering
 from bdris_torch.experiments.evaluation.monte_carlo import Budget, Stage
@@ -36,6 +37,7 @@ def evaluate(
     snr_db: float | Sequence[float] | None = None,
     trials: int = 1000,
     min_errors: int | None = None,
+    frames: int | None = None,
     rivals: bool | Sequence[str] = False,
     known_noise: bool = True,
     rate: bool | Mapping[str, Any] = False,
@@ -57,6 +59,8 @@ def evaluate(
         snr_db: the points. By default the simulator's one SNR.
         trials: at each point. They are the simulator's batches 0, 1, 2 and so on.
         min_errors: stop each receiver at a point once it has made so many symbol errors.
+        frames: follow each trial over so many frames of a channel with a Doppler shift, with a row for each frame.
+            A `Tracker` needs this. Its entry may give the "blocks" that it is sent in each frame after the first.
         rivals: True adds all the classical rivals of the first receiver. A list chooses among "paper",
             "equal_depth", "converged", "decided", "covariance_aware", "covariance_same_design", "gaussian_prior",
             "mixture_prior", "sparse_prior", "same_priors" and "bound". Those of `DataAided` are "known_rows" and
@@ -84,6 +88,7 @@ def evaluate(
     for link, setting in zip(links, _differences(links), strict=True):
         methods = line_up(entries, Bench(link, name_of(link.design), known_noise, steering), force=force)
         stages.append(Stage(methods, _points(snr_db, link), budget, setting))
+    in_time = [one for stage in stages for one in by_frame(stage, frames)]
     note_users(*links)
 
     config = describe(links[0]) | {
@@ -91,12 +96,13 @@ def evaluate(
         "snr_db": [stage.snr_db for stage in stages] if len(stages) > 1 else stages[0].snr_db,
         "trials": int(trials),
         "min_errors": min_errors and int(min_errors),
+        "frames": frames and int(frames),
         "known_noise": known_noise,
         "rate": vars(steering) if steering else {},
         "vary": {key: [stage.setting[key] for stage in stages] for key in stages[0].setting},
     }
     run = Run(None if folder is None else Path(folder), config, objects=objects, overwrite=overwrite)
-    return run_comparison(stages, run, Plots(), progress=progress)
+    return run_comparison(in_time, run, Plots(), progress=progress)
 
 
 def _entries(receivers: Any) -> list[Entry]:

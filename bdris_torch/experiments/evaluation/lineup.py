@@ -24,6 +24,7 @@ from bdris_torch.experiments.evaluation.methods import (
     Steering,
     ZeroForcing,
 )
+from bdris_torch.experiments.evaluation.tracking import Tracking
 from bdris_torch.experiments.names import build_receiver
 from bdris_torch.experiments.power import warn_of_power, warn_of_power_on
 from bdris_torch.experiments.settings import given
@@ -39,6 +40,7 @@ from bdris_torch.receivers.known_rows import KnownRowsAlone
 from bdris_torch.receivers.names import offered_by, receivers, require_signal, structure
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.pilot_assisted import Btals, LeastSquares, RankOneFit
+from bdris_torch.receivers.tracker import Tracker
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.registry import accepted, construct
 from bdris_torch.system.design import Design, Scattering
@@ -94,6 +96,7 @@ def kinds() -> dict[str, Kind]:
         "covariance": Kind(_covariance, OF_COVARIANCE, True),
         "shared_pilots": made_by(Tucker, _shared_pilots),
         "pilots_only": made_by(KnownRowsAlone, _named_receiver),
+        "tracker": made_by(Tracker, _named_tracker, "blocks"),
         "pakron_printed": made_by(Pakron, partial(_named_receiver, side_information=True)),
         "zf": Kind(lambda entry, bench: ZeroForcing(entry.label, bench.simulator, bench.design_name)),
         "crb": Kind(_bound),
@@ -208,6 +211,11 @@ def _semi_blind(receiver: nn.Module, entry: Entry, bench: Bench, side_informatio
     if bench.steering and circuit is not None and not diagonal_blocks(circuit, Q).bool().any(0).all():
         message = f"{entry.label} steers with any matrix of {Q} group(s), which its design's circuit may not realise."
         warnings.warn(message, BdrisWarning, stacklevel=2)
+    if isinstance(receiver, Tracker):
+        if entry.design == BEST:
+            raise BdrisError(f"A tracker cannot choose its best design. Give {entry.label} a named one.")
+        own: dict[str, Any] = {"blocks": entry.options.get("blocks"), "steering": bench.steering}
+        return Tracking(entry.label, link, bench.design_name, receiver, bench.known_noise, **own)
     kind = AtItsBest if entry.design == BEST else SemiBlind
     return kind(
         entry.label, link, bench.design_name, receiver, bench.known_noise, side_information, steering=bench.steering
@@ -222,6 +230,11 @@ def _named_receiver(
     receiver = build_receiver(str(entry.receiver), factory, options, offered_by(link.system), link.seed)
     fit_priors(receiver, link)
     return _semi_blind(receiver, entry, bench, side_information)
+
+
+def _named_tracker(factory: Callable[..., nn.Module], entry: Entry, bench: Bench) -> Method:
+    options = {name: value for name, value in given(entry.options).items() if name != "blocks"}
+    return _semi_blind(construct("tracker", factory, options), entry, bench)
 
 
 def _shared_pilots(factory: Callable[..., nn.Module], entry: Entry, bench: Bench) -> Method:

@@ -13,7 +13,7 @@ from tensorboard.plugins.hparams import api_pb2, metadata, plugin_data_pb2
 from torch.utils.tensorboard import SummaryWriter
 
 from bdris_torch.errors import BdrisWarning
-from bdris_torch.experiments.reporting.labels import Row, varied_columns
+from bdris_torch.experiments.reporting.labels import Row, at_some_frames, varied_columns
 from bdris_torch.experiments.reporting.tables import determines_composite
 from bdris_torch.experiments.settings import Config, Listing, cell
 from bdris_torch.files.atomic import LockedError, remove
@@ -43,7 +43,7 @@ def log_results(rows: list[Row], settings: Config, folder: Path, listing: Listin
     """Write a run's results for TensorBoard, in the place of any earlier ones.
 
     Each method becomes a run of TensorBoard's, so that all share one chart for each metric, with the SNR as its step.
-    HParams gets one row, with the first method's means over the points.
+    HParams gets one row, with the first method's means over the points. Of a run by frames, it shows the last.
 
     Args:
         rows: the results.
@@ -60,7 +60,7 @@ def log_results(rows: list[Row], settings: Config, folder: Path, listing: Listin
         warnings.warn(message, BdrisWarning, stacklevel=2)
         return
 
-    rows = [row for row in rows if math.isfinite(row["snr_db"])]
+    rows = [row for row in at_some_frames(rows, 1) if math.isfinite(row["snr_db"])]
     in_whole_db = all(float(row["snr_db"]).is_integer() for row in rows)
     for name, points in _curves(rows, listing).items():
         with SummaryWriter(str(folder / name), filename_suffix=SUFFIX) as writer:

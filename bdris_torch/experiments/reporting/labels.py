@@ -3,6 +3,7 @@
 A name may hold mathematics between dollar signs. Any other dollar sign in it is escaped with a backslash.
 """
 
+import math
 import re
 from collections.abc import Sequence
 from functools import cache
@@ -19,6 +20,8 @@ METRICS = {
     "nmse_worst_stream_db": "Cascade NMSE of the worst stream (dB)",
     "nmse_worst_user_db": "Cascade NMSE of the worst user (dB)",
     "nmse_direct_db": r"NMSE of the direct path $\mathbf{D}$ (dB)",
+    "nmse_predicted_db": "Cascade NMSE of the prediction (dB)",
+    "track_lost": "Share of trials that the tracker flags as lost",
     "offset_rmse": "RMS error of the offsets (radians a frame)",
     "nmse_h_db": r"NMSE of $\mathbf{H}$, aligned with the truth (dB)",
     "nmse_g_db": r"NMSE of $\mathbf{G}$, aligned with the truth (dB)",
@@ -37,6 +40,8 @@ METRICS = {
     "failed": "Share of failed trials",
     "unconverged": "Share of unconverged trials",
 }
+FRAME = "vary.frame"
+"""The column of a comparison that follows a moving user."""
 TITLES = METRICS | {"fewest_blocks": "Smallest number of blocks, $K$", "vary.learn": "What learns"}
 SIZES = {
     "N": "surface elements",
@@ -167,9 +172,18 @@ def varied_columns(rows: list[Row]) -> list[str]:
     return list(dict.fromkeys(name for row in rows for name in row if name.startswith("vary.")))
 
 
+def at_some_frames(rows: list[Row], most: int) -> list[Row]:
+    """The rows of at most so many evenly spaced frames, the last among them. Rows that have no frame are all kept."""
+    frames = sorted({row[FRAME] for row in rows if FRAME in row}, reverse=True)
+    kept = frames[:: max(1, math.ceil(len(frames) / most))]
+    return [row for row in rows if FRAME not in row or row[FRAME] in kept]
+
+
 def x_column(rows: list[Row], x: str | None = None) -> str:
-    """The column along the x axis. By default it is the SNR, or the first varied setting if there is one SNR."""
+    """The column along the x axis. By default: the frame, the SNR, or the first varied setting if there is one SNR."""
     varied = varied_columns(rows)
+    if x is None and FRAME in varied:
+        return FRAME
     if x is None:
         return varied[0] if varied and len({row.get("snr_db") for row in rows}) == 1 else "snr_db"
     for column in (f"vary.{x}", x):

@@ -18,6 +18,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from bdris_torch.errors import BdrisWarning
 from bdris_torch.experiments.reporting.curves import Curve, curves_of, is_numeric
 from bdris_torch.experiments.reporting.labels import (
+    FRAME,
     Row,
     common_snr,
     is_error_rate,
@@ -154,6 +155,8 @@ def _draw(
             style = style | {"linestyle": "none"}
         else:
             places = [point[x] for point in curve.points]
+            if x == FRAME:
+                style = style | {"markevery": math.ceil(len(places) / 10)}
         values = _values(curve, metric)
         label = curve.setting if one_method else curve.name
         lines += axes.plot(places, values, label=label + _why_empty(curve, metric, values), clip_on=False, **style)

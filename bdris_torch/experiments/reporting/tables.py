@@ -9,6 +9,7 @@ from typing import Any
 
 from bdris_torch.experiments.reporting.labels import (
     Row,
+    at_some_frames,
     has_users,
     is_error_rate,
     printable,
@@ -30,6 +31,7 @@ SHOWN = {
     "nmse_worst_stream_db": ("worst stream", ".2f"),
     "nmse_worst_user_db": ("worst user", ".2f"),
     "nmse_direct_db": ("D dB", ".2f"),
+    "nmse_predicted_db": ("predicted dB", ".2f"),
     "offset_rmse": ("offset error", ".2g"),
     "infinite": ("infinite", "d"),
     "lost": ("lost", ".1%"),
@@ -154,13 +156,16 @@ def _overview(rows: list[Row]) -> tuple[list[list[Any]], list[str]]:
     header += [name if name == "vary.design" else name.removeprefix("vary.") for name in varied]
     header += [SHOWN[name][0] for name in shown]
     lines = [header]
-    for row in rows:
+    listed = at_some_frames(rows, 5)
+    for row in listed:
         label = f"{row['receiver']} †" if row["uses_truth"] else row["receiver"]
         settings = [row.get(name, "") for name in varied]
         figures = [_cell(row, name) for name in shown]
         lines.append([label, row["design"], *settings, *figures])
 
     notes = [note for name, note in FOOTNOTES.items() if name in shown]
+    if len(listed) < len(rows):
+        notes.append("frame: the figures and results.csv have every frame")
     if "rate" in shown and has_users(rows):
         notes.append("rate: the sum over the users")
     if any(row["uses_truth"] for row in rows):

@@ -34,6 +34,7 @@ from bdris_torch.files.designs import write_design
 from bdris_torch.files.models import holds, require_alphabet, save
 from bdris_torch.files.origin import remember_training
 from bdris_torch.receivers.names import require_signal
+from bdris_torch.receivers.tracker import Tracker
 from bdris_torch.registry import accepted
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.simulator import Simulator
@@ -55,6 +56,8 @@ def prepare(
     data = TrainingData(simulator, **for_data)
     if captures is not None:
         data = TrainingData(learn_site(receiver, simulator, captures), **for_data)
+    if isinstance(receiver, Tracker):
+        raise BdrisError("A Tracker has nothing to learn, and passes no gradients. Train a Tucker, or a design for it.")
     require_signal(receiver, simulator.system)
     fit_priors(receiver, data.simulator)
     _initialise_lazy_layers(receiver, data.training)
