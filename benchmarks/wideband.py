@@ -1,10 +1,13 @@
 """`Wideband` beside its rivals on banks of paths, and how its time and memory grow with the subcarriers.
 
-python benchmarks/wideband.py accuracy                        a Rayleigh channel with a delay spread of 50 ns
-python benchmarks/wideband.py accuracy --bank paths.npz --spacing 120e3 --snr 0 10 20 40
-python benchmarks/wideband.py accuracy --bank FOLDER --spacing 960e3     Info_BR.txt and Info_RM.txt of a ray trace
-python benchmarks/wideband.py surface                         what it costs to ignore a surface's dispersion
-python benchmarks/wideband.py growth
+Run `python -m benchmarks.wideband` with one of these:
+
+    accuracy                                     a Rayleigh channel with a delay spread of 50 ns
+    accuracy --bank paths.npz --snr 0 10 20 40   a bank of paths
+    accuracy --bank FOLDER --spacing 960e3       Info_BR.txt and Info_RM.txt of a ray trace
+    independent --trials 10                      subcarriers that have nothing in common
+    surface --trials 5 --snr 30                  what it costs to ignore a surface's dispersion
+    growth
 """
 
 import argparse
@@ -118,13 +121,26 @@ def accuracy(given: argparse.Namespace) -> None:
             print(f"{snr_db:3g} dB  {name:30} {nmse:14} {torch.cat(wrong).mean():.4f}", flush=True)
 
 
+def independent(given: argparse.Namespace) -> None:
+    """Narrowband trials, taken 64 at a time for the subcarriers of a band."""
+    print("Cascade NMSE in dB on independent subcarriers, alone and joined")
+    alone = bd.Tucker(ridge=1)
+    for design in ("dft", "random_fixed"):
+        for snr_db in given.snr:
+            batch = bd.Simulator(design=design, snr_db=snr_db, batch_size=64 * given.trials)[0]
+            Y, H, G = (x.unflatten(0, (-1, 64)) for x in (batch.Y, batch.H, batch.G))
+            estimates = [receiver(Y, batch.design) for receiver in (alone, bd.Wideband(alone))]
+            errors = [decibels(bd.cascade_nmse(one, Channels(H, G), batch.design, band=True)) for one in estimates]
+            print(f"{design:12} {snr_db:3g} dB  {errors[0]:14} {errors[1]:14}", flush=True)
+
+
 def surface(given: argparse.Namespace) -> None:
     """Groups of four fully connected ports at 3 GHz, with random capacitances from 0.3 to 2.3 pF."""
     generator = torch.Generator().manual_seed(0)
     C = (0.3 + 2 * torch.rand(32, 16, 16, generator=generator, dtype=torch.float64)) * 1e-12
     C = (C.triu() + C.triu(1).mT) * torch.block_diag(*[torch.ones(4, 4)] * 4)
     W = bd.make_design("random_fixed", bd.System()).W
-    receiver = bd.Wideband(bd.Tucker(ridge=1))
+    receiver = bd.Wideband(bd.Tucker(ridge=1, max_sweeps=50, rescue=False))  # no restart can mend a wrong Θ
     print("Cascade NMSE in dB, for a receiver that is told Θ at each subcarrier, and Θ at the carrier alone")
     for spacing_hz in (120e3, 480e3, 1560e3):
         system = bd.System(subcarriers=64, spacing_hz=spacing_hz)
@@ -167,7 +183,7 @@ def growth(_: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=("accuracy", "surface", "growth"))
+    parser.add_argument("part", choices=("accuracy", "independent", "surface", "growth"))
     parser.add_argument("--bank", type=Path, help="paths with the paper's numbers of antennas and elements")
     parser.add_argument("--spacing", type=float, default=120e3)
     parser.add_argument("--snr", type=float, nargs="+", default=[0, 10, 20])
@@ -175,4 +191,5 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", bd.BdrisWarning)
     torch.set_num_threads(1)
-    {"accuracy": accuracy, "surface": surface, "growth": growth}[arguments.part](arguments)
+    parts = {"accuracy": accuracy, "independent": independent, "surface": surface, "growth": growth}
+    parts[arguments.part](arguments)

@@ -101,7 +101,9 @@ class Band:
     @property
     def channel_unknowns(self) -> int:
         """Complex numbers in the channels of one subcarrier."""
-        return self.system.unknowns - self.system.data_symbols * (not self.system.fresh_blocks)
+        if self.system.fresh_blocks:  # whose symbols are detected, and are not counted as unknowns
+            return self.system.unknowns
+        return self.system.unknowns - self.system.data_symbols
 
     def at_unit_scale(self, first: Estimate) -> Channels:
         """The channels of the estimate of each subcarrier alone."""

@@ -16,7 +16,7 @@ from bdris_torch.fidelity.operators import UnitOperator
 from bdris_torch.fidelity.problem import Problem, residual_at
 from bdris_torch.modes import eager
 from bdris_torch.receivers.arguments import Hints, Trials
-from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Detected, Estimate
+from bdris_torch.receivers.estimate import Approximate, Biased, Decided, Detected, Estimate, Joined
 from bdris_torch.receivers.preparation import Prepared
 from bdris_torch.shapes import FactorX, Flags, Numbers, Pilots, Signal, Weights
 from bdris_torch.solvers.loop import KnownResidual, Solution
@@ -25,7 +25,7 @@ from bdris_torch.solvers.views import channel_view, symbol_view
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.trees import traceable
 
-traceable(Design, Scattering, Estimate, Approximate, Biased, Decided, Detected)
+traceable(Design, Scattering, Estimate, Approximate, Biased, Decided, Detected, Joined)
 
 ORDINARY_SIZE = 1000
 """The sum of a trial's factors stays below this unless one of its free scales has drifted."""

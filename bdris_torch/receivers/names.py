@@ -21,7 +21,6 @@ from bdris_torch.registry import accepted, construct, named, remembered
 from bdris_torch.system.dimensions import System
 
 OF_WIDEBAND = ("rounds", "window", "filter")
-WITHIN_WIDEBAND: dict[str, Callable[..., Any]] = {"tucker": Tucker, "data_aided": DataAided}
 
 
 def receivers() -> dict[str, Callable[..., nn.Module]]:
@@ -40,8 +39,7 @@ def receivers() -> dict[str, Callable[..., nn.Module]]:
 def wideband(*, around: str = "tucker", **options: Any) -> Wideband:
     """`Wideband` from plain options: its own, and those of the receiver that it goes `around`."""
     own = {key: options.pop(key) for key in OF_WIDEBAND if key in options}
-    inner = choose("receiver for wideband to go around", around, WITHIN_WIDEBAND)
-    return Wideband(construct(around, inner, options), **own)
+    return Wideband(construct(around, choose("receiver", around, receivers()), options), **own)
 
 
 def _takes_keywords(function: Any, names: list[str]) -> None:

@@ -93,6 +93,7 @@ class Wideband(nn.Module):
         noise_var: Tensor | float | None = None,
         *,
         initial: Estimate | tuple[Tensor | None, Tensor | None, Tensor | None] | None = None,
+        prior_llr: Tensor | None = None,
     ) -> Estimate:
         """Estimate channels and symbols. Each field of the estimate has the axis of the subcarriers, as Y has.
 
@@ -103,6 +104,7 @@ class Wideband(nn.Module):
             pilots: the known first rows of X, (rows, M_T), or (F, rows, M_T). One row of ones by default.
             noise_var: of an entry of Y: one number, (F,), (trials, 1) or (trials, F). Estimated by default.
             initial: where the receiver of each subcarrier starts.
+            prior_llr: a decoder's ratios for `DataAided`, with the axis of the subcarriers.
         """
         signal = as_complex(Y, "Y")
         if signal.ndim < 5:
@@ -110,30 +112,37 @@ class Wideband(nn.Module):
                 f"Y is {tuple(signal.shape)}, which has no axis of subcarriers. Give (..., F, I, K, M_R, T), as a "
                 "System with subcarriers makes it, or use the narrowband receiver alone."
             )
+        keywords: dict[str, Any] = {"initial": initial}
+        if prior_llr is not None:
+            if not isinstance(self.receiver, DataAided):
+                raise BdrisError("Only DataAided detects with a decoder's ratios. Drop prior_llr.")
+            keywords["prior_llr"] = prior_llr
         with self._only_warnings_of_the_call():
-            first = _with_one_axis(self.receiver(Y, design, pilots, noise_var, initial=initial), signal.ndim - 4)
-        system = self.receiver._sizes(Call(signal, design, pilots, noise_var, None))
-        band = Band(signal, design, first, system, noise_given=noise_var is not None)
+            first = _with_one_axis(self.receiver(Y, design, pilots, noise_var, **keywords), signal.ndim - 4)
+        call = Call(signal, design, pilots, noise_var, None, prior_llr=prior_llr)
+        band = Band(signal, design, first, self.receiver._sizes(call), noise_given=noise_var is not None)
 
-        fit = self._joined(band, first)
+        fit = self._joined(band, first, call)
         fields = _fields(band, fit, first, design.noise_gain)
         if self._judges:
             warn(_diagnostics(band, fields))
         kind = Detected if isinstance(first, Detected) else Joined
         return kind(**{name: x.reshape(signal.shape[:-4] + x.shape[1:]) for name, x in fields.items()})
 
-    def _joined(self, band: Band, first: Estimate) -> Fit:
+    def _joined(self, band: Band, first: Estimate, call: Call) -> Fit:
         """The rounds. In the first, a subcarrier that was lost takes its links from its neighbours."""
         assert first.bad_fit is not None
-        smooth, fitter, rule = self._filter(), self._fitter(), self._rule(band)
+        smooth, fitter, rule = self._filter(), self._fitter(), self._rule(band, call)
         fit = band.detected(band.at_unit_scale(first), rule, band.first_noise)
         trusted = band.trusted(first.bad_fit)
         for _ in range(self.rounds):
             with self._without_warnings():
                 channels = band.refitted(fit, trusted, smooth, fitter)
-            fit = band.unless_worse(band.detected(channels, rule, fit.noise), fit)
+            joined = band.detected(channels, rule, fit.noise)
+            # A network is always believed. One whose poor first answers were thrown away would never learn.
+            fit = band.unless_worse(joined, fit) if self.filter is None else joined
             trusted = band.used
-        return band.detected(fit.channels, self._rule(band, last=True), fit.noise)
+        return band.detected(fit.channels, self._rule(band, call, last=True), fit.noise)
 
     def _filter(self) -> Filter:
         if self.filter is not None:
@@ -148,7 +157,7 @@ class Wideband(nn.Module):
         inner = self.receiver
         return Tucker(
             layers=inner.layers,
-            direct=getattr(inner, "direct", False),
+            direct=inner.direct,
             priors={place: prior for place, prior in inner.priors.items() if place != "X"},
             updates={place: update for place, update in inner.updates.items() if place != "X"},
             ridge=inner.ridge,
@@ -161,10 +170,11 @@ class Wideband(nn.Module):
             checks=inner.checks and inner.layers is None,
         )
 
-    def _rule(self, band: Band, *, last: bool = False) -> SymbolRule:
+    def _rule(self, band: Band, call: Call, *, last: bool = False) -> SymbolRule:
         inner, s = self.receiver, band.system
         if isinstance(inner, DataAided):
-            return JointlyDetected(detector_for(inner.detector, inner.modulation, s.M_T, last=last))
+            priors = None if call.prior_llr is None else inner._bit_priors(call, s).to(band.energy)
+            return JointlyDetected(detector_for(inner.detector, inner.modulation, s.M_T, last=last), priors)
         if inner.decide and s.pilot_rows < s.T:
             return SoftlyDecided(inner.modulation)
         return Unconstrained()

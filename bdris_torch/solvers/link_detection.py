@@ -9,7 +9,7 @@ from torch import Tensor
 from bdris_torch.algebra import conj, diagonal, identity_like, positive, power
 from bdris_torch.fidelity.links import SymbolEquations, Symbols
 from bdris_torch.shapes import Numbers
-from bdris_torch.solvers.detectors import Detector, Observation
+from bdris_torch.solvers.detectors import BitRatios, Detector, Observation
 from bdris_torch.solves import solve_hermitian
 from bdris_torch.system.symbols import Constellation
 
@@ -68,25 +68,33 @@ class SoftlyDecided:
 
 @dataclass(frozen=True)
 class JointlyDetected:
-    """The posterior of all streams together, by one of the detectors of `DataAided`."""
+    """The posterior of all streams together, by one of the detectors of `DataAided`.
+
+    Attributes:
+        priors: a decoder's ratios, if there are any. The ratios that are found leave out each bit's own.
+    """
 
     detector: Detector
+    priors: BitRatios | None = None
 
     def __call__(self, equations: SymbolEquations, known: Tensor, noise: Numbers) -> Finding:
         """A detector takes groups of slots that share a matrix. That is a block, or under offsets a single slot."""
         trials, I, K, rows, M_T = known.shape
         matrix, rhs = equations.matrix, equations.rhs[..., rows:, :]
+        priors = self.priors
         if matrix.shape[3] > 1:
             matrix = matrix[:, :, :, rows:]
+            priors = None if priors is None else priors.mT.flatten(3).unsqueeze(3)
         groups = I * K * matrix.shape[3]
         seen = Observation(
             matrix.reshape(trials, groups, M_T, M_T).permute(0, 2, 3, 1).contiguous(),
             rhs.reshape(trials, groups, -1, M_T).permute(0, 3, 2, 1).contiguous(),
             positive(noise),
+            priors,
         )
         posterior = self.detector(seen)
 
         X = torch.cat([known, posterior.mean.permute(0, 3, 2, 1).reshape(rhs.shape)], dim=-2)
         covariance = conj(posterior.covariance).permute(0, 3, 1, 2).reshape(trials, I, K, -1, M_T, M_T).sum(3)
-        ratios = posterior.ratios().permute(0, 4, 3, 1, 2).reshape(*rhs.shape, -1)
-        return Finding(Symbols(X, covariance), X, ratios)
+        ratios = posterior.ratios() if priors is None else posterior.ratios() - priors
+        return Finding(Symbols(X, covariance), X, ratios.permute(0, 4, 3, 1, 2).reshape(*rhs.shape, -1))

@@ -110,7 +110,7 @@ def test_a_trained_model_is_stored_and_meets_its_rivals(bdris):
     [
         (f"{TINY} receivers=[wideband]", "would join the trials"),
         (f"{WIDE} receivers=[btals]", "single subcarrier"),
-        (f"{WIDE} receivers=[wideband] receiver.around=pakron", "tucker, data_aided"),
+        (f"{WIDE} receivers=[wideband] receiver.around=pakron", "cannot go round a Pakron"),
         (f"{WIDE} receivers=[wideband] receiver.around=tucker system.fresh_symbols=block", "each block has its own"),
     ],
 )

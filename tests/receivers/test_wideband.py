@@ -89,6 +89,15 @@ def test_independent_subcarriers_lose_nothing(snr_db, ridge, arguments):
     assert gain_db(link(snr_db, G_delays=None), bd.Tucker(ridge=ridge), arguments) > -0.15
 
 
+def test_the_urban_paths_gain_about_what_the_manual_says(external_data):
+    file = external_data / "umi-3.5ghz" / "paths.npz"
+    if not file.exists():
+        pytest.skip("the outside data hold no paths")
+    system = bd.System(subcarriers=64, spacing_hz=120e3)
+    batch = bd.Simulator(system, "dft", bd.Bank(*bd.read_bank(file)), batch_size=4)[0]
+    assert gain_db(batch, arguments=2) > 7.6
+
+
 def test_a_long_band_has_no_seams_between_its_windows():
     truth = link(40, F=100, trials=1)
     estimate = bd.Wideband(bd.Tucker(), window=32)(*truth[:4])
@@ -162,6 +171,17 @@ def test_likelihood_ratios_predict_the_errors(fresh_symbols):
     assert ((ratios < 0) != bits).float().mean() == pytest.approx(float((-ratios.abs()).sigmoid().mean()), rel=0.15)
 
 
+@pytest.mark.parametrize("offsets", [False, True])
+def test_a_decoders_ratios_reach_their_own_symbols_and_are_not_handed_back(offsets):
+    system = replace(BAND, subcarriers=4, modulation="qpsk", fresh_symbols="block")
+    batch, alphabet = bd.Simulator(system, "random_fixed", snr_db=5, batch_size=1)[0], bd.Constellation("qpsk")
+    sure = 20.0 * (1 - 2 * alphabet.to_bits(alphabet.decide(batch.X[..., 1:, :])))
+    receiver = bd.Wideband(bd.DataAided(modulation="qpsk", layers=1, offsets=offsets), rounds=1)
+    estimate = receiver(*batch[:4], prior_llr=sure)
+    assert not bd.symbol_errors(estimate.X, batch.X, "qpsk")[0].any()
+    assert 0.005 < (bd.llr(estimate, batch.design, "qpsk") * sure < 0).float().mean() < 0.15
+
+
 class Average(torch.nn.Module):
     """A user's filter: a learned step towards the mean of the band."""
 
@@ -172,6 +192,14 @@ class Average(torch.nn.Module):
     def forward(self, links, variance):
         assert links.shape == variance.shape == (2, 32, 2, 16, 3, 2)
         return links + self.weight * (links.mean(1, keepdim=True) - links)
+
+
+def test_a_network_that_starts_badly_still_gets_a_gradient():
+    truth, net = link(20), Average()
+    torch.nn.init.constant_(net.weight, 5.0)
+    estimate = bd.Wideband(bd.Tucker(layers=1), rounds=1, filter=net)(*truth[:4])
+    bd.cascade_nmse(estimate, truth, DESIGN, band=True).sum().backward()
+    assert net.weight.grad > 0
 
 
 def test_a_network_takes_the_place_of_the_filter_and_learns():

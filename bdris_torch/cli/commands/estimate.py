@@ -207,10 +207,9 @@ def _without_unused(result: Estimate, Y: Tensor) -> tuple[Estimate, Tensor]:
 
 def _report_band(result: Estimate) -> None:
     F, unused = result.failed.shape[-1], int(result.failed.sum())
-    print(
-        f"Joined {F} subcarriers in each of {result.failed.numel() // F} band(s). Of all those, {unused} carry no "
-        "signal, and `failed` marks them. Below, each subcarrier counts as a trial."
-    )
+    print(f"Joined {F} subcarriers in each of {result.failed.numel() // F} band(s). Below, each counts as a trial.")
+    if unused:
+        print(f"{unused} subcarrier(s) carry no signal, and `failed` marks them.")
 
 
 def _report(capture: Capture, result: Estimate, s: System, *, converges: bool) -> None:
