@@ -27,6 +27,7 @@ nav:
       - how-to/own-channels.md
       - how-to/several-users.md
       - how-to/moving-user.md
+      - how-to/subcarriers.md
       - how-to/site.md
       - how-to/coded-link.md
       - how-to/experiments-from-python.md
