@@ -54,7 +54,9 @@ def _attempt(capture: Capture, options: tuple[str, ...]) -> Attempt | None:
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BdrisWarning)
-        fit = Tucker(direct=direct, offsets=offsets, max_sweeps=SWEEPS)(Y, design, pilots, capture.noise_var)
+        # Without checks it also runs a design that has a twin of the direct path, and the fit is as telling.
+        receiver = Tucker(direct=direct, offsets=offsets, max_sweeps=SWEEPS, checks=False)
+        fit = receiver(Y, design, pilots, capture.noise_var)
     residual = float(fit.residual.median())
     fits = float((fit.bad_fit | fit.failed).float().mean()) < 0.5
     return Attempt(options, residual, max(residual, EXACT) / surplus(s), fits)

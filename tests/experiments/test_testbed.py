@@ -89,6 +89,7 @@ def test_a_design_with_a_twin_of_the_direct_path_is_refused(bdris):
     save_capture(first_phase_fixed=True)
     assert "dft_direct" in bdris(f"estimate input=capture.mat output=out.npz {BOTH}", fails=True)
     assert not Path("out.npz").exists()
+    assert f"Pass {BOTH}." in bdris("estimate input=capture.mat output=out.npz receiver.max_sweeps=30")
 
 
 def test_a_stored_estimate_is_what_its_capture_still_gives(bdris):
