@@ -50,11 +50,12 @@ def compare(revision: str, names: list[str], device: str, turns: int) -> str:
 
 if __name__ == "__main__":
     parser, known = argparse.ArgumentParser(description=__doc__), list(workloads.workloads())
+    large = list(workloads.large_workloads())
     parser.add_argument("revision")
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {known}; by default all")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {known}, the default, or of {large}")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--turns", type=int, default=21)
     given = parser.parse_args()
-    if unknown := set(given.names) - set(known):
-        parser.error(f"there is no workload {unknown.pop()!r}; choose from {known}")
+    if unknown := set(given.names) - {*known, *large}:
+        parser.error(f"there is no workload {unknown.pop()!r}; choose from {known + large}")
     print(compare(given.revision, given.names or known, given.device, given.turns))

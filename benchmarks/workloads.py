@@ -25,7 +25,7 @@ def receiving(receiver: torch.nn.Module, link: bd.Simulator, each: int | None = 
 
     def work() -> Callable[[], float]:
         with torch.no_grad():
-            designs = [batch.design if batch.design.P.ndim == 2 else part.design.to(part.Y) for part in parts]
+            designs = [part.design.to(part.Y) if link.design == "random" else batch.design for part in parts]
             pairs = zip(parts, designs, strict=True)
             estimates = [receiver(part.Y, design, None, part.noise_var if told else None) for part, design in pairs]
         errors = (bd.cascade_nmse(e, part, batch.design.S) for e, part in zip(estimates, parts, strict=True))
@@ -79,11 +79,25 @@ def workloads(device: str = "cpu") -> dict[str, Callable[[], Work]]:
     }
 
 
+def large_workloads(device: str = "cpu") -> dict[str, Callable[[], Work]]:
+    """Two trials each, with T=14 at 10 dB. An old revision takes up to half a minute for a turn."""
+
+    def large(design: str, **sizes: int) -> Callable[[], Work]:
+        system = bd.System(T=14, **sizes)
+        return lambda: receiving(bd.Tucker(), bd.Simulator(system, design, batch_size=2, device=device))
+
+    return {
+        "N=64, reciprocal": large("reciprocal", N=64, M_T=8, M_R=16, K=128, Q=4),
+        "N=256": large("random_fixed", N=256, M_T=8, M_R=32, K=256, Q=16),
+        "N=256, reciprocal": large("reciprocal", N=256, M_T=4, M_R=32, K=256, Q=16),
+    }
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", bd.BdrisWarning)
     where = torch.device(sys.argv[1])
-    prepared = cache(lambda name: workloads(sys.argv[1])[name]())
+    prepared = cache(lambda name: (workloads(sys.argv[1]) | large_workloads(sys.argv[1]))[name]())
     clock = time.process_time if where.type == "cpu" else lambda: torch.accelerator.synchronize() or time.perf_counter()
     for line in sys.stdin:
         work, before = prepared(line.strip()), clock()

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import as_complex, gram, khatri_rao, power, unit
+from bdris_torch.algebra import as_complex, energy, gram, khatri_rao, power, unit
 from bdris_torch.errors import IdentifiabilityWarning
-from bdris_torch.system.design import Design, Scattering
+from bdris_torch.system.design import Design, Grouped, Scattering
 
 PARALLEL = 1 - 1e-5
 
@@ -21,18 +21,36 @@ def diagnose_design(design: Design, pilots: object = None) -> list[Identifiabili
 def ambiguity(design: Design, pilots: object = None) -> str:
     """Why the first trial's design leaves more open than the scales, as far as its columns show; or nothing."""
     W = _first(design.W, design)
-    P = W.new_ones(len(W), 1) if isinstance(design, Scattering) else _first(design.P, design)
-    products = gram(khatri_rao(W, P)).abs()
+    P = _rotations(design, W)
+    psi = khatri_rao(W, P)
+    if not _needs_a_closer_look(psi, design.M_T):
+        return ""
+    products = gram(psi).abs()
     norms = products.diagonal().sqrt()
     parallel = products >= norms.outer(norms * PARALLEL)  # as an empty column is to every other
-    if int(parallel.sum()) <= len(parallel):
-        return ""
     for name, part, x in (("W", "stream", W), ("P", "element", P)):
         if 0 < len(empty := (~x.bool().any(0)).nonzero()) < x.shape[1]:
             return f"column {int(empty[0])} of {name} (counting from 0) is zero, so that {part} is never heard"
     if not norms.all() or _tell_apart(pilots, design.M_T):
         return ""
     return _exchange(parallel.view(*[design.M_T, P.shape[1]] * 2).transpose(1, 2))
+
+
+def _rotations(design: Design, W: Tensor) -> Tensor:
+    """The first trial's P. Where there is none, a column of ones stands for the surface."""
+    if isinstance(design, Grouped) and design.scales == design.N:
+        return _first(design.blocks.flatten(-3), design)
+    if isinstance(design, Scattering):
+        return W.new_ones(len(W), 1)
+    return _first(design.P, design)
+
+
+def _needs_a_closer_look(psi: Tensor, M_T: int) -> bool:
+    """Whether some stream's first column of Ψ is parallel to another column. An empty column is parallel to all."""
+    step = psi.shape[1] // M_T
+    norms = energy(psi.mT).sqrt()
+    products = (psi[:, ::step].mH @ psi).abs()
+    return int((products >= norms[::step].outer(norms * PARALLEL)).sum()) > M_T
 
 
 def _first(stack: Tensor, design: Design) -> Tensor:

@@ -30,7 +30,7 @@ from bdris_torch.fidelity.inputs import BlockwiseSizes, sizes_for
 from bdris_torch.fidelity.interface import Conditioning
 from bdris_torch.fidelity.operators import operator_of
 from bdris_torch.shapes import FactorG, Numbers, Rows, Signal
-from bdris_torch.system.design import Design, amended, as_scattering
+from bdris_torch.system.design import Design, Grouped, amended, as_scattering
 
 Gram = Complex[Tensor, "trials M_T M_T blocks"]
 
@@ -252,7 +252,7 @@ def worth_in_slots(X: Rows, M_T: int) -> Numbers:
 
 def _block_by_block(design: Design) -> Design:
     """The design in a form whose operator is a `BlockOperator`."""
-    if design.cal_blocks:
+    if design.cal_blocks or isinstance(design, Grouped):
         design = as_scattering(design)
     return amended(design, fresh_symbols=True)
 

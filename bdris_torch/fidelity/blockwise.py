@@ -21,8 +21,8 @@ from bdris_torch.fidelity.equations import ByFrame, Dense, Matrix, NormalEquatio
 from bdris_torch.fidelity.factors import Factors, by_frame, side_by_side
 from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix, repeated
 from bdris_torch.fidelity.interface import Conditioning
-from bdris_torch.fidelity.surfaces import Surface
-from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Signal
+from bdris_torch.fidelity.surfaces import Groups, Surface
+from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Rows, Signal
 
 Sent = Complex[Tensor, "trials I M_T K N"]
 Links = Complex[Tensor, "trials I M_T KM_R"]
@@ -39,7 +39,7 @@ class BlockOperator(NamedTuple):
         fresh: whether each frame carries its own symbols.
     """
 
-    surface: Surface
+    surface: Surface | Groups
     scales: int
     parts: int
     fresh: bool
@@ -59,6 +59,7 @@ class BlockOperator(NamedTuple):
 
     def with_code(self, W: Tensor) -> "BlockOperator":
         """With another W for each trial."""
+        assert not isinstance(self.surface, Groups)
         return self._replace(surface=self.surface.with_code(W))
 
     def fidelity(self, Y: Signal) -> "Blockwise":
@@ -136,6 +137,12 @@ class Blockwise(NamedTuple):
         all_pairs = self._despread(X).view(trials, I * M_T, -1) @ conj_heard
         rhs = all_pairs.view(trials, I, M_T, M_T, N).diagonal(0, 2, 3).mT.flatten(2)
         return NormalEquations.of(matrix, rhs, self.energy, at.G)
+
+    def for_products(self, A: FactorA) -> tuple[Matrix, Rows]:
+        """The matrix and the right-hand side for the products X[t,m]·G[i,n,m], with a row for each frame and slot."""
+        trials, I, T, _, _ = self.Y.shape
+        heard = self.operator.heard(A)
+        return Dense(gram(heard)), self.Y.view(trials, I * T, -1) @ conj(heard)
 
     def gauss_newton_matrix(self, at: Factors, known_rows: int) -> GaussNewtonMatrix:
         """A block is named by the two factors that meet in it. In the sums, b is the trial and f a frame's X."""

@@ -110,6 +110,7 @@ def without_calibration(problem: Problem[Any]) -> Problem[Any]:
 def _sum(a: NormalEquations, b: NormalEquations) -> NormalEquations:
     matrix: Matrix
     if isinstance(a.matrix, ByFrame):
+        assert isinstance(b.matrix, ByFrame)
         matrix = ByFrame(a.matrix.entries + b.matrix.entries, a.matrix.by_row)
     else:
         matrix = Dense(a.matrix.full + b.matrix.full)

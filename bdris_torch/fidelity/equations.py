@@ -1,10 +1,10 @@
-"""The normal equations x·matrix = rhs of one factor, and the three shapes that their matrix can have.
+"""The normal equations x·matrix = rhs of one factor, and the shapes that their matrix can have.
 
 The unknowns are rows, as in the paper, and all rows of a factor share the matrix. A `ridge` is one number for each
 trial, (trials, 1, 1), that is added to the diagonal.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
 from jaxtyping import Complex, Float
@@ -156,7 +156,79 @@ def _for_frames(ridge: Weights | None) -> Tensor | None:
     return None if ridge is None else ridge.unsqueeze(1)
 
 
-Matrix = Dense | Diagonal | ByFrame
+@runtime_checkable
+class Product(Protocol):
+    """A normal matrix as a linear map."""
+
+    def apply(self, x: Rows) -> Rows:
+        """x·matrix."""
+
+    def quadratic(self, x: Rows) -> Numbers:
+        """⟨x, x·matrix⟩, which takes half the work of `apply`."""
+
+    def rough_diagonal(self) -> Tensor:
+        """The diagonal, or something near it that is quicker to find."""
+
+    def formed(self) -> Dense | ByFrame:
+        """The matrix itself."""
+
+
+class Implicit(NamedTuple):
+    """As `Dense`, for a matrix that is much quicker to apply than to form. `apply` and `step` leave it unformed."""
+
+    product: Product
+
+    @property
+    def diagonal(self) -> Tensor:
+        return self.product.formed().diagonal
+
+    @property
+    def full(self) -> Tensor:
+        return self.product.formed().full
+
+    def apply(self, x: Rows) -> Rows:
+        return self.product.apply(x)
+
+    def remainder(self, rhs: Rows, x: Rows) -> Rows:
+        return rhs - self.apply(x)
+
+    def solve(self, rhs: Rows, ridge: Weights | None = None) -> tuple[Rows, Flags]:
+        return self.product.formed().solve(rhs, ridge)
+
+    def step(self, rhs: Rows, ridge: Weights | None, over_relaxation: Weights) -> tuple[Rows, Numbers | None]:
+        """Two steps of conjugate gradients from zero, with the diagonal as the preconditioner.
+
+        A single step leaves a run twice as many sweeps, and a third saves none.
+        """
+        if ridge is None:
+            ridge = torch.zeros_like(over_relaxation)
+        preconditioner = positive(self.product.rough_diagonal() + ridge).reciprocal()
+
+        first = rhs * preconditioner
+        applied = self.apply(first) + ridge * first
+        first_slope = inner(first, rhs)
+        first_length = _ratio(first_slope, inner(first, applied))
+
+        remainder = rhs - first_length * applied
+        slope = inner(remainder * preconditioner, remainder)
+        second = remainder * preconditioner + _ratio(slope, first_slope) * first
+        length = _ratio(slope, self.product.quadratic(second) + inner(second, ridge * second))
+
+        x = first_length * first + length * second
+        return x * (1 + over_relaxation), inner(x, rhs) * (1 - over_relaxation.square()).flatten()
+
+    def inverse(self, ridge: Weights | None = None) -> Dense | ByFrame:
+        return self.product.formed().inverse(ridge)
+
+    def weighted_by(self, rows: Rows) -> Dense | ByFrame:
+        return self.product.formed().weighted_by(rows)
+
+
+def _ratio(numerator: Numbers, denominator: Numbers) -> Weights:
+    return (numerator / positive(denominator)).view(-1, 1, 1)
+
+
+Matrix = Dense | Diagonal | ByFrame | Implicit
 
 
 class NormalEquations(NamedTuple):

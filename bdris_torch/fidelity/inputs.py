@@ -12,7 +12,7 @@ from bdris_torch.algebra import as_complex
 from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity.factors import Factors, side_by_side
 from bdris_torch.modes import memoised, readable
-from bdris_torch.system.design import Design, Scattering, map_stacks
+from bdris_torch.system.design import Design, Grouped, Scattering, map_stacks
 from bdris_torch.system.dimensions import System
 
 CPU_MEMORY_MB, GPU_MEMORY_MB = 32, 2048
@@ -85,9 +85,21 @@ class BlockwiseSizes(Sizes):
         return max(sweep, frames * columns**2, columns * self.run * self.I * self.M_R * self.M_T // 2, self.own_entries)
 
 
+@dataclass(frozen=True, kw_only=True)
+class LargeSizes(BlockwiseSizes):
+    """The sizes of a link that is fitted without its normal matrices."""
+
+    @property
+    def entries(self) -> int:
+        sweep = self.K * max(self.N * max(self.I * self.M_T, self.M_R), self.I * self.M_R * self.T)
+        return max(sweep, self.N * self.run * self.I * self.M_R * self.M_T**2 // 2)
+
+
 def sizes_for(design: Design, **sizes: Any) -> Sizes:
     """The sizes of a link with this design, given M_R, I, T, the pilot rows, and perhaps `direct` and `offsets`."""
     known: dict[str, Any] = {"N": design.N, "M_T": design.M_T, "K": design.K, "fresh_symbols": design.fresh_symbols}
+    if isinstance(design, Grouped):
+        return LargeSizes(Q=design.scales, run=design.N // design.parts, own_entries=0, **known | sizes)
     if isinstance(design, Scattering):
         own = design.K * design.N**2 * (design.core.ndim > 3)
         return BlockwiseSizes(Q=design.scales, run=design.N // design.parts, own_entries=own, **known | sizes)

@@ -11,10 +11,11 @@ from bdris_torch.fidelity.calibration import CalibratedOperator
 from bdris_torch.fidelity.correlation import Psi
 from bdris_torch.fidelity.inputs import is_shared
 from bdris_torch.fidelity.interface import Operator
-from bdris_torch.fidelity.surfaces import Matrices, Rotations
+from bdris_torch.fidelity.matrix_free import MatrixFreeOperator
+from bdris_torch.fidelity.surfaces import Groups, Matrices, Rotations
 from bdris_torch.modes import by_value
 from bdris_torch.shapes import Numbers
-from bdris_torch.system.design import Design, Scattering, segments
+from bdris_torch.system.design import Design, Grouped, Scattering, segments
 
 
 class UnitOperator(NamedTuple):
@@ -37,7 +38,9 @@ def operator_of(design: Design) -> UnitOperator:
     surface, surface_amplitude, surface_usable = _unit_surface(design)
     W, W_amplitude, W_usable = _unit_W(design)
     operator: Operator
-    if isinstance(design, Scattering):
+    if isinstance(design, Grouped):
+        operator = MatrixFreeOperator(_by_group(design, surface, W), design.scales, design.parts, design.fresh_symbols)
+    elif isinstance(design, Scattering):
         matrices = Matrices.of(surface, W, design.parts, same_for_all=is_shared(design))
         operator = BlockOperator(matrices, design.scales, design.parts, design.fresh_symbols)
     elif design.cal_blocks:
@@ -61,6 +64,8 @@ def surface_amplitude_of(design: Design) -> Numbers:
 def _unit_surface(design: Design) -> tuple[Tensor, Tensor, Tensor]:
     """P with entries of unit power, or matrices whose rows have unit energy, as `normalise` gives them."""
     K, N = design.K, design.N
+    if isinstance(design, Grouped):
+        return normalise(design.blocks.reshape(-1, *design.blocks.shape[-4:]), design.scales / N)
     if isinstance(design, Scattering):
         return normalise(design.core.reshape(-1, K, N, N), 1 / N)
     return normalise(design.P.reshape(-1, K, N))
@@ -78,3 +83,9 @@ def _rotating(design: Design, P: Tensor, W: Tensor) -> Psi | BlockOperator:
     if design.fresh_symbols:
         return BlockOperator(Rotations(P, W, is_shared(design)), design.N, design.N, fresh=True)
     return Psi.of(P, W, same_for_all=is_shared(design))
+
+
+def _by_group(design: Grouped, blocks: Tensor, W: Tensor) -> Groups | Rotations:
+    if design.scales == design.N:
+        return Rotations(blocks.flatten(2), W, is_shared(design))
+    return Groups.of(blocks, W, same_for_all=is_shared(design))

@@ -50,8 +50,7 @@ class Matrices(NamedTuple):
 
     def summed_grams(self, A: Vectors, weights: Weighting) -> Grams:
         """Σ_k weights[k]·gram(A·Θ[k]), for each row of weights."""
-        grams = gram(self.after(A).transpose(1, 2))
-        return (weights @ grams.flatten(2)).unflatten(2, grams.shape[2:])
+        return _summed_grams(self.after(A), weights)
 
     def links(self, A: Vectors, G: FactorG) -> Links:
         """A·Θ[k]·g for each column g of each frame's G, which is given as a solver holds it."""
@@ -105,6 +104,46 @@ class Rotations(NamedTuple):
 
     def with_code(self, W: Tensor) -> "Recoded":
         return Recoded(self, W)
+
+
+class Groups(NamedTuple):
+    """As `Matrices`, for Θ[k] that join no two groups of elements. Each group has its own blocks, and no zeros.
+
+    Only a large link has such a surface, so it lacks the products that a direct path and offsets need.
+    """
+
+    left: Complex[Tensor, "#trials groups size K_size"]
+    right: Complex[Tensor, "#trials groups size K_size"]
+    filters: Complex[Tensor, "#trials K groups size size"]
+    W: Complex[Tensor, "#trials K M_T"]
+    same_for_all: bool
+
+    @staticmethod
+    def of(blocks: Complex[Tensor, "#trials K groups size size"], W: Tensor, *, same_for_all: bool) -> "Groups":
+        left, right = (x.permute(0, 2, 3, 1, 4).flatten(3) for x in (blocks, blocks.mT))
+        return Groups(left, right, conj(blocks - blocks.mean(1, keepdim=True)), W, same_for_all)
+
+    def after(self, rows: Vectors) -> Reflected:
+        # The blocks come first in memory, which is how the equations for G read them.
+        return _by_group(rows, self.left).permute(0, 3, 2, 1, 4).flatten(3).transpose(1, 2)
+
+    def before(self, columns: Vectors) -> Reflected:
+        return _by_group(columns, self.right).permute(0, 2, 3, 1, 4).flatten(3)
+
+    def summed_grams(self, A: Vectors, weights: Weighting) -> Grams:
+        return _summed_grams(self.after(A), weights)
+
+
+def _by_group(rows: Vectors, side_by_side: Tensor) -> Complex[Tensor, "trials groups count K size"]:
+    """Each group's part of each row, times that group's block of every Θ[k]."""
+    groups, size = side_by_side.shape[1:3]
+    parts = rows.unflatten(2, (groups, size)).transpose(1, 2)
+    return (parts @ side_by_side).unflatten(3, (-1, size))
+
+
+def _summed_grams(seen: Reflected, weights: Weighting) -> Grams:
+    grams = gram(seen.transpose(1, 2))
+    return (weights @ grams.flatten(2)).unflatten(2, grams.shape[2:])
 
 
 class Recoded(NamedTuple):

@@ -6,9 +6,11 @@ valley so slowly that they seem to have converged, and the data may leave the an
 
 import torch
 
+from bdris_torch.algebra import energy, gram, positive, unit
 from bdris_torch.fidelity.factors import Factors
 from bdris_torch.fidelity.interface import Fidelity
-from bdris_torch.shapes import Flags
+from bdris_torch.fidelity.matrix_free import MatrixFree
+from bdris_torch.shapes import FactorA, Flags
 from bdris_torch.system.dimensions import System
 
 SWAMP = 0.1
@@ -24,6 +26,9 @@ def in_swamp(fidelity: Fidelity, at: Factors, s: System, share: float = SWAMP) -
     """Mix half of the next stream into each, and fit G again. Is less than this share of the cost left?"""
     if not may_have_swamp(fidelity.blocks, s):
         return torch.zeros_like(fidelity.energy, dtype=torch.bool)
+    # The probe's exact solve would take a large link longer than its whole run, so the rank of H is looked at first.
+    if isinstance(fidelity, MatrixFree) and _has_ample_rank(at.A, fidelity.blocks, s).all():
+        return torch.zeros_like(fidelity.energy, dtype=torch.bool)
     known, data = at.X.unflatten(-1, (-1, s.M_T)).tensor_split([s.pilot_rows], dim=1)
     # Taking away as much of its own symbols would leave a stream's first pilot as it is.
     own = (known.roll(1, -1) * known.conj())[:, :1].sgn()
@@ -33,3 +38,13 @@ def in_swamp(fidelity: Fidelity, at: Factors, s: System, share: float = SWAMP) -
     cost = fidelity.for_G(at).explained() - equations.explained()
     recovered = equations.decrease(equations.solve()[0])
     return cost - recovered < share * cost
+
+
+def _has_ample_rank(A: FactorA, blocks: int, s: System) -> Flags:
+    """Whether K·r is clearly above M_T·N, which rules a swamp out as K ≥ M_T·N does for the rank r = 1.
+
+    r is the effective rank (Σλ)²/Σλ² of A·Aᴴ, with the open scales removed.
+    """
+    columns = unit(A.mT)
+    rank = energy(columns, 2).square() / positive(energy(gram(columns), 2))
+    return blocks * rank > 1.25 * s.M_T * s.N

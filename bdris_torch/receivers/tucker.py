@@ -11,6 +11,7 @@ from bdris_torch.fidelity.calibration import Calibrated, without_calibration
 from bdris_torch.fidelity.factors import Factors
 from bdris_torch.fidelity.inputs import Sizes
 from bdris_torch.fidelity.interface import equations_for
+from bdris_torch.fidelity.matrix_free import is_large
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.priors.gaussian import GaussianPrior
 from bdris_torch.receivers.arguments import Call, Hints, Trials
@@ -28,7 +29,7 @@ from bdris_torch.solvers.schedule import TUCKER_SHORTCUTS, refit_layer, tucker_s
 from bdris_torch.solvers.sweep import Context, Updater
 from bdris_torch.solvers.tucker import TuckerSolver
 from bdris_torch.solvers.updates import InexactSolve, LeastSquares
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, as_grouped
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.symbols import Constellation
 
@@ -116,6 +117,17 @@ class Tucker(OnAnyLink, Unfoldable):
         self.decide = decide
         self.direct = direct
         self.offsets = offsets
+
+    def _as_fitted(self, design: Design) -> Design:
+        if isinstance(design, Design) and is_large(design) and self._solves_inexactly():
+            return as_grouped(design)
+        return super()._as_fitted(design)
+
+    def _solves_inexactly(self) -> bool:
+        """Whether the steps on G can do without its normal matrix."""
+        if self.exact or self.priors or self.direct or self.offsets:
+            return False
+        return self.layers is None or "G" in self.updates
 
     def _solve(self, problem: Problem[Any], hints: Hints) -> Solution:
         """Start, and sweep over the ordinary blocks. Then use any calibration blocks, and the alphabet if asked to."""

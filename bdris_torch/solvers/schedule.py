@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from bdris_torch.fidelity.blockwise import has_weak_scales
 from bdris_torch.fidelity.factors import pin
+from bdris_torch.fidelity.matrix_free import MatrixFree
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.modes import memoised
 from bdris_torch.priors.base import Prior
@@ -123,7 +124,8 @@ class Options(NamedTuple):
 
     def takes_shortcuts(self, problem: Problem[Any]) -> bool:
         s = problem.system
-        return self.converges and not self.exact and problem.fidelity.blocks >= s.M_T * s.N
+        suits = isinstance(problem.fidelity, MatrixFree) or problem.fidelity.blocks >= s.M_T * s.N
+        return self.converges and not self.exact and suits
 
     def prior(self, place: str, index: int) -> nn.Module | None:
         return _at(self.priors.get(place, [None]), index)

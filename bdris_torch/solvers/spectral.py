@@ -16,9 +16,9 @@ from bdris_torch.algebra import (
 )
 from bdris_torch.fidelity.blockwise import BlockOperator, Blockwise, has_weak_scales, links_of
 from bdris_torch.fidelity.factors import Factors, balance, pin, scaled
-from bdris_torch.fidelity.surfaces import Matrices, Surface
+from bdris_torch.fidelity.surfaces import Groups, Matrices, Surface
 from bdris_torch.shapes import FactorA, Pilots, Signal
-from bdris_torch.solves import cholesky, solve_hermitian
+from bdris_torch.solves import cholesky
 from bdris_torch.system.structure import between_groups, diagonal_blocks
 
 POWER_ITERATIONS = 16
@@ -42,7 +42,7 @@ def spectral_start(fidelity: Blockwise, pilots: Pilots, whitening: Tensor | None
     return _in_phase(fidelity, at, apart, surface)
 
 
-def _first_A(Y: Signal, surface: Surface) -> FactorA:
+def _first_A(Y: Signal, surface: Surface | Groups) -> FactorA:
     """Correlate Y with every entry (a, b) of Θ[k] times W[k,m], which gives A[r,a]·G[i,b,m]·X[t,m] and crosstalk.
 
     Within a run of elements that has rank one, with A on one side. The crosstalk is coloured as Y is, and would
@@ -68,12 +68,11 @@ def _given_A(fidelity: Blockwise, A: FactorA, pilots: Pilots, whitening: Tensor 
     operator = fidelity.operator
     trials, I, T, _, _ = fidelity.Y.shape
     M_T, N = operator.surface.W.shape[-1], A.shape[-1]
-    heard = operator.heard(A)
-    matrix = gram(heard)
-    ridge = RIDGE * diagonal(matrix).mean(-1, keepdim=True)
+    matrix, rhs = fidelity.for_products(A)
+    ridge = RIDGE * matrix.diagonal.mean(-1, keepdim=True)
     if whitening is not None:
         ridge = ridge / (1 + whitening)
-    products, _ = solve_hermitian(matrix, fidelity.Y.view(trials, I * T, -1) @ conj(heard), ridge)
+    products, _ = matrix.solve(rhs, ridge)
 
     # One matrix for each column of X, with a row for each slot, over all frames that carry that column.
     frames = I if operator.fresh else 1

@@ -12,7 +12,7 @@ from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.system import structure
 from bdris_torch.system.circuits import as_susceptance, cayley
 from bdris_torch.system.conversion import converted
-from bdris_torch.system.dimensions import require_matrices_within_limits
+from bdris_torch.system.dimensions import MAX_ENTRIES, require_matrices_within_limits
 
 AnyDesign = TypeVar("AnyDesign", bound="Design")
 
@@ -230,8 +230,51 @@ class Scattering(Design):
         return self.S @ self.core @ self.S.mT if self.symmetric else self.S @ self.core
 
 
+class Grouped(Scattering):
+    """A `Scattering` that holds no zeros between its groups.
+
+    `Tucker` fits a large link in this form, and `make_design` gives it for a very large surface. Whatever reads `core`
+    gets the zeros too.
+
+    Attributes:
+        blocks: each group's own block of `core`, (..., K, scales, size, size). In the paper's form their size is one.
+    """
+
+    blocks: Tensor
+
+    STACKS: ClassVar[dict[str, int]] = {"blocks": 4, "W": 2}
+
+    def __init__(self, blocks: Tensor, W: Tensor, S: Tensor, groups: int, scales: int, parts: int, **rest: Any) -> None:
+        vars(self).update(blocks=blocks, W=W, S=S, groups=groups, scales=scales, parts=parts)
+        vars(self).update({"symmetric": False, "fresh_symbols": False} | rest)
+
+    @property
+    def core(self) -> Tensor:
+        if self.K * self.N**2 > MAX_ENTRIES:
+            raise BdrisError(
+                f"This needs the {self.K} matrices of N={self.N} elements in full, which exceed the limit of "
+                f"{MAX_ENTRIES:.2g} entries. So large a surface works only with ideal hardware, and with a Tucker that "
+                "runs to convergence or has iterative updates. Otherwise reduce N or K."
+            )
+        return structure.block_diagonal(self.blocks)
+
+
+def as_grouped(design: Design) -> Grouped:
+    """A design without calibration blocks as a block for each of its `scales`. Nothing is read from the device."""
+    if isinstance(design, Grouped):
+        return design
+    if isinstance(design, Scattering):
+        blocks, parts = structure.diagonal_blocks(design.core, design.scales), design.parts
+    else:
+        blocks, parts = design.P[..., None, None], design.N
+    kept = {name: getattr(design, name) for name in ("symmetric", "fresh_symbols", "noise_gain")}
+    return Grouped(blocks.contiguous(), design.W, design.S, design.groups, design.scales, parts, **kept)
+
+
 def as_scattering(design: Design) -> Scattering:
     """Any design as a matrix for each block, with the same S and groups. Nothing is read from the device."""
+    if isinstance(design, Grouped):
+        return Scattering(design.core, **{name: part for name, part in vars(design).items() if name != "blocks"})
     if isinstance(design, Scattering):
         return design
     core, first = design.P.diag_embed(), design.K - design.cal_blocks
@@ -246,6 +289,8 @@ def as_scattering(design: Design) -> Scattering:
 
 def amended(design: AnyDesign, **changes: object) -> AnyDesign:
     """A copy with some fields changed and nothing checked or read back from the device."""
+    if isinstance(design, Grouped) and "core" in changes:  # which may join the groups
+        design = as_scattering(design)  # type: ignore[assignment]
     changed = object.__new__(type(design))
     vars(changed).update(vars(design), **changes)
     return changed

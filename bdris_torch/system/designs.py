@@ -10,7 +10,7 @@ from bdris_torch.algebra import phasor
 from bdris_torch.errors import BdrisError, choose, require_count, unknown
 from bdris_torch.registry import REGISTERED, named
 from bdris_torch.system.circuits import band, cayley
-from bdris_torch.system.design import Design, Scattering, amended, as_scattering, shift
+from bdris_torch.system.design import Design, Grouped, Scattering, amended, as_scattering, shift
 from bdris_torch.system.dimensions import LIMITS, MAX_ENTRIES, System
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.structure import block_diagonal, has_groups, weak_parts
@@ -21,6 +21,8 @@ CIRCUITS = ("reciprocal", "tree", "band", *(f"band{width}" for width in range(3,
 DESIGNS = (*PAPERS_FORM, *SYMMETRIC, *CIRCUITS)
 RESERVED = ("best", "learned", "own")
 """Words that have another meaning where a design's name can stand."""
+MOST_IN_FULL = 1 << 24
+"""The reciprocal design leaves out the zeros between its groups if its matrices have more entries than this."""
 
 
 def design_names() -> list[str]:
@@ -156,29 +158,31 @@ def _orthogonal_to_direct_path(system: System, random: Random) -> tuple[Tensor, 
 
 def _circuit(name: str, system: System, random: Random) -> Design:
     K, Q, size = system.K, system.Q, system.N // system.Q
-    if K * system.N**2 > MAX_ENTRIES:
+    by_group = name == "reciprocal" and Q > 1 and K * system.N**2 > MOST_IN_FULL
+    if K * system.N * (size if by_group else system.N) > MAX_ENTRIES:
         raise BdrisError(f"{K} matrices of N={system.N} exceed the limit of {MAX_ENTRIES:.2g} entries. Reduce N or K.")
     P, W = _rotations("random", system, random)
     if size == 1:
         return Design(P, W, fresh_symbols=system.fresh_frames)
+    identity = torch.eye(system.N, dtype=W.dtype)
+    if by_group:
+        return Grouped(_symmetric_unitary(random, K, Q, size), W, identity, Q, Q, Q, fresh_symbols=system.fresh_frames)
     susceptance = None
     if name == "reciprocal":
-        core = _symmetric_unitary(random, K, Q, size)
+        core = block_diagonal(_symmetric_unitary(random, K, Q, size))
     else:
         width = {"tree": 1, "band": 2}.get(name) or int(name.removeprefix("band"))
         draws = random.stream("circuit").normal(K, Q, size, size).real
         susceptance = block_diagonal((draws + draws.mT) * band(size, width))
         core = cayley(susceptance)
-    design = Scattering(
-        core, W, torch.eye(system.N, dtype=W.dtype), Q, Q, weak_parts(core, Q) if name != "reciprocal" else Q
-    )
+    design = Scattering(core, W, identity, Q, Q, weak_parts(core, Q) if name != "reciprocal" else Q)
     return amended(design, susceptance=susceptance, fresh_symbols=system.fresh_frames)
 
 
 def _symmetric_unitary(random: Random, blocks: int, groups: int, size: int) -> Tensor:
     U = random.stream("circuit").unitary(blocks, groups, size, size)
     product = U @ U.mT
-    return block_diagonal((product + product.mT) / 2)
+    return (product + product.mT) / 2
 
 
 def calibrated(design: Design, groups: int, blocks: int = 4) -> Design:
@@ -213,7 +217,8 @@ def calibrated(design: Design, groups: int, blocks: int = 4) -> Design:
     if design.symmetric:
         general = as_scattering(design)
         added = _symmetric_unitary(Random(0, "calibration", dtype=torch.complex128), blocks, groups, N // groups)
-        return amended(general, core=_appended(general.core, added, axis=-3), W=W, groups=groups, scales=groups)
+        core = _appended(general.core, block_diagonal(added), axis=-3)
+        return amended(general, core=core, W=W, groups=groups, scales=groups)
     P = _appended(design.P, rotations, axis=-2)
     return amended(design, P=P, W=W, S_cal=shift(design.S, groups), cal_blocks=blocks, groups=groups, scales=groups)
 

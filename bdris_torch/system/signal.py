@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex, phasor
 from bdris_torch.errors import BdrisError
-from bdris_torch.system.design import Design, Scattering, absorb, segments
+from bdris_torch.system.design import Design, Grouped, Scattering, absorb, segments
 
 
 def received(H: Tensor, G: Tensor, X: Tensor, design: Design) -> Tensor:
@@ -17,6 +17,10 @@ def received(H: Tensor, G: Tensor, X: Tensor, design: Design) -> Tensor:
 
 def links(H: Tensor, G: Tensor, design: Design) -> Tensor:
     """The end-to-end channel H·Θ[k]·G[i] of every block, (..., I, K, M_R, M_T)."""
+    if isinstance(design, Grouped):
+        A, G = absorb(design, H, G)
+        seen = torch.einsum("...rqa,...kqan->...krqn", A.unflatten(-1, (design.scales, -1)), design.blocks)
+        return torch.einsum("...krn,...inm->...ikrm", seen.flatten(-2), G)
     if isinstance(design, Scattering):
         A, G = absorb(design, H, G)
         return torch.einsum("...krn,...inm->...ikrm", torch.einsum("...ra,...kan->...krn", A, design.core), G)

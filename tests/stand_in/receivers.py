@@ -77,6 +77,7 @@ ONE_USER = bd.MixturePrior(2, rank=2).fit(draw(channel=bd.Geometric(), trials=24
 SPARSE = {"channel": bd.Geometric()}
 
 TESTBED = {"direct_link": bd.DirectLink(off_blocks=0), "offsets": bd.FrequencyOffsets(largest=2)}
+LARGE = {"system": bd.System(N=128, M_T=4, M_R=6, K=32, T=5, Q=64), "design": "reciprocal", "trials": 2}
 FIXED_DEPTH = {
     "tucker": Case(lambda: bd.Tucker(layers=2)),
     "a design for each trial": Case(lambda: bd.Tucker(layers=2), {"design": "random"}),
@@ -99,6 +100,7 @@ FIXED_DEPTH = {
     "a prior for each user": Case(lambda: bd.Tucker(layers=1, priors={"G": copy.deepcopy(ONE_USER)}), SPARSE),
     "the neural prior": Case(lambda: bd.Tucker(layers=1, priors={"G": "neural"}), SPARSE),
     "inexact solves": Case(lambda: bd.Tucker(layers=2, updates={"H": "iterative", "G": "iterative"})),
+    "a large link": Case(lambda: bd.Tucker(layers=1, updates={"H": "iterative", "G": "iterative"}), LARGE),
     "an own update": Case(lambda: bd.Tucker(layers=2, updates={"G": HalfStep()})),
     "a direct path": Case(lambda: bd.Tucker(layers=2, direct=True), TESTBED | {"offsets": None}),
     "a direct path and offsets": Case(lambda: bd.Tucker(layers=1, direct=True, offsets=True), TESTBED),
