@@ -29,6 +29,7 @@ nav:
       - how-to/moving-user.md
       - how-to/subcarriers.md
       - how-to/site.md
+      - how-to/data-aided.md
       - how-to/coded-link.md
       - how-to/experiments-from-python.md
       - how-to/ablation.md
@@ -79,7 +80,7 @@ plugins:
             filters:  # the second list is of names that only the package itself calls
               - "!^_"
               - "!^(STACKS|coupling_for|told|whole|learn_from|posterior|across_surface|check|distribution|sample|side|strongest|\
-                root|left_root|floor|logits|moments|shrinkage|freedom|reference|needs_receiver|loss_name|parameter_groups|\
+                root|left_root|floor|logits|moments|shrinkage|freedom|reference|alphabet|needs_receiver|loss_name|parameter_groups|\
                 require_fit|added|draws_users|covariance_root|antennas_of_user|shape_of_draw)$"
             heading_level: 2
             line_length: 90

@@ -27,3 +27,12 @@ def test_the_manuals_script_decodes_every_word_above_its_threshold_and_none_far_
     exec(re.sub(r"WORDS, SNRS_DB = .*", "WORDS, SNRS_DB = 4, (-16, 0)", script), names := {})
     assert list(names["errors"].values()) == [1, 0] * 3
     assert (tmp_path / "coded-link.png").exists()
+
+
+@pytest.mark.filterwarnings("ignore::bdris_torch.BdrisWarning")
+def test_the_manuals_turbo_loop_decodes_more_words_than_one_pass():
+    page = (ROOT / "docs/how-to/coded-link.md").read_text(encoding="utf-8")
+    script = re.search(r"# file: turbo_link.py\n(.*?)```", page, re.DOTALL)[1]
+    exec(re.sub(r"WORDS, SNRS_DB = .*", "WORDS, SNRS_DB = 16, (0,)", script), names := {})
+    alone, once, turbo = names["errors"].values()
+    assert alone > once > turbo

@@ -8,12 +8,13 @@ receivers:
   - {name: perfect, label: perfect knowledge}
   - name: data_aided
     label: data-aided
-    K: [12, 16, 24, 40]
-    system: {fresh_symbols: block, modulation: [qpsk, 16qam, 64qam], pilot_rows: [2, 4]}
+    K: [12, 16, 24]
+    system: {fresh_symbols: block, modulation: [qpsk, 16qam, 64qam], pilot_rows: 2}
   - name: pilots_only
     label: known rows alone
-    K: [12, 16, 24, 40]
-    system: {fresh_symbols: block, modulation: [qpsk, 16qam, 64qam], pilot_rows: [2, 4]}
-  - {name: shared_pilots, label: pilots in every slot, K: [12, 16, 24, 40]}
-snr_db: [-5, 0, 10, 20]
+    K: [12, 16, 24]
+    system: {fresh_symbols: block, modulation: [qpsk, 16qam, 64qam], pilot_rows: [2, 6]}
+  - {name: shared_pilots, label: pilots in every slot, K: [12, 16, 24]}
+snr_db: [0, 10, 20]
+trials: 250
 plot: {metrics: [net_rate]}

@@ -145,3 +145,12 @@ def test_a_site_is_learned_from_the_known_rows_of_such_captures():
         learn_site(receiver, link, captures)
         weights.append(receiver.state_dict())
     torch.testing.assert_close(*weights)
+
+
+def test_the_stored_model_gives_the_stored_estimate_of_the_stored_capture(bdris):
+    model, capture = STORED / "blocks_model.npz", STORED / "blocks_capture.npz"
+    bdris("estimate", f"model={model}", f"input={capture}", "output=out.npz", "llr=true")
+    stored, ours = np.load(STORED / "blocks_estimate.npz"), np.load("out.npz")
+    assert stored["format_version"] == 3
+    for name in ("H", "G", "X", "llr", "symbol_indices", "bad_fit"):
+        np.testing.assert_allclose(ours[name], stored[name], rtol=1e-6, atol=1e-8)

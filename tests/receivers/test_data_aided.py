@@ -8,6 +8,7 @@ import torch
 from scipy.optimize import brentq
 
 import bdris_torch as bd
+from benchmarks.posterior_mean import posterior_mean_nmse
 from tests.literal import NO_NOISE, SMALL, db, draw
 
 BLOCKS = replace(SMALL, fresh_symbols="block", modulation="qpsk")
@@ -80,6 +81,13 @@ def test_the_data_gain_ten_decibels_over_the_known_row_and_err_as_with_the_true_
     nearest = pairs[(batch.Y.unsqueeze(-1) - (links @ pairs.T).unsqueeze(-2)).abs().square().sum(3).argmin(-1)]
     ours, ideal = (bd.symbol_errors(X, batch.X, "qpsk")[0].sum() for X in (estimate.X, nearest))
     assert 100 < ideal < ours < 1.2 * ideal
+
+
+def test_at_five_decibels_not_even_the_posterior_mean_does_better():
+    batch = paper(5, 8)
+    best = db(posterior_mean_nmse(batch, sweeps=100))
+    assert abs(error_db(receive(batch), batch) - best) < 0.1
+    assert best > bound_db(batch) + 0.4
 
 
 @pytest.mark.parametrize(("users", "M_R", "modulation", "snr_db"), [(4, 8, "qpsk", 10), (8, 16, "64qam", 25)])
