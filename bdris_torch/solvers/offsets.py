@@ -69,7 +69,8 @@ def offset_step(problem: Problem[UnknownOffsets], at: Factors, offsets: Offsets)
 
     Offsets can also make the codes of two streams nearly alike, W′[:,p] ≈ ρ·W′[:,m]. Adding ε·X[:,m] to X[:,p], and
     taking ε·ρ·G[:,p] from G[:,m], then changes the signal only by ε·(W′[k,p] − ρ·W′[k,m])·b[p]·X[:,m]. The sweeps would
-    creep along that swamp, so every such ε is part of this step. Several known rows leave no mixing open.
+    creep along that swamp, so every such ε is part of this step. Several known rows leave no mixing open, and nor
+    does a signal without data.
     """
     s = problem.system
     X = by_frame(at.X, s.M_T)
@@ -81,7 +82,7 @@ def offset_step(problem: Problem[UnknownOffsets], at: Factors, offsets: Offsets)
     likeness = codes.mT / positive(diagonal(codes)).mT
     ramp = (torch.arange(s.K, device=W.device) - (s.K - 1) / 2) / s.K  # so that δ is in radians a frame
     is_offset = torch.eye(s.M_T, dtype=torch.bool, device=W.device)
-    of_mixing = (W.unsqueeze(1) - likeness.unsqueeze(3) * W.unsqueeze(2)) * (s.pilot_rows == 1)
+    of_mixing = (W.unsqueeze(1) - likeness.unsqueeze(3) * W.unsqueeze(2)) * (s.pilot_rows == 1 and s.T > 1)
     by_block = torch.where(is_offset.unsqueeze(2), (1j * ramp * W).unsqueeze(2), of_mixing)
 
     # The normal equations of these M_T² unknowns, for each matrix of symbols.

@@ -64,6 +64,7 @@ def test_the_rivals_estimate_the_direct_path_and_the_offsets_that_the_link_has()
     rows = rows_of([{"name": "data_aided", "direct": True, "offsets": True}, "known_rows", "known_symbols", "zf"], link)
     aided, alone, bound = (rows[name]["nmse_cascade_db"] for name in ("data_aided", "known_rows", "known_symbols"))
     assert abs(aided - bound) < 0.7
+    assert rows["known_rows"]["iterations"] < 20
     assert 6 < alone - aided < 11
     assert rows["data_aided"]["nmse_direct_db"] < -30
     assert max(row.get("ser", 0) for row in rows.values()) < 0.01
