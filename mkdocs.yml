@@ -29,6 +29,7 @@ nav:
       - how-to/moving-user.md
       - how-to/subcarriers.md
       - how-to/site.md
+      - how-to/steer.md
       - how-to/data-aided.md
       - how-to/coded-link.md
       - how-to/experiments-from-python.md
@@ -41,7 +42,6 @@ nav:
       - receivers.md
       - learning.md
       - priors.md
-      - beyond-the-paper.md
       - soft-output.md
       - impairments.md
       - paper.md
