@@ -52,7 +52,8 @@ class Sizes(System):
 
     @property
     def unknowns(self) -> int:
-        return super().unknowns + self.unknowns_of_link
+        channels = self.N * (self.M_R + self.I * self.M_T) - self.scales  # torch.compile cannot trace super().unknowns
+        return channels + self.data_symbols + self.unknowns_of_link
 
     @property
     def unknowns_of_link(self) -> int:
