@@ -131,7 +131,8 @@ def flat(design: Design, leading: torch.Size) -> Design:
     """The design with no leading axes if all trials share it, and otherwise with one for the trials."""
     if is_same_for_all(design):
         return map_stacks(design, lambda x, _, axes: x.reshape(x.shape[-axes:]))
-    return map_stacks(design, lambda x, name, axes: per_trial(x, name.replace("core", "Theta"), leading, axes))
+    users_names = {"core": "Theta", "blocks": "P or Theta"}
+    return map_stacks(design, lambda x, name, axes: per_trial(x, users_names.get(name, name), leading, axes))
 
 
 def is_same_for_all(design: Design) -> bool:

@@ -127,7 +127,9 @@ class Tucker(OnAnyLink, Unfoldable):
         """Whether the steps on G can do without its normal matrix."""
         if self.exact or self.priors or self.direct or self.offsets:
             return False
-        return self.layers is None or "G" in self.updates
+        if self._converges:
+            return True
+        return "G" in self.updates and not self._has_users_update()
 
     def _solve(self, problem: Problem[Any], hints: Hints) -> Solution:
         """Start, and sweep over the ordinary blocks. Then use any calibration blocks, and the alphabet if asked to."""

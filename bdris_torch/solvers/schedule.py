@@ -63,7 +63,7 @@ class Layer(NamedTuple):
     @property
     def exact_decrease(self) -> bool:
         """Whether the updates alone change the cost, and X is returned as they leave it."""
-        return not self.joint and not self.penalty and not isinstance(self.X, WithSymbolPrior)
+        return len(self.joint) == 0 and not self.penalty and not isinstance(self.X, WithSymbolPrior)
 
 
 class Schedule(NamedTuple):

@@ -15,6 +15,7 @@ from bdris_torch.system import design as design_module
 from bdris_torch.system import designs
 from bdris_torch.system.design import Grouped, as_grouped
 from tests.literal import db, draw
+from tests.stand_in.receivers import HalfStep
 
 SYSTEM = bd.System(N=16, M_T=4, M_R=8, K=32, T=8, Q=4)
 ITERATIVE = {"H": "iterative", "G": "iterative"}
@@ -113,7 +114,13 @@ def test_a_link_of_512_columns_forms_no_matrix_and_a_bad_trial_spoils_no_other(n
 
 def test_the_papers_algorithm_and_plain_layers_are_as_they_are_on_a_small_link(all_large):
     b = draw(SYSTEM, "reciprocal")
-    receivers = bd.Tucker(exact=True), bd.Tucker(layers=2), bd.Tucker(layers=1, priors={"G": bd.SparsePrior(1)})
+    receivers = [
+        bd.Tucker(exact=True),
+        bd.Tucker(layers=2),
+        bd.Tucker(tol=0, max_sweeps=2),
+        bd.Tucker(layers=1, priors={"G": bd.SparsePrior(1)}),
+        bd.Tucker(layers=1, updates={"G": HalfStep()}),
+    ]
     before = [receiver(*b[:4]).G for receiver in receivers]
     all_large()
     torch.testing.assert_close([receiver(*b[:4]).G for receiver in receivers], before, atol=0, rtol=0)
