@@ -11,6 +11,7 @@ test: $(READY)  ## Every check that CI runs, side by side
 	$(MAKE) --no-print-directory --jobs 2 lint pytest docs
 
 pytest: $(READY)
+	$(BIN)/python -m compileall -q bdris_torch  # once, for the many processes that the tests start
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(READY)

@@ -10,9 +10,12 @@ import sys
 import textwrap
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
 import pytest
+import torch
+from matplotlib.figure import Figure
 from nbclient import NotebookClient
 from scipy.io import savemat
 
@@ -103,14 +106,31 @@ def test_every_notebook_opens_by_installing_the_package_where_it_is_missing(tmp_
     assert installed == ["bdris_torch-0.2.0-py3-none-any.whl", "git+URL"]
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_on_the_public_surface_and_draws(path, tmp_path):
+def at_small_size(path):
     notebook = nbformat.read(path, as_version=4)
-    code = code_cells(notebook)
-    source = "\n".join(cell.source for cell in code)
+    for cell in code_cells(notebook):
+        cell.source = re.sub(r"^(TRIALS|STEPS) = \d+", r"\1 = 4", cell.source, flags=re.MULTILINE)
+    return notebook
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_on_the_public_surface_and_draws(path, tmp_path, monkeypatch):
+    """In this process, since a kernel takes longer to import the libraries than to run the cells."""
+    source = "\n".join(cell.source for cell in code_cells(at_small_size(path))[1:])  # the first only installs
     assert set(re.findall(r"\bbd\.(\w+)", source)) <= set(bd.__all__)
     assert "bdris_torch." not in source
-    for cell in code:
-        cell.source = re.sub(r"^(TRIALS|STEPS) = \d+", r"\1 = 4", cell.source, flags=re.MULTILINE)
+
+    figures, make = [], Figure.__init__
+    monkeypatch.setattr(Figure, "__init__", lambda self, *a, **k: figures.append(self) or make(self, *a, **k))
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    with torch.random.fork_rng(devices=[]):
+        exec(compile(source, str(path), "exec"), {"__name__": "__main__"})
+    plt.close("all")
+    assert any(axes.has_data() for figure in figures for axes in figure.axes)
+
+
+def test_a_notebook_shows_its_figures_in_jupyter(tmp_path):
+    notebook = at_small_size(NOTEBOOKS[0])
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    assert any("image/png" in output.get("data", {}) for cell in code for output in cell.outputs)
+    assert any("image/png" in output.get("data", {}) for cell in code_cells(notebook) for output in cell.outputs)
