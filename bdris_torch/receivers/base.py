@@ -283,6 +283,8 @@ def warn(found: Iterable[Warning]) -> None:
 
 
 def _all_of(modules: nn.ModuleDict) -> list[nn.Module]:
+    if not modules:
+        return []
     return [module for row in by_layer(modules).values() for module in row if module is not None]
 
 

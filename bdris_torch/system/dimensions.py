@@ -137,6 +137,8 @@ class System:
     @property
     def streams(self) -> int:
         """Columns of symbols in one trial: M_T for each X that it sends."""
+        if not self.fresh_symbols:
+            return self.M_T
         return math.prod(self.X_shape) // self.T
 
     @property
