@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+MARKS ?= not slow
 
-.PHONY: run test pytest lint docs floors paper benchmark
+.PHONY: run test test-all pytest lint docs floors paper benchmark
 
 run: $(READY)  ## The paper's TUCKER and PAKRON curves, in a new folder under outputs/
 	$(BIN)/bdris evaluate
@@ -10,9 +11,12 @@ run: $(READY)  ## The paper's TUCKER and PAKRON curves, in a new folder under ou
 test: $(READY)  ## Every check that CI runs, side by side
 	$(MAKE) --no-print-directory --jobs 2 lint pytest docs
 
+test-all: $(READY)  ## Those, and the slow tests too. Run it before a release
+	$(MAKE) --no-print-directory test MARKS=
+
 pytest: $(READY)
 	$(BIN)/python -m compileall -q bdris_torch  # once, for the many processes that the tests start
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "$(MARKS)"
 
 lint: $(READY)
 	$(BIN)/ruff check .

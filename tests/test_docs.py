@@ -28,6 +28,8 @@ from tests.literal import draw
 from tests.running import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+FIRST_READ = ("README", "tutorial", "own-step", "own-captures", "testbed", "architecture")
+"""The pages that every run of the tests covers. The others are marked as slow."""
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 SMALL = {
     "evaluate": "trials=2 snr_db=[20] plot.metrics=[]",
@@ -50,7 +52,11 @@ def run_command(bdris, line):
     bdris(command, *words, *small, *["--show"] * needs_more)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, marks=[] if p.stem in FIRST_READ else pytest.mark.slow) for p in PAGES],
+    ids=lambda page: page.name,
+)
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page, bdris, monkeypatch):
     monkeypatch.setattr(methods, "SELECTION_TRIALS", 2)
     monkeypatch.setattr(sites, "DRAWS", 100)
@@ -114,6 +120,7 @@ def at_small_size(path):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_runs_on_the_public_surface_and_draws(path, tmp_path, monkeypatch):
     """In this process, since a kernel takes longer to import the libraries than to run the cells."""
     source = "\n".join(cell.source for cell in code_cells(at_small_size(path))[1:])  # the first only installs
@@ -130,6 +137,7 @@ def test_a_notebook_runs_on_the_public_surface_and_draws(path, tmp_path, monkeyp
     assert any(axes.has_data() for figure in figures for axes in figure.axes)
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_its_figures_in_jupyter(tmp_path):
     notebook = at_small_size(NOTEBOOKS[0])
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()

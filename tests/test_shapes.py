@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import jaxtyping
+import pytest
 from beartype import beartype
 
 PROGRAM = """
@@ -90,6 +91,7 @@ def check_fields(kind):
     kind.__new__ = new
 
 
+@pytest.mark.slow
 def test_every_annotated_shape_is_true():
     done = subprocess.run(
         [sys.executable, "-B", "-c", PROGRAM], capture_output=True, text=True, cwd=Path(__file__).parent.parent

@@ -26,6 +26,7 @@ EXPERIMENTS = sorted((config_folder() / "experiment").glob("*.yaml"))
 
 
 @pytest.mark.parametrize("path", EXPERIMENTS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_every_experiment_builds(path, tmp_path):
     text, overrides = path.read_text(encoding="utf-8"), [f"experiment={path.stem}"]
     command = "train" if "# For train" in text else "check" if "# For check" in text else "evaluate"
@@ -196,6 +197,7 @@ def test_a_user_adds_a_receiver_a_channel_and_a_loss_from_their_own_folder(bdris
 
 
 @pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
+@pytest.mark.slow
 def test_a_sweep_runs_through_each_launcher_with_its_plugin(bdris, launcher):
     Path("plugin.py").write_text(PLUGIN)
     call = f"evaluate {TINY} snr_db=[5] trials=600 plot.metrics=[]"
@@ -206,6 +208,7 @@ def test_a_sweep_runs_through_each_launcher_with_its_plugin(bdris, launcher):
     assert results("sweep/report")[0]["symbol_errors"] == results("whole")[0]["symbol_errors"]
 
 
+@pytest.mark.slow
 def test_an_ablation_sweeps_and_reports(bdris):
     Path("two.yaml").write_text("hydra: {sweeper: {params: {loss: 'nmse,crb'}}}")
     bdris(f"train --config two.yaml {BRIEF} output_dir=sweep")

@@ -113,6 +113,7 @@ def test_an_earlier_run_is_never_replaced_silently(bdris):
     assert Path("out/notes.txt").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_killed_run_keeps_its_points_and_resumes_to_the_same_result(bdris):
     call = f"{QUICK} receivers=[tucker] snr_db=[0,5,10,15,20,25] trials=2000"
     kill_once_written(f"{call} output_dir=killed", "killed/results.csv")

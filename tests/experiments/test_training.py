@@ -142,6 +142,7 @@ def test_training_validation_and_test_share_neither_trials_nor_users(tmp_path):
     assert torch.equal(learner.draw(data.validation).Y, batches[1].Y)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_model(bdris):
     call = f"train {BRIEF} train.steps=50 train.validate_every=5"
     kill_once_written(f"{call} output_dir=killed", "killed/last.ckpt")
@@ -154,6 +155,7 @@ def test_a_killed_run_resumes_to_the_same_model(bdris):
     np.testing.assert_equal(read_arrays("killed/model.npz"), read_arrays("whole/model.npz"))
 
 
+@pytest.mark.slow
 def test_two_ranks_see_different_data_and_act_as_one(tmp_path):
     succeed(
         sys.executable,
@@ -177,6 +179,7 @@ def test_two_ranks_see_different_data_and_act_as_one(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_script_trains_on_two_ranks(tmp_path):
     succeed(sys.executable, ROOT / "train.py", *f"{BRIEF} train.devices=2".split(), cwd=tmp_path)
     (folder,) = (tmp_path / "outputs").iterdir()
@@ -199,6 +202,7 @@ def test_the_shipped_model_carries_the_config_of_its_experiment():
     assert all(stored[key] == config[key] for key in ("train", "design", "loss", "seed", "W_limit"))
 
 
+@pytest.mark.slow
 def test_the_site_experiment_runs_on_a_ray_traced_bank(external_data, bdris):
     bank = external_data / "factory-60ghz/channels.npz"
     bdris(

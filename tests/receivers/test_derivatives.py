@@ -98,7 +98,14 @@ def test_func_differentiates_with_respect_to_learned_values():
     torch.testing.assert_close(list(torch.func.grad(loss)(weights).values()), list(expected))
 
 
-@pytest.mark.parametrize("name", [name for name in RECEIVERS if name not in ("tucker", "hybrid")])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name == "networks" else pytest.mark.slow)
+        for name in RECEIVERS
+        if name not in ("tucker", "hybrid")
+    ],
+)
 def test_compiled_and_exported_receivers_give_what_a_plain_call_gives(name):
     receiver, b = RECEIVERS[name](), batch_of()
     receiver = receiver.truncated(1) if hasattr(receiver, "layers") else receiver  # tracing is slow
