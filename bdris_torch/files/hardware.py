@@ -26,7 +26,20 @@ def read_hardware(path: str | Path, frequency: float | None = None) -> Hardware:
     """The hardware in a file that `bdris calibrate` wrote, in a model, or in a Touchstone file.
 
     A Touchstone file (.s16p for 16 elements, or .ts) holds the S, Y or Z parameters of the antenna array, with
-    port n at element n. The coupling matrix is the array's scattering matrix at 50 Ω.
+    port n at element n. The coupling matrix is the array's scattering matrix at 50 Ω. These variants are read:
+
+    - Versions 1 and 2, with full or triangular matrices. Noise data are skipped, and mixed-mode data are refused.
+    - The parameters S, Y, Z, H and G, written as RI, MA or DB. Version 1 holds Z/R and Y·R, and version 2 holds
+      ohms and siemens.
+    - Text in UTF-8, UTF-16 or a legacy code page. Decimal commas are refused.
+    - Up to 256 MiB, 2,048 ports, 2¹⁸ frequencies, and 2²³ lines of 2²⁵ characters.
+
+    The reference impedances are those in the `! Port Impedance` comments of HFSS and scikit-rf. Without such comments
+    they come from `[Reference]`, or else from R on the option line.
+
+    At a complex impedance the definition of the waves matters. If a comment of scikit-rf names it, that one is used.
+    Otherwise they are traveling waves, as in HFSS, or power waves for a complex R. If your tool uses others, export
+    the data renormalised to 50 Ω.
 
     Args:
         path: a .npz or .mat file with `coupling_matrix` or `amplitude_loss`, or a Touchstone file.

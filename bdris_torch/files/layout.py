@@ -29,7 +29,9 @@ class Reading:
 
     Attributes:
         axes: "library" (trials first), "paper" (trials last), or Y's axes in their stored order, such as
-            ("M_R", "T", "K", "I", "trial"). By default the library's for .npz and the paper's otherwise.
+            ("M_R", "T", "K", "I", "trial"). By default the library's for .npz and the paper's otherwise. An axis
+            that the list leaves out has length 1. If the list begins or ends with "trial", the trials of P and W are
+            taken to be at the same end.
         names: where variables are, as in {"Y": "rx", "P": "setup.phases"}. None in place of a name ignores
             an optional variable.
         angles: "radians" or "degrees" if P holds angles; False if a real P holds the coefficients themselves.
