@@ -18,6 +18,7 @@ nav:
       - Overview: index.md
       - install.md
       - tutorial.md
+      - upgrading.md
   - How to:
       - how-to/own-step.md
       - how-to/own-network.md
