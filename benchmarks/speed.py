@@ -15,7 +15,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import bdris_torch as bd
 from bdris_torch.analysis.metrics import Channels
 from bdris_torch.cli.building.link import device_of
-from bdris_torch.experiments.evaluation.methods import SemiBlind
+from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
 from bdris_torch.experiments.reporting.tables import aligned
 from bdris_torch.fidelity.factors import Factors
 from bdris_torch.solvers.pakron import PakronSolver

@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import bdris_torch as bd
 from bdris_torch.experiments.evaluation import monte_carlo
-from bdris_torch.experiments.evaluation.methods import SemiBlind
+from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
 from tests.literal import error_db, normal
 from tests.running import TINY, kill_once_written, results
 

@@ -13,7 +13,7 @@ import torch
 import bdris_torch as bd
 from bdris_torch import registry
 from bdris_torch.cli import main
-from bdris_torch.experiments.evaluation.methods import SemiBlind
+from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
 from bdris_torch.files.arrays import read_arrays
 from bdris_torch.files.origin import name_of_design
 from tests.running import BRIEF, TINY, results

@@ -18,7 +18,7 @@ from bdris_torch.cli.config import settings
 from bdris_torch.cli.config.places import Place, input_files
 from bdris_torch.errors import BdrisError, BdrisWarning, MisfitWarning, NoiseVarianceWarning, choose
 from bdris_torch.experiments.evaluation.identifiable import after_the_rank_test, more_blocks, refuse
-from bdris_torch.experiments.evaluation.methods import needs_no_rank_test
+from bdris_torch.experiments.evaluation.semi_blind import needs_no_rank_test
 from bdris_torch.experiments.names import build_receiver
 from bdris_torch.experiments.remedies import simplest_fit
 from bdris_torch.experiments.settings import given

@@ -7,10 +7,11 @@ from dataclasses import replace
 from bdris_torch.errors import BdrisError, BdrisWarning, unknown
 from bdris_torch.experiments.evaluation.identifiable import after_the_rank_test, require_identifiable
 from bdris_torch.experiments.evaluation.lineup import Bench, Entry, kinds, method_of
-from bdris_torch.experiments.evaluation.methods import Method, SemiBlind
+from bdris_torch.experiments.evaluation.methods import Method
 from bdris_torch.experiments.evaluation.monte_carlo import Stage, simulate
 from bdris_torch.experiments.evaluation.replay import changed_methods
 from bdris_torch.experiments.evaluation.rivals import RIVALS, is_rival, learns_from_channels, rival_of
+from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
 from bdris_torch.experiments.results import Plots, Results
 from bdris_torch.experiments.runs.folders import Run
 from bdris_torch.experiments.runs.record import Record

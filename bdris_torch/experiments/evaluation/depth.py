@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import torch
 
-from bdris_torch.experiments.evaluation.methods import SemiBlind
+from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
 from bdris_torch.experiments.splits import split
 from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.data_aided import DataAided

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 from bdris_torch.analysis.identifiability import Verdict, smallest_blocks
 from bdris_torch.errors import BdrisError, BdrisWarning, IdentifiabilityWarning, TrialWarning
-from bdris_torch.experiments.evaluation.methods import Method, PilotAssisted
+from bdris_torch.experiments.evaluation.baselines import PilotAssisted
+from bdris_torch.experiments.evaluation.methods import Method
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.simulator import Simulator
 

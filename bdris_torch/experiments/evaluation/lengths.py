@@ -7,7 +7,8 @@ from itertools import product
 from typing import Any
 
 from bdris_torch.errors import BdrisError, unknown
-from bdris_torch.experiments.evaluation.methods import Method, Perfect
+from bdris_torch.experiments.evaluation.baselines import Perfect
+from bdris_torch.experiments.evaluation.methods import Method
 from bdris_torch.experiments.settings import listed
 
 LENGTHS = ("K", "T", "blocks")

@@ -13,17 +13,10 @@ from torch import nn
 
 from bdris_torch.analysis.bound import determines_composite
 from bdris_torch.errors import BdrisError, BdrisWarning, choose, require_count
+from bdris_torch.experiments.evaluation.baselines import Bound, Perfect, PilotAssisted, ZeroForcing
 from bdris_torch.experiments.evaluation.lengths import LENGTHS, OWN_SIGNAL, of_best_length
-from bdris_torch.experiments.evaluation.methods import (
-    AtItsBest,
-    Bound,
-    Method,
-    Perfect,
-    PilotAssisted,
-    SemiBlind,
-    Steering,
-    ZeroForcing,
-)
+from bdris_torch.experiments.evaluation.methods import Method, Steering
+from bdris_torch.experiments.evaluation.semi_blind import AtItsBest, SemiBlind
 from bdris_torch.experiments.evaluation.tracking import Tracking
 from bdris_torch.experiments.names import build_receiver
 from bdris_torch.experiments.power import warn_of_power, warn_of_power_on

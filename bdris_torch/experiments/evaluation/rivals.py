@@ -9,7 +9,8 @@ from typing import NamedTuple
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
 from bdris_torch.experiments.evaluation.depth import sweeps_of
 from bdris_torch.experiments.evaluation.lineup import BEST, Bench, Entry, added_blocks, kinds, method_of
-from bdris_torch.experiments.evaluation.methods import Method, SemiBlind
+from bdris_torch.experiments.evaluation.methods import Method
+from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
 from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.experiments.sites import priors_in
 from bdris_torch.experiments.unknowns import present_in

@@ -10,7 +10,7 @@ from bdris_torch.analysis.identifiability import Verdict
 from bdris_torch.analysis.metrics import cascade_nmse
 from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.experiments.evaluation.measures import Measures
-from bdris_torch.experiments.evaluation.methods import SemiBlind
+from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.tracker_state import TrackerState
 from bdris_torch.system.design import amended, map_stacks

@@ -14,7 +14,7 @@ from torch import nn
 
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
 from bdris_torch.experiments.evaluation.identifiable import require_identifiable
-from bdris_torch.experiments.evaluation.methods import SemiBlind, evaluating
+from bdris_torch.experiments.evaluation.semi_blind import SemiBlind, evaluating
 from bdris_torch.experiments.power import warn_of_power_on
 from bdris_torch.experiments.runs.folders import Run
 from bdris_torch.experiments.settings import listed

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
-from bdris_torch.experiments.evaluation.methods import evaluating
+from bdris_torch.experiments.evaluation.semi_blind import evaluating
 from bdris_torch.experiments.sites import is_learned_site, priors_in
 from bdris_torch.experiments.training.data import TrainingData
 from bdris_torch.experiments.training.module import Learner

@@ -1,0 +1,139 @@
+"""The methods that a semi-blind receiver is held against: those that send pilots, and those that know the truth."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from bdris_torch.algebra import identity_like
+from bdris_torch.analysis import metrics
+from bdris_torch.analysis.bound import crb, determines_composite
+from bdris_torch.analysis.identifiability import Verdict, identify_btals
+from bdris_torch.experiments.evaluation.measures import (
+    Measures,
+    bound_over_subcarriers,
+    in_parts,
+    numbered,
+)
+from bdris_torch.experiments.evaluation.methods import Method, Steering
+from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal
+from bdris_torch.receivers.zero_forcing import zero_forcing, zero_forcing_by_block
+from bdris_torch.system.pilots import pilot_training
+from bdris_torch.system.signal import cascade
+from bdris_torch.system.simulator import Batch, Simulator
+from bdris_torch.system.structure import diagonal_blocks
+from bdris_torch.system.users import by_user
+
+ENTRIES_IN_A_PIECE = 1 << 22
+
+
+@dataclass(eq=False)
+class PilotAssisted(Method):
+    """Each frame is trained alone. A block is `block_slots` slots of DFT pilots, as strong as the data symbols."""
+
+    receiver: nn.Module
+    blocks: int
+
+    @property
+    def uses_truth(self) -> bool:
+        return False
+
+    @property
+    def block_slots(self) -> int:
+        """M_T, unless a setting of the surface must last longer."""
+        return max(self.simulator.system.M_T, (self.steering or Steering()).setting_slots or 1)
+
+    @cached_property
+    def training(self) -> Tensor:
+        link = self.simulator
+        return pilot_training(link.system, self.blocks, link.seed).to(link.device, link.dtype)
+
+    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
+        s, random = self.simulator.system, self.simulator.random(index).stream("pilot noise")
+        entries = s.I * s.N * (s.M_R * s.M_T * s.N // s.Q + self.blocks * max(s.M_R, s.M_T))  # of one trial
+        size = max(1, ENTRIES_IN_A_PIECE // entries)
+        # Drawn for the whole batch, so that a trial's noise does not depend on how many trials are kept.
+        noise = random.normal(self.simulator.batch_size, s.I, self.blocks, s.M_R, s.M_T)[first:][: len(batch.Y)]
+        pieces = [slice(start, start + size) for start in range(0, len(noise), size)]
+        parts = [self._measure(batch.select(piece), noise[piece]) for piece in pieces]
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+    def _measure(self, batch: Batch, noise: Tensor) -> Measures:
+        s, H, S = self.simulator.system, batch.H.unsqueeze(1), batch.design.S
+        deviation = (batch.noise_var / self.block_slots).sqrt().view(-1, 1, 1, 1, 1)
+        Y = pilot_signal(H, batch.G, self.training) + deviation * noise
+        estimate, seconds = self._timed(lambda: self.receiver(Y, self.training), batch)
+        error = metrics.nmse(estimate.composite, composite(H, batch.G, s.Q), 6)
+        # The cascade through each column of S, which a semi-blind receiver estimates, follows from the composite.
+        left = diagonal_blocks(S, s.Q)
+        right = left if batch.design.symmetric else diagonal_blocks(identity_like(S), s.Q)
+        paths = torch.einsum("xiqrabm,qan,qbn->xirqnm", estimate.composite, left, right).flatten(3, 4)
+        true = cascade(batch.H, batch.G, batch.design)
+
+        def in_runs(count: int) -> Tensor:
+            return metrics.nmse(by_user(paths, count).movedim(-2, 1), by_user(true, count).movedim(-2, 1), 4)
+
+        return {
+            "nmse_cascade": metrics.nmse(paths, true, 4),
+            **in_parts("nmse_cascade", s, in_runs),
+            "nmse_composite": error,
+            "nmse_composite_aligned": error,
+            "iterations": estimate.iterations.float().mean(-1),
+            "unconverged": ~estimate.converged.all(-1),
+            **seconds,
+            **({} if estimate.H is None else self._rates(estimate.H[:, -1], estimate.G, None, s.Q, batch)),
+        }
+
+    def verdict(self, simulator: Simulator) -> Verdict | None:
+        return identify_btals(simulator.system, self.blocks) if isinstance(self.receiver, Btals) else None
+
+    def cost(self) -> dict[str, Any]:
+        s = self.simulator.system
+        slots = s.I * self.blocks * self.block_slots
+        return {"slots": slots, "energy": float(slots * s.M_T), "data_symbols": 0}
+
+
+class ZeroForcing(Method):
+    """Symbols detected with the TRUE channels, direct path and offsets."""
+
+    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
+        truth = batch.H, batch.G, batch.D, batch.offsets
+        solve = zero_forcing_by_block if self.simulator.system.fresh_blocks else zero_forcing
+        X, seconds = self._timed(lambda: solve(batch.Y, batch.design, *truth), batch)
+        return self._errors(X, batch) | seconds
+
+
+class Bound(Method):
+    """The Cramér-Rao bound at the TRUE channels and symbols, for the hardware that the receivers are told.
+
+    A direct path and offsets that the link has count as unknown. New symbols in every block count as all known.
+    It is the bound of each subcarrier alone, which a receiver that joins them can beat.
+    """
+
+    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
+        s = self.simulator.system
+        rows = s.T if s.fresh_blocks else len(batch.pilots)
+        truth = batch.H, batch.G, batch.X, batch.design, batch.noise_var
+        bound = partial(crb, *truth, pilot_rows=rows, D=batch.D, offsets=batch.offsets)
+        of_cascade, seconds = self._timed(bound, batch)
+        measures = {"nmse_cascade": bound_over_subcarriers(of_cascade, batch), **seconds}
+        if s.users > 1:
+            measures |= numbered("nmse_cascade", "user", bound_over_subcarriers(bound(users=s.users), batch))
+        if batch.design.groups < batch.design.N and determines_composite(batch.design, s.Q) and not s.subcarriers:
+            measures["nmse_composite"] = bound(groups=s.Q)
+        return measures
+
+
+@dataclass(eq=False)
+class Perfect(Method):
+    """A surface of so many groups, steered by the TRUE channels at no cost."""
+
+    groups: int
+
+    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
+        return self._rates(batch.H, batch.G, batch.D, self.groups, batch)
+
+    def cost(self) -> dict[str, Any]:
+        return {"slots": 0, "energy": 0.0, "data_symbols": 0}
