@@ -82,7 +82,7 @@ plugins:
               - "!^_"
               - "!^(STACKS|coupling_for|told|whole|learn_from|posterior|across_surface|check|distribution|sample|side|strongest|\
                 root|left_root|floor|logits|moments|shrinkage|freedom|reference|alphabet|needs_receiver|loss_name|parameter_groups|\
-                require_fit|added|draws_users|covariance_root|antennas_of_user|shape_of_draw)$"
+                draws_users|noise_gain)$"
             heading_level: 2
             line_length: 90
             members_order: source

@@ -25,7 +25,7 @@ from bdris_torch.solves import cholesky, regular
 from bdris_torch.system.channels import Channel, Rayleigh
 from bdris_torch.system.design import Design, Scattering, absorb, map_stacks
 from bdris_torch.system.designs import known_symbols
-from bdris_torch.system.dimensions import System
+from bdris_torch.system.dimensions import System, shape_of_X
 from bdris_torch.system.pilots import pilot_training
 from bdris_torch.system.randomness import Random
 
@@ -182,7 +182,7 @@ def _identify_link(
 
     random, draws = Random("identify", dtype=torch.complex128), 3
     H, G = (x.to("cpu", torch.complex128) for x in (channel or Rayleigh())(system, draws, random))
-    X = random.normal(draws, *s.X_shape)
+    X = random.normal(draws, *shape_of_X(s))
     X[..., :rows, :] = pilots.reshape(-1, *pilots.shape[-2:])[0].to(X)
     D = s.N**0.5 * random.normal(draws, s.I, s.M_R, s.M_T) if direct else None
     zeros = torch.zeros(s.M_T, dtype=torch.float64) if offsets else None

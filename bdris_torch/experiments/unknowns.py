@@ -9,7 +9,7 @@ from bdris_torch.errors import BdrisWarning
 from bdris_torch.receivers.base import Receiver
 from bdris_torch.receivers.names import narrowband_of
 from bdris_torch.receivers.tracker import Tracker
-from bdris_torch.system.simulator import Simulator
+from bdris_torch.system.simulator import Simulator, has_direct_path
 
 WORDS = {"direct": "a direct path", "offsets": "frequency offsets"}
 """By the name of the receivers' option."""
@@ -17,7 +17,7 @@ WORDS = {"direct": "a direct path", "offsets": "frequency offsets"}
 
 def present_in(link: Simulator) -> dict[str, bool]:
     """The options that a receiver needs on this link, such as {"direct": True}. Empty on the paper's link."""
-    present = {"direct": link.has_direct_path, "offsets": link.offsets is not None}
+    present = {"direct": has_direct_path(link), "offsets": link.offsets is not None}
     return {option: True for option in WORDS if present[option]}
 
 

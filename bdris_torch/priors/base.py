@@ -137,25 +137,13 @@ class Prior(nn.Module):
         """The covariance between the elements: E[xᴴ·x] for one antenna's row x of H or of Gᵀ. None if unknown."""
         return None
 
-    def covariance_root(self) -> Complex[Tensor, "side side"] | None:
+    def _covariance_root(self) -> Complex[Tensor, "side side"] | None:
         """R such that w·R, for a white w, has the covariance of a flattened draw. None stands for the identity."""
         return None
 
-    def antennas_of_user(self, N: int) -> int | None:
+    def _antennas_of_user(self, N: int) -> int | None:
         """How many columns of G it describes, on a surface of N elements. None if it takes any number."""
         return None
-
-    def shape_of_draw(self, name: str, shape: tuple[int, int]) -> tuple[int, int]:
-        """The shape of H or of G. If G has a multiple of this prior's columns, it is that of one user's part of G."""
-        if name == "H":
-            return shape
-        N, M_T = shape
-        antennas = self.antennas_of_user(N)
-        if not antennas or M_T % antennas:
-            return shape
-        if self._sample_shape not in (None, (N, antennas)):  # it was fitted to another channel, as `check` will say
-            return shape
-        return N, antennas
 
     def check(self, name: str, shape: tuple[int, int]) -> None:
         """Refuse to stand for a channel of this name, whose draws have this shape, if it cannot."""
@@ -180,6 +168,19 @@ class Prior(nn.Module):
             if own.numel() == 0:
                 own.data = torch.empty_like(stored, device=own.device)
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def shape_of_draw(prior: Prior, name: str, shape: tuple[int, int]) -> tuple[int, int]:
+    """The shape of H or of G. If G has a multiple of this prior's columns, it is that of one user's part of G."""
+    if name == "H":
+        return shape
+    N, M_T = shape
+    antennas = prior._antennas_of_user(N)
+    if not antennas or M_T % antennas:
+        return shape
+    if prior._sample_shape not in (None, (N, antennas)):  # it was fitted to another channel, as `check` will say
+        return shape
+    return N, antennas
 
 
 class Samples(NamedTuple):

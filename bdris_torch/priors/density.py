@@ -50,12 +50,12 @@ class Density(Prior):
     def across_surface(self, name: str, shape: tuple[int, int]) -> Tensor:
         return self.distribution().across_surface(name, shape)
 
-    def covariance_root(self) -> Tensor:
+    def _covariance_root(self) -> Tensor:
         covariance = self.distribution().covariance()
         factor, _ = cholesky(covariance, rounding_of(covariance))
         return conj(factor).mT
 
-    def antennas_of_user(self, N: int) -> int | None:
+    def _antennas_of_user(self, N: int) -> int | None:
         if not self.fitted or self.side % N:
             return None
         return self.side // N

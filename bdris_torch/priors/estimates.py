@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import conj, energy, leading_vector, positive, power
 from bdris_torch.fidelity.factors import to_unit_power
-from bdris_torch.priors.base import Samples, held_out_count
+from bdris_torch.priors.base import Samples, held_out_count, shape_of_draw
 from bdris_torch.priors.density import Density
 from bdris_torch.priors.order import is_ordered, shuffled
 from bdris_torch.system.design import Design, absorb, release
@@ -126,7 +126,7 @@ class FromPriors:
     @torch.no_grad()
     def __call__(self, s: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
         self.H.check("H", (s.M_R, s.N))
-        shape = self.G.shape_of_draw("G", (s.N, s.M_T))
+        shape = shape_of_draw(self.G, "G", (s.N, s.M_T))
         self.G.check("G", shape)
         H = _each_at_unit_power(self.H.sample(trials, random))
         G = _each_at_unit_power(self.G.sample(trials * s.I * s.M_T // shape[1], random))

@@ -81,7 +81,7 @@ class SparsePrior(Prior):
             return moments[rows:, rows:]
         return moments[:rows, :rows]
 
-    def antennas_of_user(self, N: int) -> int | None:
+    def _antennas_of_user(self, N: int) -> int | None:
         if self.fitted:
             return max(0, len(self.moments) - N)
         if self.antennas is not None:

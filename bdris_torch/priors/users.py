@@ -18,7 +18,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, energy, identity_like, positive
-from bdris_torch.priors.base import Likelihood, Posterior, Prior
+from bdris_torch.priors.base import Likelihood, Posterior, Prior, shape_of_draw
 from bdris_torch.priors.components import rounding_of
 from bdris_torch.priors.gaussian import GaussianPrior
 from bdris_torch.solves import solve_hermitian
@@ -30,7 +30,7 @@ WEAKEST = 1e-6
 
 def joint_posterior(prior: Prior, likelihood: Likelihood) -> Posterior:
     """The posterior of H, or of the G of all users, under a prior that may describe one user of several."""
-    shape = prior.shape_of_draw(likelihood.name, likelihood.shape)
+    shape = shape_of_draw(prior, likelihood.name, likelihood.shape)
     users = likelihood.shape[1] // shape[1]
     if users == 1:
         return prior.posterior(likelihood)
@@ -40,7 +40,7 @@ def joint_posterior(prior: Prior, likelihood: Likelihood) -> Posterior:
     of_entries = amplitudes.repeat_interleave(shape[0] * shape[1], -1)
     joint = joint._replace(matrix=joint.matrix * of_entries * of_entries.mT, rhs=joint.rhs * of_entries)
 
-    root = prior.covariance_root()
+    root = prior._covariance_root()
     posteriors = [prior.posterior(alone) for alone in _marginals(joint, users, root)]
     if not isinstance(prior, GaussianPrior):
         for user in range(users):

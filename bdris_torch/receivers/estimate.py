@@ -56,10 +56,10 @@ class Estimate:
     shrinkage: InitVar[Tensor | None] = None
     freedom: InitVar[Tensor | None] = None
     reference: InitVar[Tensor | None] = None
-    symbol_variance: InitVar[Tensor | None] = None
-    llr: InitVar[Tensor | None] = None
-    alphabet: InitVar[Tensor | None] = None
-    lost: InitVar[Tensor | None] = None
+    symbol_variance: InitVar[Tensor | None] = field(default=None, kw_only=True)
+    llr: InitVar[Tensor | None] = field(default=None, kw_only=True)
+    alphabet: InitVar[Tensor | None] = field(default=None, kw_only=True)
+    lost: InitVar[Tensor | None] = field(default=None, kw_only=True)
 
     def __post_init__(self, *taken: Any) -> None:
         D, offsets = taken[:2]

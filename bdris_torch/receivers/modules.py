@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 from bdris_torch.errors import BdrisError, choose, unknown
-from bdris_torch.priors.base import Prior
+from bdris_torch.priors.base import Prior, shape_of_draw
 from bdris_torch.priors.gaussian import GaussianPrior
 from bdris_torch.priors.mixture import MixturePrior
 from bdris_torch.priors.neural import NeuralPrior
@@ -59,7 +59,7 @@ def check_modules(priors: nn.ModuleDict, updates: nn.ModuleDict, s: System) -> N
             if not isinstance(prior, Prior):
                 continue
             shape = (s.M_R, s.N) if place == "H" else (s.N, s.M_T)
-            prior.check(place, prior.shape_of_draw(place, shape))
+            prior.check(place, shape_of_draw(prior, place, shape))
             if place in iterative:
                 raise BdrisError(
                     f"The {type(prior).__name__} for {place} solves that step itself, exactly, so the update of "

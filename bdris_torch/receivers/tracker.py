@@ -108,7 +108,7 @@ class Tracker(nn.Module):
 
         results = []
         for run in chunks(len(trials.Y), plan.entries * trials.Y.element_size(), trials.Y.device, self.memory_mb):
-            track = None if state is None else select(state.track, run)
+            track = None if state is None else select(state._track, run)
             results.append(self._receive(plan, trials.part(run), track))
         estimates, tracks = zip(*results, strict=True)
         estimate = Tracked(**{name: _joined(*(vars(one)[name] for one in estimates)) for name in vars(estimates[0])})
@@ -206,7 +206,7 @@ def _of_new_searches(track: Track, before: TrackerState | None, s: Sizes) -> lis
     """A warning in the call in which a search begins."""
     begun = track.searching & (track.blocks > 0)
     if before is not None:
-        begun = begun & (~before.track.searching | (before.track.blocks == 0))
+        begun = begun & (~before._track.searching | (before._track.blocks == 0))
     count = int(begun.sum())
     if not count:
         return []

@@ -20,26 +20,22 @@ FARTHEST = 10**9
 class TrackerState:
     """What a `Tracker` has learned of each trial. A call returns a new state, and never changes the one it was given.
 
-    Attributes:
-        track: in the units of the signal, and of H and G themselves. So it depends on no design.
-        H: that of the latest estimate, (trials, M_R, N).
-        leading: the leading axes of the signal.
-        dtype: the precision of the signal. The state itself has double precision.
+    It is read through `predict` and `doppler`, and can be pickled.
     """
 
-    track: Track
-    H: Tensor
-    leading: torch.Size
-    dtype: torch.dtype
+    _track: Track  # in the units of the signal, and of H and G themselves, so that it depends on no design
+    _H: Tensor  # that of the latest estimate, (trials, M_R, N)
+    _leading: torch.Size  # the leading axes of the signal
+    _dtype: torch.dtype  # the precision of the signal, while the state itself has double precision
 
     def __repr__(self) -> str:
         M_R, N, M_T = self._sizes
-        return f"TrackerState(trials={tuple(self.leading)}, M_R={M_R}, N={N}, M_T={M_T})"
+        return f"TrackerState(trials={tuple(self._leading)}, M_R={M_R}, N={N}, M_T={M_T})"
 
     @property
     def doppler(self) -> Tensor:
         """The Doppler shift that has predicted each trial best, in cycles a frame, with the leading axes of Y."""
-        return self.track.G.doppler.view(self.leading)
+        return self._track.G.doppler.view(self._leading)
 
     def predict(self, ahead: int = 1) -> Channels:
         """H, (..., M_R, N), and G, (..., 1, N, M_T), of the frame that is so many after the last one received.
@@ -48,24 +44,24 @@ class TrackerState:
         """
         require_count("ahead", ahead, high=FARTHEST)
         M_R, N, M_T = self._sizes
-        rows = self.track.coasted(ahead).G.combined(slice(0, M_T * N)).mean
-        G = rows.reshape(*self.leading, 1, M_T, N).mT.contiguous()
-        return Channels(self.H.view(*self.leading, M_R, N).to(self.dtype, copy=True), G.to(self.dtype))
+        rows = self._track.coasted(ahead).G.combined(slice(0, M_T * N)).mean
+        G = rows.reshape(*self._leading, 1, M_T, N).mT.contiguous()
+        return Channels(self._H.view(*self._leading, M_R, N).to(self._dtype, copy=True), G.to(self._dtype))
 
     def skip(self, frames: int = 1) -> "TrackerState":
         """The state after so many frames that were not received."""
         require_count("frames", frames, high=FARTHEST)
-        return replace(self, track=self.track.coasted(frames))
+        return replace(self, _track=self._track.coasted(frames))
 
     def to(self, device: torch.device | str) -> "TrackerState":
         """The same state on another device."""
-        return replace(self, track=each(lambda x: x.to(device), self.track), H=self.H.to(device))
+        return replace(self, _track=each(lambda x: x.to(device), self._track), _H=self._H.to(device))
 
     @property
     def _sizes(self) -> tuple[int, int, int]:
         """M_R, N and M_T."""
-        _, M_R, N = self.H.shape
-        return M_R, N, self.track.powers.shape[-1] // N
+        _, M_R, N = self._H.shape
+        return M_R, N, self._track.powers.shape[-1] // N
 
 
 def checked_state(state: object, Y: Tensor, s: System) -> TrackerState:
@@ -75,7 +71,7 @@ def checked_state(state: object, Y: Tensor, s: System) -> TrackerState:
             f"state is a {type(state).__name__}. Give None for the first frame, and after that the second of the two "
             "things that the tracker returned: estimate, state = tracker(Y, design, state=state)."
         )
-    known = (tuple(state.leading), *state._sizes)
+    known = (tuple(state._leading), *state._sizes)
     given = (tuple(Y.shape[:-4]), s.M_R, s.N, s.M_T)
     if known != given:
         raise BdrisError(

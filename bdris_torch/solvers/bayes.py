@@ -14,7 +14,7 @@ from torch import Tensor
 from bdris_torch.algebra import conj, diagonal, energy, identity_like, positive
 from bdris_torch.fidelity.equations import NormalEquations
 from bdris_torch.fidelity.problem import Problem
-from bdris_torch.priors.base import Likelihood, Posterior, Prior
+from bdris_torch.priors.base import Likelihood, Posterior, Prior, shape_of_draw
 from bdris_torch.priors.density import Density
 from bdris_torch.priors.users import joint_posterior, to_users
 from bdris_torch.shapes import Flags, Numbers, Rows, Weights
@@ -158,7 +158,7 @@ def gaussian_penalty(prior: Density, channel: str, x: Rows, problem: Problem, no
     view = channel_view(channel, problem)
     rows = view.show(x / usual_amplitude(channel, problem, noise))
     if channel == "G":
-        rows = to_users(rows, prior.shape_of_draw(channel, view.shape))
+        rows = to_users(rows, shape_of_draw(prior, channel, view.shape))
     draws = rows.reshape(len(x), 1, -1, prior.side)
     return noise * energy(prior.distribution().to(x).whiten(draws, 0.0), 3)
 

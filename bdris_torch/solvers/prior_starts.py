@@ -9,7 +9,7 @@ from bdris_torch.algebra import conj, diagonal, generic_vector, gram, identity_l
 from bdris_torch.fidelity.factors import Factors, run_energies, scaled, to_unit_power, with_unit_A
 from bdris_torch.fidelity.interface import Fidelity
 from bdris_torch.fidelity.problem import Problem, residual_at
-from bdris_torch.priors.base import Prior
+from bdris_torch.priors.base import Prior, shape_of_draw
 from bdris_torch.priors.gaussian import GaussianPrior
 from bdris_torch.solvers.bayes import gaussian_penalty, posterior_of, usual_amplitude
 from bdris_torch.solvers.loop import Solution
@@ -26,7 +26,7 @@ def surface_covariances(problem: Problem[Any], for_H: nn.Module | None, for_G: n
         view = channel_view(channel, problem)
         known = None
         if isinstance(prior, Prior):
-            known = prior.across_surface(channel, prior.shape_of_draw(channel, view.shape))
+            known = prior.across_surface(channel, shape_of_draw(prior, channel, view.shape))
         if known is None:
             covariances.append(identity_like(problem.static.S))
         else:

@@ -30,12 +30,12 @@ class Bank:
     """
 
     draws_users = True
-    paths: tuple[Paths, Paths] | None = None
+    _paths: tuple[Paths, Paths] | None = None
 
     def __init__(self, H: Tensor | Paths, G: Tensor | Paths) -> None:
         if isinstance(H, Paths) and isinstance(G, Paths):
-            self.paths = _stack_of_paths(H), _stack_of_paths(G)
-            H, G = (paths.gains.sum(-1) for paths in self.paths)
+            self._paths = _stack_of_paths(H), _stack_of_paths(G)
+            H, G = (paths.gains.sum(-1) for paths in self._paths)
         if isinstance(H, Paths) or isinstance(G, Paths):
             raise BdrisError("Only one of H and G has delays. Give both as Paths; one path of delay zero is flat.")
         self.H, self.G = _stack(H, "H"), _stack(G, "G")
@@ -69,7 +69,7 @@ class Bank:
 
     def _over_a_band(self, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
         """The same links and phases as a narrowband system draws, at each subcarrier."""
-        if self.paths is None or self.whole.paths is None:
+        if self._paths is None or self.whole._paths is None:
             raise BdrisError(
                 "The system has subcarriers, but the bank holds matrices without delays. Give it bd.Paths, or a file "
                 "with H_gains, H_delays, G_gains and G_delays."
@@ -79,7 +79,7 @@ class Bank:
         self._require_users(system)
         chosen = random.integers(len(self.H), trials), random.distinct(len(self.G), trials, system.I, system.users)
         responses = []
-        for paths, all_paths, links in zip(self.paths, self.whole.paths, chosen, strict=True):
+        for paths, all_paths, links in zip(self._paths, self.whole._paths, chosen, strict=True):
             response = paths[links.to(paths.gains.device)].response(system.frequencies)
             scale = mean_power(all_paths, system).rsqrt().to(response.real.dtype)
             responses.append((response * scale).to(random.device, random.dtype))
@@ -138,8 +138,8 @@ class Bank:
         of_H, of_G = rows_of(name if len(self.H) >= 3 else "all", len(self.H)), rows_of(name, len(self.G))
         part.G = self.G[of_G]
         part.H = self.H[of_H] if len(self.H) >= 3 else self.H
-        if self.paths is not None:
-            part.paths = self.paths[0][of_H], self.paths[1][of_G]
+        if self._paths is not None:
+            part._paths = self._paths[0][of_H], self._paths[1][of_G]
         return part
 
 

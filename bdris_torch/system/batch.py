@@ -52,12 +52,24 @@ class Batch(_Fields, metaclass=ABCMeta):
     offsets: Tensor | None = None
     frequencies: Tensor | None = None
 
-    def __new__(cls, *fields: Any, **named: Any) -> "Batch":
-        extras = [named.pop(name, None) for name in EXTRAS]
-        batch = super().__new__(cls, *fields, **named)
-        if all(extra is None for extra in extras):
+    def __new__(
+        cls,
+        Y: Tensor,
+        design: Design,
+        pilots: Tensor,
+        noise_var: Tensor,
+        H: Tensor,
+        G: Tensor,
+        X: Tensor,
+        *,
+        D: Tensor | None = None,
+        offsets: Tensor | None = None,
+        frequencies: Tensor | None = None,
+    ) -> "Batch":
+        batch = super().__new__(cls, Y, design, pilots, noise_var, H, G, X)
+        if D is None and offsets is None and frequencies is None:
             return batch
-        return ExtendedBatch(batch, *extras)  # type: ignore[return-value]
+        return ExtendedBatch(batch, D, offsets, frequencies)  # type: ignore[return-value]
 
     def select(self, trials: slice) -> "Batch":
         """Some of the trials."""

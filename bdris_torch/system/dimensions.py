@@ -89,11 +89,6 @@ class System:
         require_number("spacing_hz", self.spacing_hz, 1, 1e12)
 
     @property
-    def band_shape(self) -> tuple[int, ...]:
-        """The axis that subcarriers add: (F,), or nothing."""
-        return () if self.subcarriers is None else (self.subcarriers,)
-
-    @property
     def narrowband(self) -> "System":
         """The system of one subcarrier."""
         return self if self.subcarriers is None else replace(self, subcarriers=None, spacing_hz=None)
@@ -108,7 +103,7 @@ class System:
     def entries(self) -> int:
         """Complex numbers in the largest array that one trial needs: Y, Ψ, ΨᴴΨ or their correlation."""
         columns, rows = self.M_T * self.N, self.I * self.M_R * self.T
-        return max(max(self.K, columns) * max(rows, columns), math.prod(self.X_shape))
+        return max(max(self.K, columns) * max(rows, columns), math.prod(shape_of_X(self)))
 
     @property
     def antennas_per_user(self) -> int:
@@ -126,20 +121,11 @@ class System:
         return self.fresh_symbols == "block"
 
     @property
-    def X_shape(self) -> tuple[int, ...]:
-        """The shape of one trial's X: (T, M_T), (I, T, M_T) or (I, K, T, M_T)."""
-        if self.fresh_blocks:
-            return self.I, self.K, self.T, self.M_T
-        if self.fresh_frames:
-            return self.I, self.T, self.M_T
-        return self.T, self.M_T
-
-    @property
     def streams(self) -> int:
         """Columns of symbols in one trial: M_T for each X that it sends."""
         if not self.fresh_symbols:
             return self.M_T
-        return math.prod(self.X_shape) // self.T
+        return math.prod(shape_of_X(self)) // self.T
 
     @property
     def scales(self) -> int:
@@ -167,6 +153,20 @@ class System:
         symbols = max(0, slots - self.pilot_rows) * self.streams
         channels = self.unknowns - self.data_symbols
         return -(-(channels + symbols) // (self.I * self.M_R * slots))
+
+
+def shape_of_X(s: System) -> tuple[int, ...]:
+    """The shape of one trial's X: (T, M_T), (I, T, M_T) or (I, K, T, M_T)."""
+    if s.fresh_blocks:
+        return s.I, s.K, s.T, s.M_T
+    if s.fresh_frames:
+        return s.I, s.T, s.M_T
+    return s.T, s.M_T
+
+
+def band_shape(s: System) -> tuple[int, ...]:
+    """The axis that subcarriers add: (F,), or nothing."""
+    return () if s.subcarriers is None else (s.subcarriers,)
 
 
 def samples(s: System) -> int:

@@ -43,19 +43,6 @@ class DirectLink:
         require_count("off_blocks", self.off_blocks, low=0, high=4096)
         require_delay_spread(self.delay_spread_s)
 
-    def noise_gain(self, W: Tensor) -> float:
-        """The factor by which the subtraction raises the mean noise power under the code W, (..., K, M_T).
-
-        Each stream's direct signal is averaged over `off_blocks` blocks. Block k subtracts those averages with the
-        weights W[k], which adds ‖W[k]‖² / off_blocks noise variances.
-        """
-        if not self.off_blocks:
-            return 1.0
-        row_energy = float(W.shape[-1])
-        if readable(W):
-            row_energy = round(float(energy(W.detach()).mean()), 3)
-        return 1 + row_energy / self.off_blocks
-
     def apply(self, Y: Tensor, X: Tensor, W: Tensor, N: int, deviation: Tensor, random: Random) -> Tensor:
         """Y with the direct signal D[i]·diag(W[k])·Xᵀ added, and its estimate from the off blocks subtracted.
 
@@ -67,48 +54,64 @@ class DirectLink:
             deviation: the standard deviation of the noise, (trials, 1, 1, 1, 1).
             random: gives D, and the noise of the off blocks.
         """
-        D = self.draw((*Y.shape[:2], Y.shape[3], W.shape[-1]), N, random)
-        return self.added(Y, D, Transmission(X), W, deviation, random)
+        D = _rayleigh(self, (*Y.shape[:2], Y.shape[3], W.shape[-1]), N, random)
+        return with_direct_signal(self, Y, D, Transmission(X), W, deviation, random)
 
-    def draw(self, shape: tuple[int, ...], N: int, random: Random) -> Tensor:
-        """D, of the `shape` (trials, I, M_R, M_T). An entry of the channel through N elements has the mean power N."""
-        return (N * 10 ** (self.gain_db / 10)) ** 0.5 * random.normal(*shape)
 
-    def draw_for(self, s: System, trials: int, random: Random) -> Tensor:
-        """D for a system, with the axis of its subcarriers if it has any."""
-        if s.subcarriers is None:
-            return self.draw((trials, s.I, s.M_R, s.M_T), s.N, random)
-        gains = self.draw((trials, ECHOES, s.I, s.M_R, s.M_T), s.N, random)
-        columns = [
-            echoes(of_user, self.delay_spread_s, s, random.stream(f"delays of user {user}"))
-            for user, of_user in enumerate(gains.chunk(s.users, dim=-1))
-        ]
-        return torch.cat(columns, dim=-1)
+def require_removable(link: DirectLink, system: System) -> None:
+    """Refuse to subtract a direct signal that the off blocks cannot show."""
+    if link.off_blocks and system.fresh_blocks:
+        raise BdrisError(
+            "The off blocks show the direct signal only of the symbols that they carry, and with "
+            "fresh_symbols=block no other block carries those. Set off_blocks=0, and let the receiver estimate "
+            "the direct path."
+        )
 
-    def added(self, Y: Tensor, D: Tensor, sent: Transmission, W: Tensor, deviation: Tensor, random: Random) -> Tensor:
-        """As `apply`, for a given D."""
-        *leading, I, _, M_R, T = Y.shape
-        M_T = W.shape[-1]
-        in_all_blocks = D.unsqueeze(-3)
-        Y = Y + sent.through(in_all_blocks, W)
-        if not self.off_blocks:
-            return Y
 
-        if self.off_blocks < M_T:
-            raise BdrisError(f"off_blocks is {self.off_blocks}; separating the streams takes at least M_T={M_T}.")
-        W_off = dft_matrix(self.off_blocks)[:, :M_T].to(Y)
-        noise = deviation * random.normal(*leading, I, self.off_blocks, M_R, T)
-        Y_off = sent.through(in_all_blocks, W_off, first_block=-self.off_blocks) + noise
-        return subtract_direct(Y, W, Y_off, W_off)
+def draw_direct_path(link: DirectLink, s: System, trials: int, random: Random) -> Tensor:
+    """D, (trials, I, M_R, M_T), or (trials, F, I, M_R, M_T) on a system with subcarriers."""
+    if s.subcarriers is None:
+        return _rayleigh(link, (trials, s.I, s.M_R, s.M_T), s.N, random)
+    gains = _rayleigh(link, (trials, ECHOES, s.I, s.M_R, s.M_T), s.N, random)
+    columns = []
+    for user, of_user in enumerate(gains.chunk(s.users, dim=-1)):
+        columns.append(echoes(of_user, link.delay_spread_s, s, random.stream(f"delays of user {user}")))
+    return torch.cat(columns, dim=-1)
 
-    def require_fit(self, system: System) -> None:
-        """Refuse to subtract a direct signal that the off blocks cannot show."""
-        if self.off_blocks and system.fresh_blocks:
-            raise BdrisError(
-                "The off blocks show the direct signal only of the symbols that they carry, and with "
-                "fresh_symbols=block no other block carries those. Set off_blocks=0, and let the receiver estimate "
-                "the direct path."
-            )
+
+def _rayleigh(link: DirectLink, shape: tuple[int, ...], N: int, random: Random) -> Tensor:
+    """Gaussian entries that are `gain_db` stronger than those of the channel through N elements, whose power is N."""
+    return (N * 10 ** (link.gain_db / 10)) ** 0.5 * random.normal(*shape)
+
+
+def with_direct_signal(
+    link: DirectLink, Y: Tensor, D: Tensor, sent: Transmission, W: Tensor, deviation: Tensor, random: Random
+) -> Tensor:
+    """As `DirectLink.apply`, for a given D."""
+    *leading, I, _, M_R, T = Y.shape
+    M_T = W.shape[-1]
+    in_all_blocks = D.unsqueeze(-3)
+    Y = Y + sent.through(in_all_blocks, W)
+    if not link.off_blocks:
+        return Y
+    if link.off_blocks < M_T:
+        raise BdrisError(f"off_blocks is {link.off_blocks}; separating the streams takes at least M_T={M_T}.")
+    W_off = dft_matrix(link.off_blocks)[:, :M_T].to(Y)
+    noise = deviation * random.normal(*leading, I, link.off_blocks, M_R, T)
+    Y_off = sent.through(in_all_blocks, W_off, first_block=-link.off_blocks) + noise
+    return subtract_direct(Y, W, Y_off, W_off)
+
+
+def noise_gain_of(link: DirectLink, W: Tensor) -> float:
+    """The factor by which a link with off blocks raises the mean noise power under the code W, (..., K, M_T).
+
+    Each stream's direct signal is averaged over `off_blocks` blocks. Block k subtracts those averages with the
+    weights W[k], which adds ‖W[k]‖² / off_blocks noise variances.
+    """
+    row_energy = float(W.shape[-1])
+    if readable(W):
+        row_energy = round(float(energy(W.detach()).mean()), 3)
+    return 1 + row_energy / link.off_blocks
 
 
 def subtract_direct(Y: Tensor, W: Tensor, Y_off: Tensor, W_off: Tensor) -> Tensor:

@@ -41,26 +41,28 @@ class FrequencyOffsets:
         if self.fixed is not None:
             vars(self).update(fixed=numbers("offsets.fixed", self.fixed, LARGEST))
 
-    @property
-    def reach(self) -> float:
-        """The largest magnitude that an offset can have."""
-        if self.largest is not None:
-            return self.largest
-        return max(map(abs, self.fixed or ()), default=0.0)
 
-    def require_fit(self, system: System) -> None:
-        """Refuse fixed offsets that are not one for each user."""
-        if self.fixed is not None and len(self.fixed) != system.users:
-            raise BdrisError(
-                f"offsets.fixed has {len(self.fixed)} value(s), but the system has {system.users} user(s), and the "
-                "antennas of a user share one oscillator. Give one offset for each user, or set system.users."
-            )
+def largest_offset(offsets: FrequencyOffsets) -> float:
+    """The largest magnitude that an offset can have, in radians a frame."""
+    if offsets.largest is not None:
+        return offsets.largest
+    return max(map(abs, offsets.fixed or ()), default=0.0)
 
-    def draw(self, system: System, K: int, trials: int, random: Random) -> Tensor:
-        """The offset of each stream in radians a slot, (trials, M_T), for frames of K blocks."""
-        uniform = random.uniform(trials, system.users)
-        if self.largest is not None:
-            in_a_frame = self.largest * (2 * uniform - 1)
-        else:
-            in_a_frame = uniform.new_tensor(self.fixed).expand_as(uniform)
-        return of_streams(in_a_frame, system.M_T) / (K * system.T)
+
+def require_one_for_each_user(offsets: FrequencyOffsets, system: System) -> None:
+    """Refuse fixed offsets that are more or fewer than the users."""
+    if offsets.fixed is not None and len(offsets.fixed) != system.users:
+        raise BdrisError(
+            f"offsets.fixed has {len(offsets.fixed)} value(s), but the system has {system.users} user(s), and the "
+            "antennas of a user share one oscillator. Give one offset for each user, or set system.users."
+        )
+
+
+def draw_offsets(offsets: FrequencyOffsets, system: System, K: int, trials: int, random: Random) -> Tensor:
+    """The offset of each stream in radians a slot, (trials, M_T), for frames of K blocks."""
+    uniform = random.uniform(trials, system.users)
+    if offsets.largest is not None:
+        in_a_frame = offsets.largest * (2 * uniform - 1)
+    else:
+        in_a_frame = uniform.new_tensor(offsets.fixed).expand_as(uniform)
+    return of_streams(in_a_frame, system.M_T) / (K * system.T)

@@ -18,12 +18,18 @@ from bdris_torch.system.batch import Batch as Batch
 from bdris_torch.system.channels import Channel, Geometric, Rayleigh, Rician, warn_of_wrong_power
 from bdris_torch.system.design import Design, Scattering, amended
 from bdris_torch.system.designs import CIRCUITS, calibrated, is_registered, known_symbols, make_design
-from bdris_torch.system.dimensions import MAX_ENTRIES, System, require_sizes
-from bdris_torch.system.direct_link import DirectLink
+from bdris_torch.system.dimensions import MAX_ENTRIES, System, band_shape, require_sizes, shape_of_X
+from bdris_torch.system.direct_link import (
+    DirectLink,
+    draw_direct_path,
+    noise_gain_of,
+    require_removable,
+    with_direct_signal,
+)
 from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.impairments import Impairments
 from bdris_torch.system.motion import require_motion
-from bdris_torch.system.offsets import FrequencyOffsets
+from bdris_torch.system.offsets import FrequencyOffsets, draw_offsets, require_one_for_each_user
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.signal import Transmission, links
 from bdris_torch.system.subcarriers import of_subcarrier, on_each_subcarrier, require_design_of_band
@@ -100,9 +106,10 @@ class Simulator(Dataset[Batch]):
             raise BdrisError(f"direct_link is {self.direct_link!r}; give a bdris_torch.DirectLink.")
         if not isinstance(self.offsets, FrequencyOffsets | None):
             raise BdrisError(f"offsets is {self.offsets!r}; give bdris_torch.FrequencyOffsets(largest=3), say.")
-        for part in (self.direct_link, self.offsets):
-            if part is not None:
-                part.require_fit(self.system)
+        if self.direct_link is not None:
+            require_removable(self.direct_link, self.system)
+        if self.offsets is not None:
+            require_one_for_each_user(self.offsets, self.system)
         vars(self).update(
             stream_gains_db=_gains(self.stream_gains_db, "stream", "M_T", self.system.M_T),
             user_gains_db=_gains(self.user_gains_db, "user", "users", self.system.users),
@@ -139,11 +146,6 @@ class Simulator(Dataset[Batch]):
         if impairments or any_matrix:
             return max(s.M_R, s.M_T)  # only its product with H or G
         return 0
-
-    @property
-    def has_direct_path(self) -> bool:
-        """Whether a direct path stays in the signal, so that a batch has `D`."""
-        return self.direct_link is not None and self.direct_link.off_blocks == 0
 
     @property
     def fixed_design(self) -> Design:
@@ -263,15 +265,17 @@ class Simulator(Dataset[Batch]):
     def _offsets(self, K: int, random: Random) -> Tensor | None:
         if self.offsets is None:
             return None
-        offsets = self.offsets.draw(self.system, K, self.batch_size, random.stream("offsets"))
+        offsets = draw_offsets(self.offsets, self.system, K, self.batch_size, random.stream("offsets"))
         return on_each_subcarrier(offsets, self.system)
 
     def _with_direct_path(self, batch: Batch, link: DirectLink, W: Tensor, random: Random) -> Batch:
         """The batch with the direct signal added. It has D if that stays in the signal."""
-        D = self._at_users_powers(link.draw_for(self.system, self.batch_size, random))
-        Y = link.added(batch.Y, D, Transmission(batch.X, batch.offsets), W, _deviation(batch.noise_var), random)
+        D = self._at_users_powers(draw_direct_path(link, self.system, self.batch_size, random))
+        Y = with_direct_signal(
+            link, batch.Y, D, Transmission(batch.X, batch.offsets), W, _deviation(batch.noise_var), random
+        )
         if link.off_blocks:
-            return batch._replace(Y=Y, design=amended(batch.design, noise_gain=link.noise_gain(W)))
+            return batch._replace(Y=Y, design=amended(batch.design, noise_gain=noise_gain_of(link, W)))
         return batch._replace(Y=Y, D=D)
 
     def told(self, design: Design | None = None) -> Design:
@@ -283,7 +287,7 @@ class Simulator(Dataset[Batch]):
         """The rows of X that the receiver does not know, for frames of K blocks."""
         s = replace(self.system, K=K) if self.system.fresh_blocks else self.system
         alphabet = Constellation(s.modulation)
-        shape = (self.batch_size, *s.band_shape, *s.X_shape[:-2], s.T - s.pilot_rows, s.M_T)
+        shape = (self.batch_size, *band_shape(s), *shape_of_X(s)[:-2], s.T - s.pilot_rows, s.M_T)
         if symbols is not None:
             if bits is not None:
                 raise BdrisError("Give bits or symbols, not both.")
@@ -327,6 +331,11 @@ class Simulator(Dataset[Batch]):
         if "_power_checked" not in vars(self):
             vars(self).update(_power_checked=True)
             warn_of_wrong_power(H, G)
+
+
+def has_direct_path(link: Simulator) -> bool:
+    """Whether a direct path stays in the signal, so that a batch has `D`."""
+    return link.direct_link is not None and link.direct_link.off_blocks == 0
 
 
 def _shaped(values: Tensor, name: str, shape: tuple[int, ...]) -> Tensor:

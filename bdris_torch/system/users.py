@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.errors import BdrisError, require_count, require_number
-from bdris_torch.system.dimensions import System
+from bdris_torch.system.dimensions import System, band_shape
 from bdris_torch.system.randomness import Random
 
 Channel = Callable[[System, int, Random], tuple[Tensor, Tensor]]
@@ -32,7 +32,7 @@ def independent_users(channel: Channel, system: System, trials: int, random: Ran
 def checked_draw(channel: Channel, system: System, trials: int, random: Random) -> tuple[Tensor, Tensor]:
     """One call of a channel model, refused unless H and G have the sizes that it was given."""
     H, G = channel(system, trials, random)
-    leading = (trials, *system.band_shape)
+    leading = (trials, *band_shape(system))
     expected = (*leading, system.M_R, system.N), (*leading, system.I, system.N, system.M_T)
     if (H.shape, G.shape) != expected:
         raise BdrisError(

@@ -29,7 +29,8 @@ from bdris_torch.experiments.runs.folders import claim
 from bdris_torch.experiments.unknowns import present_in
 from bdris_torch.system.design import Scattering
 from bdris_torch.system.designs import calibrated
-from bdris_torch.system.simulator import Simulator
+from bdris_torch.system.offsets import largest_offset
+from bdris_torch.system.simulator import Simulator, has_direct_path
 
 STRUCTURES = {"PAKRON": "pakron", "TUCKER": "tucker", "closed form": "closed_form"}
 DATA_AIDED = "data-aided"
@@ -125,10 +126,10 @@ def _describe(link: Simulator, design_name: str, rows: list[Row]) -> str:
 def _of_the_link(link: Simulator) -> list[str]:
     """A sentence each on the direct path and on the offsets, if the link has them."""
     lines = []
-    if link.has_direct_path:
+    if has_direct_path(link):
         lines.append("The last two columns are for a receiver that estimates the direct path: receiver.direct=true.")
     if link.offsets is not None:
-        limit, reach = resolvable_offset(link.told()), link.offsets.reach
+        limit, reach = resolvable_offset(link.told()), largest_offset(link.offsets)
         lines.append(
             f"With receiver.offsets=true this design resolves offsets of up to ±{limit:.2f} radians a frame. The "
             f"link's reach {reach:g}, which is {'within' if reach <= limit else 'beyond'} that."

@@ -38,7 +38,7 @@ from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.registry import accepted, construct
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.designs import CIRCUITS, is_registered
-from bdris_torch.system.simulator import Simulator
+from bdris_torch.system.simulator import Simulator, has_direct_path
 from bdris_torch.system.structure import diagonal_blocks, has_groups
 
 BEST = "best"
@@ -173,7 +173,7 @@ def _plainest(link: Simulator) -> str:
     """The named design that needs no learning, among those that this link's surface can realise."""
     if isinstance(link.design, str) and link.design in CIRCUITS:
         return link.design
-    phases = "random" if link.has_direct_path else "chirp"  # whose first element is the direct path's twin
+    phases = "random" if has_direct_path(link) else "chirp"  # whose first element is the direct path's twin
     if link.fixed_design.symmetric:
         return f"symmetric_{phases}"
     if isinstance(link.fixed_design, Scattering):

@@ -28,7 +28,7 @@ from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.names import depth, narrowband_of, structure
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.system.designs import CIRCUITS, SYMMETRIC
-from bdris_torch.system.simulator import Batch, Simulator
+from bdris_torch.system.simulator import Batch, Simulator, has_direct_path
 
 log = logging.getLogger(__name__)
 
@@ -122,7 +122,7 @@ class AtItsBest(SemiBlind):
         s, plainest = self.simulator.system, str(self.simulator.design)
         if plainest in CIRCUITS:  # which have no closed form
             return self
-        if self.simulator.has_direct_path:  # whose twin is the first element of chirp and of dft
+        if has_direct_path(self.simulator):  # whose twin is the first element of chirp and of dft
             kinds = ["random"]
             if s.K >= s.M_T * (s.N + 1):
                 kinds.append("dft_direct")

@@ -43,7 +43,7 @@ class Tracking(SemiBlind):
                 f"{self.label} cannot follow new symbols in every block, or frequency offsets. Solve each frame alone, "
                 "with data_aided or with tucker and receiver.offsets=true."
             )
-        if link.system.band_shape:
+        if link.system.subcarriers is not None:
             raise BdrisError(f"{self.label} does not join subcarriers. Drop system.subcarriers, or take wideband.")
         if self.blocks is not None:
             require_count(f"blocks of {self.label}, which are taken from the K,", self.blocks, high=link.system.K)
