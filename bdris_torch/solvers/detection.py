@@ -56,6 +56,8 @@ class Detection:
     def posterior(self, equations: NormalEquations, problem: Problem[Any], noise: Numbers) -> SymbolPosterior:
         s, matrix = problem.system, equations.matrix
         assert isinstance(matrix, ByBlock)
+        least_noise = torch.finfo(noise.dtype).eps * s.M_T * s.N  # with less, a detector is left with no digits
+        noise = noise.clamp_min(least_noise)
         assumed = noise * (1 + 2 * self.on_channel_error * channel_error(equations.value, s))
         detector = self.detector
         if problem.offsets is not None:

@@ -352,3 +352,13 @@ def test_bad_input_is_explained(call, message):
     batch = draw(BLOCKS)
     with pytest.raises(bd.BdrisError, match=message):
         call(batch, receive(batch, layers=0, start_layers=0))
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("detector", ["exact", "ep"])
+@pytest.mark.parametrize("layers", [None, 3])
+def test_a_noise_variance_of_zero_is_taken(dtype, detector, layers):
+    system = bd.System(N=8, Q=2, K=24, T=6, modulation="16qam", fresh_symbols="block")
+    batch = bd.Simulator(system, "random_fixed", snr_db=float("inf"), batch_size=3, dtype=dtype)[0]
+    estimate = receive(batch, "16qam", noise_var=0.0, detector=detector, layers=layers)
+    assert error_db(estimate, batch) < -80
