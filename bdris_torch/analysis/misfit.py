@@ -26,10 +26,8 @@ LARGE_RESIDUAL = 0.2
 
 def with_further_flags(estimate: Estimate, Y: Tensor, design: Design, s: System, noise_given: bool) -> Estimate:
     """The estimate, also marked where the spare slots hide a bad fit, and where calibration leaves the scales loose."""
-    assert estimate.bad_fit is not None
-    if not noise_given and float(estimate.residual.detach().max()) > LARGE_RESIDUAL:
-        hidden = has_swapped_axes(Y, estimate, s) | has_new_symbols_in_blocks(Y, estimate, s)
-        estimate = replace(estimate, bad_fit=estimate.bad_fit | hidden)
+    if not noise_given:
+        estimate = with_hidden_misfits(estimate, Y, s)
     if design.cal_blocks:
         assert estimate.ill_posed is not None
         estimate = replace(estimate, ill_posed=loose_scales(estimate, design, s) | estimate.ill_posed)
@@ -37,6 +35,15 @@ def with_further_flags(estimate: Estimate, Y: Tensor, design: Design, s: System,
         assert estimate.ill_posed is not None
         estimate = replace(estimate, ill_posed=beyond_range(estimate, design, s) | estimate.ill_posed)
     return estimate
+
+
+def with_hidden_misfits(estimate: Estimate, Y: Tensor, s: System) -> Estimate:
+    """The estimate, with `bad_fit` also where the spare slots hold signal, and so have overstated the noise."""
+    if not float(estimate.residual.detach().max()) > LARGE_RESIDUAL:
+        return estimate
+    assert estimate.bad_fit is not None
+    hidden = has_swapped_axes(Y, estimate, s) | has_new_symbols_in_blocks(Y, estimate, s)
+    return replace(estimate, bad_fit=estimate.bad_fit | hidden)
 
 
 def beyond_range(estimate: Estimate, design: Design, s: System) -> Tensor:

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.algebra import as_complex, is_real
-from bdris_torch.errors import BdrisError, BdrisWarning, TrialWarning, require_number
+from bdris_torch.analysis.diagnostics import CAUSES
+from bdris_torch.analysis.misfit import with_hidden_misfits
+from bdris_torch.errors import BdrisError, BdrisWarning, MisfitWarning, TrialWarning, require_number
 from bdris_torch.fidelity.inputs import Sizes, chunks, sizes_of
-from bdris_torch.fidelity.noise import GIVEN_TOLERANCE, most_noise
+from bdris_torch.fidelity.noise import GIVEN_TOLERANCE, most_noise, spare_of
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.receivers.arguments import Call, Hints, Trials, checked_trials
 from bdris_torch.receivers.base import REAL, as_the_caller_expects, warn
@@ -17,7 +19,7 @@ from bdris_torch.receivers.estimate import Biased, Tracked
 from bdris_torch.receivers.link import on_link
 from bdris_torch.receivers.tracker_restart import can_be_solved_alone, empty_track, restarted
 from bdris_torch.receivers.tracker_state import TrackerState, checked_state, into_chunk, out_of_chunk
-from bdris_torch.shapes import Flags
+from bdris_torch.shapes import Flags, Numbers
 from bdris_torch.solvers.agreement import left_by_symbols
 from bdris_torch.solvers.coverage import shows_scales
 from bdris_torch.solvers.kalman import FASTEST, SLOWEST, SPEEDS
@@ -56,7 +58,8 @@ class Tracker(nn.Module):
         doppler: the largest Doppler shift, in cycles a frame. It is a first guess, which each trial then adapts.
         direct: also estimate a direct path, as `Tucker` does. It is taken to be new in each frame.
         memory_mb: the working memory of a chunk of trials.
-        checks: refuse bad values of S, the pilots and the noise variance, and warn when a trial is lost.
+        checks: refuse bad values of S, the pilots and the noise variance, and warn when a trial is lost, or
+            when its first frames fit badly.
     """
 
     def __init__(
@@ -115,6 +118,8 @@ class Tracker(nn.Module):
         track, H = each(_joined, *tracks)
         if self.checks:
             warn(_of_new_searches(track, state, system))
+            if state is None:
+                warn(_of_a_wrong_model(estimate))
         estimate = cast(Tracked, as_the_caller_expects(estimate, call.Y))
         return estimate, TrackerState(track, H, call.Y.shape[:-4], call.Y.dtype)
 
@@ -172,15 +177,15 @@ def _at_unit_scale(plan: Plan, trials: Trials) -> Scaled:
 
 
 def _estimate(plan: Plan, chunk: Scaled, followed: Followed, received: Flags, lost: Flags) -> Tracked:
-    """A frame of few blocks has more unknowns than equations, so its fit is judged by the noise of its track."""
-    problem, s = chunk.problem, chunk.problem.system
-    noise = followed.noise
-    if chunk.given_noise is not None:
-        noise = problem.measured_noise.clamp_min(100 * LOWEST_NOISE * s.M_T * s.N)  # type: ignore[union-attr]
-    chunk = chunk._replace(limit=GIVEN_TOLERANCE * most_noise(left_by_symbols(s)) * noise)
-    if chunk.given_noise is None:
-        chunk = chunk._replace(given_noise=noise)
+    """The estimate of a chunk, with the status that its tracks give it."""
+    s = chunk.problem.system
+    noise_is_given = chunk.given_noise is not None
+    chunk = chunk._replace(limit=_largest_residual(chunk, followed.noise))
+    if not noise_is_given:
+        chunk = chunk._replace(given_noise=followed.noise)
     estimate = scaled_back(plan, chunk, followed.solution._replace(failed=~received))
+    if not noise_is_given:
+        estimate = with_hidden_misfits(estimate, chunk.Y, s)
 
     searching = received & followed.track.searching
     coverage = followed.track.coverage
@@ -193,6 +198,25 @@ def _estimate(plan: Plan, chunk: Scaled, followed: Followed, received: Flags, lo
         "ill_posed": received & (is_open | coverage.lacks_scales),
     }
     return Tracked(**vars(estimate) | status, lost=lost)
+
+
+def _largest_residual(chunk: Scaled, noise_of_track: Numbers) -> Numbers:
+    """The residual energy that noise explains. Only the symbols count as absorbing any, since a track holds the rest.
+
+    A track takes a lasting misfit for noise. So if no variance is given, the spare slots set a second limit.
+    """
+    s = chunk.problem.system
+    numbers = left_by_symbols(s)
+    least_noise = 100 * LOWEST_NOISE * s.M_T * s.N
+    if chunk.given_noise is not None:
+        assert chunk.problem.measured_noise is not None
+        return GIVEN_TOLERANCE * most_noise(numbers) * chunk.problem.measured_noise.clamp_min(least_noise)
+
+    limit = GIVEN_TOLERANCE * most_noise(numbers) * noise_of_track
+    spare = spare_of(chunk.Y, s)
+    if spare is None:
+        return limit
+    return limit.minimum(2 * most_noise(numbers, measured_on=spare.numbers) * spare.variance.clamp_min(least_noise))
 
 
 def _is_finite(followed: Followed) -> Flags:
@@ -216,6 +240,16 @@ def _of_new_searches(track: Track, before: TrackerState | None, s: Sizes) -> lis
         f"A frame of about K={max(s.M_T * (s.N + s.direct), s.fewest_blocks)} blocks finds it at once."
     )
     return [TrialWarning(message)]
+
+
+def _of_a_wrong_model(first: Tracked) -> list[Warning]:
+    """A warning of trials whose first frames fit badly, although they had blocks enough to be solved alone."""
+    assert first.bad_fit is not None
+    count = int((first.bad_fit & ~first.lost).sum())
+    if not count:
+        return []
+    message = f"The model fits {count} of {len(first.lost)} trial(s) badly, and `bad_fit` marks them. "
+    return [MisfitWarning(message + CAUSES)]
 
 
 def _joined(*parts: Tensor) -> Tensor:

@@ -275,3 +275,20 @@ def test_a_sound_track_gives_no_warning():
         warnings.simplefilter("error")
         _, lost, _ = track(sent(link(design="dft"), 3))
     assert not lost.any()
+
+
+@pytest.mark.parametrize("known_noise", [True, False])
+@pytest.mark.parametrize("fault", ["none", "another design", "a direct path", "offsets", "symbols in each block"])
+def test_a_wrong_model_is_flagged_in_the_first_frame(fault, known_noise):
+    options = {
+        "a direct path": {"direct_link": bd.DirectLink(off_blocks=0)},
+        "offsets": {"offsets": bd.FrequencyOffsets(fixed=[3])},
+        "symbols in each block": {"system": replace(SMALL, K=24, fresh_symbols="block")},
+    }
+    batch = link(snr_db=30, **{"system": replace(SMALL, K=24)} | options.get(fault, {}))[0]
+    design = link(system=replace(SMALL, K=24), seed=1)[0].design if fault == "another design" else batch.design
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimate, _ = bd.Tracker()(batch.Y, design, noise_var=batch.noise_var if known_noise else None)
+    assert estimate.bad_fit.tolist() == [fault != "none"] * 4
+    assert any("badly" in str(warning.message) for warning in caught) == (fault != "none")
