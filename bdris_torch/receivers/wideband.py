@@ -9,22 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.algebra import as_complex, positive
-from bdris_torch.analysis.diagnostics import CAUSES
+from bdris_torch.algebra import as_complex
 from bdris_torch.errors import (
     BdrisError,
     BdrisWarning,
-    MisfitWarning,
     NoiseVarianceWarning,
     TrialWarning,
     require_count,
 )
-from bdris_torch.fidelity.noise import GIVEN_TOLERANCE, most_noise
 from bdris_torch.receivers.arguments import Call
-from bdris_torch.receivers.band import LEAST_NOISE, Band, Filter, Fit
+from bdris_torch.receivers.band import Band, Fit
+from bdris_torch.receivers.band_estimate import diagnose_band, estimate_of
+from bdris_torch.receivers.band_round import Filter, refitted, unless_worse
 from bdris_torch.receivers.base import warn
 from bdris_torch.receivers.data_aided import DataAided
-from bdris_torch.receivers.estimate import Detected, Estimate, Joined
+from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.modules import OneModule, as_modules
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.solvers.delay_filter import DelayFilter
@@ -32,7 +31,6 @@ from bdris_torch.solvers.denoisers import correction_by
 from bdris_torch.solvers.detectors import detector_for
 from bdris_torch.solvers.link_detection import JointlyDetected, SoftlyDecided, SymbolRule, Unconstrained
 from bdris_torch.system.design import Design
-from bdris_torch.system.dimensions import samples
 
 
 class Wideband(nn.Module):
@@ -118,29 +116,31 @@ class Wideband(nn.Module):
                 raise BdrisError("Only DataAided detects with a decoder's ratios. Drop prior_llr.")
             keywords["prior_llr"] = prior_llr
         with self._only_warnings_of_the_call():
-            first = _with_one_axis(self.receiver(Y, design, pilots, noise_var, **keywords), signal.ndim - 4)
+            first = self.receiver(Y, design, pilots, noise_var, **keywords)
+        leading = signal.shape[:-4]
+        first = _reshaped(first, len(leading), (leading.numel(),))
+
         call = Call(signal, design, pilots, noise_var, None, prior_llr=prior_llr)
         band = Band(signal, design, first, self.receiver._sizes(call), noise_given=noise_var is not None)
-
-        fit = self._joined(band, first, call)
-        fields = _fields(band, fit, first, design.noise_gain)
+        estimate = estimate_of(band, self._joined(band, first, call), first)
         if self._judges:
-            warn(_diagnostics(band, fields))
-        kind = Detected if isinstance(first, Detected) else Joined
-        return kind(**{name: x.reshape(signal.shape[:-4] + x.shape[1:]) for name, x in fields.items()})
+            warn(diagnose_band(estimate, band.F))
+        return _reshaped(estimate, 1, leading)
 
     def _joined(self, band: Band, first: Estimate, call: Call) -> Fit:
         """The rounds. In the first, a subcarrier that was lost takes its links from its neighbours."""
         assert first.bad_fit is not None
         smooth, fitter, rule = self._filter(), self._fitter(), self._rule(band, call)
-        fit = band.detected(band.at_unit_scale(first), rule, band.first_noise)
+        fit = band.detected(band.first_channels(first), rule, band.first_noise)
         trusted = band.trusted(first.bad_fit)
         for _ in range(self.rounds):
             with self._without_warnings():
-                channels = band.refitted(fit, trusted, smooth, fitter)
+                channels = refitted(band, fit, trusted, smooth, fitter)
             joined = band.detected(channels, rule, fit.noise)
-            # A network is always believed. One whose poor first answers were thrown away would never learn.
-            fit = band.unless_worse(joined, fit) if self.filter is None else joined
+            if self.filter is None:
+                fit = unless_worse(joined, fit, band.system)
+            else:  # a network whose poor first answers were thrown away would never learn
+                fit = joined
             trusted = band.used
         return band.detected(fit.channels, self._rule(band, call, last=True), fit.noise)
 
@@ -213,71 +213,6 @@ def _through_network(net: nn.Module, links: Tensor, variance: Tensor) -> Tensor:
     return links + correction_by(net, "the links", links, variance)
 
 
-def _with_one_axis(estimate: Estimate, leading: int) -> Estimate:
-    return type(estimate)(**{name: x.flatten(0, leading - 1) for name, x in vars(estimate).items()})
-
-
-def _fields(band: Band, fit: Fit, first: Estimate, noise_gain: float) -> dict[str, Any]:
-    """Those of the estimate, in the caller's units. An unused subcarrier has failed, and has zeros."""
-    s, channels, used = band.system, fit.channels, band.used
-    assert first.bad_fit is not None
-    root = band.amplitude.sqrt().view(-1, 1, 1)
-    fields = {"H": channels.H * root, "G": channels.G * root.unsqueeze(1), "X": fit.found.X.reshape(first.X.shape)}
-    if channels.D is not None:
-        fields["D"] = channels.D * band.amplitude.view(-1, 1, 1, 1)
-    if band.offsets is not None:
-        fields["offsets"] = band.offsets
-    if isinstance(first, Detected):
-        fields["llr"] = fit.found.reliability
-    else:
-        fields["symbol_variance"] = fit.found.reliability.reshape(first.X[..., s.pilot_rows :, :].shape)
-    if band.given_noise is None:
-        implied = band.implied_noise(fit.residual, channels.noise_gain)
-        fields["noise_var"] = implied.double() * band.amplitude.double().square()
-    else:
-        fields["noise_var"] = first.noise_var
-    fields = {name: x.where(used.view(-1, *[1] * (x.ndim - 1)), 0) for name, x in fields.items()}
-
-    if isinstance(first, Detected):
-        fields["alphabet"] = first.alphabet
-    return fields | {
-        "iterations": first.iterations,
-        "converged": channels.converged & used,
-        "failed": ~used,
-        "residual": (fit.residual / positive(band.energy)).where(used, 1),
-        "bad_fit": _fits_badly(band, fit, first.bad_fit, noise_gain) & used,
-        "rescued": first.rescued,
-        "ill_posed": first.ill_posed,
-    }
-
-
-def _fits_badly(band: Band, fit: Fit, badly_alone: Tensor, noise_gain: float) -> Tensor:
-    """Whether the residual is more than noise explains."""
-    count = samples(band.system)
-    rounding = count * max(LEAST_NOISE, 30 * torch.finfo(fit.residual.dtype).eps)
-    if band.given_noise is not None:
-        return fit.residual > band.given_noise * (noise_gain * GIVEN_TOLERANCE * most_noise(count)) + rounding
-    # The subcarriers that fitted well alone show the noise. If there are none, joining has not mended that.
-    noise = band.mean(band.first_noise, band.used & ~badly_alone)
-    return badly_alone & (fit.residual > noise * (GIVEN_TOLERANCE * most_noise(count)) + rounding)
-
-
-def _diagnostics(band: Band, fields: dict[str, Tensor]) -> list[Warning]:
-    """The reasons to distrust the result. Unused subcarriers are none, unless a trial has no other."""
-    empty = fields["failed"].view(-1, band.F).all(1)
-    unfinished = ~fields["converged"] & ~fields["failed"]
-    flags = (empty, unfinished, fields["bad_fit"], fields["ill_posed"] & ~fields["failed"], ~fields["failed"])
-    empties, unfinisheds, misfits, undetermined, used = torch.stack([flag.sum() for flag in flags]).tolist()
-    found: list[Warning] = []
-    if empties:
-        found.append(TrialWarning(f"{empties} trial(s) are all zero or not finite; `failed` marks their subcarriers."))
-    if unfinisheds:
-        message = f"{unfinisheds} subcarrier(s) did not converge; see `converged`. Raise max_sweeps, or add blocks."
-        found.append(TrialWarning(message))
-    if misfits:
-        message = f"The model fits {misfits} of {used} subcarrier(s) badly, and `bad_fit` marks them. "
-        found.append(MisfitWarning(message + CAUSES))
-    if undetermined:
-        message = f"{undetermined} subcarrier(s) are poorly determined however well they fit; `ill_posed` marks them."
-        found.append(TrialWarning(message + " Use more blocks, more pilot rows or a prior."))
-    return found
+def _reshaped(estimate: Estimate, old_axes: int, leading: tuple[int, ...]) -> Estimate:
+    """The estimate with other leading axes in the place of so many."""
+    return type(estimate)(**{name: x.reshape(*leading, *x.shape[old_axes:]) for name, x in vars(estimate).items()})
