@@ -10,6 +10,7 @@ from bdris_torch import decompositions
 from bdris_torch.algebra import as_complex, conj, diagonal, energy, gram, identity_like, normalise, positive
 from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity.inputs import as_variance, per_trial
+from bdris_torch.shapes import can_broadcast
 from bdris_torch.solves import cholesky, solve_with_factor
 from bdris_torch.system.structure import block_diagonal, require_groups
 from bdris_torch.system.users import by_user, require_users
@@ -261,10 +262,22 @@ def _direct_path(D: Tensor, H: Tensor, G: Tensor) -> Tensor:
 def _link(H: Tensor, G: Tensor, scattering: Tensor, noise_var: Tensor | float, D: Tensor | None) -> Tensor:
     """H·scattering·G + D at unit noise."""
     H, G = _one_frame(H, G)
-    E = H @ as_complex(scattering, "scattering").to(H) @ G
+    scattering, N = as_complex(scattering, "scattering"), H.shape[-1]
+    if scattering.shape[-2:] != (N, N) or not can_broadcast(scattering.shape[:-2], H.shape[:-2]):
+        raise BdrisError(
+            f"scattering is {tuple(scattering.shape)} and H is {tuple(H.shape)}. Give one ({N}, {N}) matrix, or one "
+            "for each trial."
+        )
+    E = H @ scattering.to(H) @ G
     if D is not None:
         E = E + _direct_path(D, H, G)
-    return E / as_variance(noise_var).sqrt().to(E.real)[..., None, None]
+    variance = as_variance(noise_var)
+    if not can_broadcast(variance.shape, E.shape[:-2]):
+        raise BdrisError(
+            f"noise_var is {tuple(variance.shape)}, but the trials are {tuple(E.shape[:-2])}. Give it once, or once "
+            "for every trial."
+        )
+    return E / variance.sqrt().to(E.real)[..., None, None]
 
 
 def _precoder(E: Tensor, users: int) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from bdris_torch.algebra import as_complex, conj, energy, positive, power
 from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.modes import readable
+from bdris_torch.shapes import can_broadcast
 from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.signal import require_static_of_trials
 from bdris_torch.system.structure import require_groups
@@ -61,8 +62,8 @@ def composite_nmse(
 
     Given `users`, the result has a last axis with each user's NMSE. `band` is as in `cascade_nmse`.
     """
-    require_groups(truth.H.shape[-1], groups)
     ours, true = _comparable(estimate, truth)
+    require_groups(true.H.shape[-1], groups)
     if users is not None:
         ours, true = _as_trials(ours, users), _as_trials(true, users)
     h, g = _by_group(ours, groups)
@@ -139,6 +140,16 @@ def symbol_errors(
     return (differences != 0).sum((-2, -1)), alphabet.to_bits(differences).sum((-3, -2, -1))
 
 
+def require_fields(name: str, value: object, *fields: str) -> None:
+    """Refuse an argument that lacks some of these attributes."""
+    if all(hasattr(value, field) for field in fields):
+        return
+    remedy = "Give the whole object that a receiver or a simulator returned."
+    if isinstance(value, tuple):
+        remedy = "If it comes from a Tracker, that returns a pair: estimate, state = tracker(Y, design)."
+    raise BdrisError(f"{name} is a {type(value).__name__}, which has no {' and '.join(fields)}. {remedy}")
+
+
 def _is_band(truth: HasChannels, band: bool | None) -> bool:
     if band is None:
         return getattr(truth, "frequencies", None) is not None
@@ -149,6 +160,8 @@ def _is_band(truth: HasChannels, band: bool | None) -> bool:
 
 def _comparable(estimate: HasChannels, truth: HasChannels) -> tuple[Channels, Channels]:
     """Both as complex tensors on the estimate's device, once it is known that their shapes agree."""
+    require_fields("estimate", estimate, "H", "G")
+    require_fields("truth", truth, "H", "G")
     H = as_complex(estimate.H, "H")
     ours = Channels(H, as_complex(estimate.G, "G").to(H.device))
     true = Channels(as_complex(truth.H, "H").to(H.device), as_complex(truth.G, "G").to(H.device))
@@ -165,9 +178,8 @@ def _require_pairs(ours: Tensor, true: Tensor, axes: int) -> None:
     """The leading axes broadcast, unless a stray one would pair each of some trials with each of their truths."""
     own, others = ours.shape[:-axes], true.shape[:-axes]
     sizes = list(zip(own[::-1], others[::-1], strict=False))
-    clash = any(a != b and 1 not in (a, b) for a, b in sizes)
     stray_axis = len(own) != len(others) and own.numel() == others.numel() and any(a != b for a, b in sizes)
-    if clash or stray_axis:
+    if stray_axis or not can_broadcast(own, others):
         raise BdrisError(
             f"The estimate is of trials {tuple(own)}, but the truth is of trials {tuple(others)}. Give the truth of "
             "the same trials, with the same leading axes, or one truth for all."

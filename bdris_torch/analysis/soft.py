@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.algebra import diagonal, inner, positive, power
+from bdris_torch.analysis.metrics import require_fields
 from bdris_torch.analysis.points import Point, point_of
 from bdris_torch.errors import BdrisError, TrialWarning, require_count
 from bdris_torch.fidelity.factors import by_frame
@@ -34,6 +35,7 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
     An estimate of `DataAided` has the axes of the frames and the blocks before that of the slots. Its ratios are those
     of its detector. They are extrinsic: any `prior_llr` of the bit itself has been taken out.
     """
+    require_fields("estimate", estimate, "X", "noise_var")
     require_count("pilot_rows, which must leave a row of data,", pilot_rows, high=estimate.X.shape[-2] - 1)
     if isinstance(estimate, Detected):
         return _of_the_detector(estimate, modulation, pilot_rows)

@@ -13,6 +13,7 @@ from bdris_torch.files.arrays import is_mat, to_numpy, write_arrays
 from bdris_torch.files.formats.variable import spell
 from bdris_torch.files.layout import AS_STORED, Reading, rotate
 from bdris_torch.files.source import Source, open_source, precision, to_tensor
+from bdris_torch.shapes import can_broadcast
 from bdris_torch.system.circuits import cayley, is_lossless_reciprocal, susceptance_of
 from bdris_torch.system.design import Design, Scattering, amended
 from bdris_torch.system.structure import block_diagonal, diagonal_blocks, has_groups, is_invertible
@@ -185,7 +186,7 @@ def _require_agreement(source: Source, P: np.ndarray, W: np.ndarray) -> None:
         remedies += [f"axes={other}"] if max(P.ndim, W.ndim) > 2 else []
         remedy = f"The sizes suggest {' or '.join(remedies)}." if remedies else "Save both from the same run."
         raise source.error(f"{sizes}, but both need one row for each of the K blocks. {remedy}")
-    if any(p != w and 1 not in (p, w) for p, w in zip(P.shape[-3::-1], W.shape[-3::-1], strict=False)):
+    if not can_broadcast(P.shape[:-2], W.shape[:-2]):
         raise source.error(f"{sizes}: their trials differ. Give each one matrix, or one for every trial.")
 
 

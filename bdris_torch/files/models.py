@@ -23,7 +23,7 @@ from bdris_torch.system.simulator import Simulator
 
 SHIPPED = Path(__file__).parents[1] / "models"
 OPTIONS_OF_VERSION_2 = {"priors", "decide", "checks"}
-OPTIONS_OF_VERSION_3 = {"updates", "rescue", "direct", "offsets"}
+OPTIONS_OF_VERSION_3 = {"updates", "rescue", "direct", "offsets", "around"}
 """A model is written in the oldest version that knows its receiver's options, its design and its hardware."""
 
 

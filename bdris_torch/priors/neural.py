@@ -43,6 +43,8 @@ class NeuralPrior(nn.Module):
 
     def forward(self, estimate: Tensor, variance: Tensor) -> Tensor:
         """The denoised estimate. `variance` is the error variance of its entries, with as many axes."""
+        if estimate.ndim not in SURFACE_AXIS:
+            raise BdrisError(f"The neural prior denoises H, G or the cascade, and none has {estimate.ndim} axes.")
         surface = SURFACE_AXIS[estimate.ndim]
         other_axes = [axis for axis in range(1, estimate.ndim) if axis - estimate.ndim != surface]
         deviation = (variance.mean(other_axes, keepdim=True) + 1e-8).sqrt()  # of each element's error

@@ -40,7 +40,7 @@ def as_modules(kind: str, given: Modules, layers: int | None) -> nn.ModuleDict:
         if isinstance(chosen, list | tuple | nn.ModuleList):
             modules[place] = _for_each_layer(kind, place, list(chosen), layers)
         elif chosen is not None:
-            modules[place] = _module(kind, place, chosen)
+            modules[place] = as_module(kind, place, chosen)
     return modules
 
 
@@ -73,11 +73,12 @@ def _for_each_layer(kind: str, place: str, chosen: list[Any], layers: int | None
             f"There are {len(chosen)} {kind}s for {place}, but layers is {layers}. Give one for each layer "
             "(None skips a layer), or a single one for all."
         )
-    modules: list[Any] = [None if one is None else _module(kind, place, one) for one in chosen]
+    modules: list[Any] = [None if one is None else as_module(kind, place, one) for one in chosen]
     return nn.ModuleList(modules)
 
 
-def _module(kind: str, place: str, chosen: object) -> nn.Module:
+def as_module(kind: str, place: str, chosen: object) -> nn.Module:
+    """One prior or update, which is given as a module, as a name, or as a dict of "name" and options."""
     if isinstance(chosen, str | Mapping):
         options = {"name": chosen} if isinstance(chosen, str) else dict(chosen)
         name = options.pop("name", None)

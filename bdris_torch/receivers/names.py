@@ -15,6 +15,7 @@ from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.modules import module_names
 from bdris_torch.receivers.pakron import Pakron
+from bdris_torch.receivers.tracker import Tracker
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.receivers.wideband import Wideband
 from bdris_torch.registry import accepted, construct, named, remembered
@@ -112,6 +113,8 @@ def recipe_of(receiver: nn.Module) -> dict[str, Any]:
         inner = recipe_of(receiver.receiver)
         own = {key: _plain(getattr(receiver, key), key) for key in OF_WIDEBAND}
         return inner | own | {"name": "wideband", "around": inner["name"]}
+    if type(receiver) is Tracker:
+        raise BdrisError("A Tracker has no weights for a model file to hold. To keep what it knows, pickle its state.")
     if type(receiver) is CovarianceTucker:
         raise BdrisError(
             "A CovarianceTucker has no name to be stored under. Store the same receiver as "

@@ -24,7 +24,7 @@ from bdris_torch.receivers.band_round import Filter, refitted, unless_worse
 from bdris_torch.receivers.base import warn
 from bdris_torch.receivers.data_aided import DataAided
 from bdris_torch.receivers.estimate import Estimate
-from bdris_torch.receivers.modules import OneModule, as_modules
+from bdris_torch.receivers.modules import OneModule, as_module, by_layer
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.solvers.delay_filter import DelayFilter
 from bdris_torch.solvers.denoisers import correction_by
@@ -72,7 +72,7 @@ class Wideband(nn.Module):
         require_count("rounds", rounds, high=1000)
         require_count("window", window, low=2, high=1024)
         self.receiver, self.rounds, self.window = receiver, rounds, window
-        self.filter = None if filter is None else as_modules("prior", {"cascade": filter}, None)["cascade"]
+        self.filter = None if filter is None else as_module("prior", "the links", filter)
 
     @property
     def checks(self) -> bool:
@@ -158,8 +158,8 @@ class Wideband(nn.Module):
         return Tucker(
             layers=inner.layers,
             direct=inner.direct,
-            priors={place: prior for place, prior in inner.priors.items() if place != "X"},
-            updates={place: update for place, update in inner.updates.items() if place != "X"},
+            priors=_of_the_channels(inner.priors, inner.layers),
+            updates=_of_the_channels(inner.updates, inner.layers),
             ridge=inner.ridge,
             exact=inner.exact,
             tol=min(30 * inner.tol, 0.1),
@@ -208,8 +208,20 @@ class Wideband(nn.Module):
             yield
 
 
+def _of_the_channels(modules: nn.ModuleDict, layers: int | None) -> dict[str, Any]:
+    """A receiver's priors or updates without those of X. A list is made as long as `layers`, as `truncated` needs."""
+    chosen: dict[str, Any] = {}
+    for place, row in by_layer(modules).items():
+        if place == "X":
+            continue
+        if len(row) == 1:
+            chosen[place] = row[0]
+        elif layers:
+            chosen[place] = [row[min(index, len(row) - 1)] for index in range(layers)]
+    return chosen
+
+
 def _through_network(net: nn.Module, links: Tensor, variance: Tensor) -> Tensor:
-    """The network is given a copy, in case it works in place."""
     return links + correction_by(net, "the links", links, variance)
 
 

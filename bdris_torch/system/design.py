@@ -9,6 +9,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex
 from bdris_torch.errors import BdrisError, require_count
+from bdris_torch.shapes import can_broadcast
 from bdris_torch.system import structure
 from bdris_torch.system.circuits import as_susceptance, cayley
 from bdris_torch.system.conversion import converted
@@ -341,8 +342,7 @@ def _with_code(surface: Tensor, W: Tensor, name: str, shape: str, axes: int) -> 
             f"{sizes}, but they must be {shape} and (..., K, M_T), with the K blocks first. "
             "Transpose the one whose blocks come last."
         )
-    leading = zip(reversed(surface.shape[:-axes]), reversed(W.shape[:-2]), strict=False)
-    if any(of_surface != of_W and 1 not in (of_surface, of_W) for of_surface, of_W in leading):
+    if not can_broadcast(surface.shape[:-axes], W.shape[:-2]):
         raise BdrisError(f"{sizes}: their leading axes differ. Give each either one value, or one for every trial.")
     return surface, W.to(surface)
 

@@ -93,12 +93,14 @@ class Paths:
 
     def response(self, frequencies: Tensor) -> Tensor:
         """The matrices at F offsets from the carrier, in hertz, (..., F, rows, columns)."""
-        return _response(self.gains, self.delays, torch.as_tensor(frequencies).to(self.delays))
+        return _response(self.gains, self.delays, torch.as_tensor(frequencies, dtype=torch.float64).to(self.delays))
 
     def __getitem__(self, links: Any) -> "Paths":
         """Some links of a stack."""
         chosen = object.__new__(Paths)
         vars(chosen).update(gains=self.gains[links], delays=self.delays[links])
+        if chosen.delays.ndim == 0:
+            raise BdrisError("An index chooses among the links of a stack. For single paths, index gains and delays.")
         return chosen
 
 

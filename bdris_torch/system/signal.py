@@ -7,6 +7,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex, phasor
 from bdris_torch.errors import BdrisError
+from bdris_torch.shapes import can_broadcast
 from bdris_torch.system.design import Design, Grouped, Scattering, absorb, segments
 
 
@@ -61,8 +62,7 @@ def cascade(H: Tensor, G: Tensor, S: Tensor | Design) -> Tensor:
 def require_static_of_trials(S: Tensor, H: Tensor) -> None:
     """Refuse static matrices, (..., N, N), that are neither one for all of H, (..., M_R, N), nor one for each."""
     N = H.shape[-1]
-    leading = zip(S.shape[-3::-1], H.shape[-3::-1], strict=False)
-    if S.shape[-2:] != (N, N) or any(own != other and 1 not in (own, other) for own, other in leading):
+    if S.shape[-2:] != (N, N) or not can_broadcast(S.shape[:-2], H.shape[:-2]):
         raise BdrisError(
             f"S is {tuple(S.shape)} and H is {tuple(H.shape)}, so S must be ({N}, {N}), or one such matrix for each "
             "trial. For one group's matrix S0, pass torch.block_diag(S0, ..., S0)."

@@ -13,6 +13,8 @@ from bdris_torch.system.circuits import solve_square
 from bdris_torch.system.dimensions import MAX_ENTRIES
 
 LARGEST_CAPACITANCE_F = 1e-6
+LOWEST_FREQUENCY_HZ = 1e6
+"""A lower one is taken for a frequency in GHz or MHz, or for an offset from the carrier."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,8 +57,11 @@ class Varactors:
         """
         C = _capacitances(C)
         frequencies = torch.as_tensor(frequencies, dtype=torch.float64, device=C.device).reshape(-1)
-        if readable(frequencies) and not ((frequencies > 0) & frequencies.isfinite()).all():
-            raise BdrisError("frequencies must be positive, in hertz. Add the carrier to the subcarriers' offsets.")
+        if readable(frequencies) and not ((frequencies >= LOWEST_FREQUENCY_HZ) & frequencies.isfinite()).all():
+            raise BdrisError(
+                "A frequency is below 1 MHz. Give them in hertz, as in 2.4e9, and add the carrier to the "
+                "subcarriers' offsets."
+            )
         if len(frequencies) * C.numel() > MAX_ENTRIES:
             raise BdrisError(f"These matrices would have over {MAX_ENTRIES:.2g} entries. Use fewer frequencies.")
 

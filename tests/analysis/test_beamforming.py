@@ -94,3 +94,14 @@ def test_steering_with_water_filling_meets_the_known_capacity_of_a_fully_connect
     both = [bd.steer(b.H, b.G[:, 0], 2, 2000, reciprocal=True, water_filling=option) for option in (True, False)]
     ours, plain = (bd.rate(b.H, b.G[:, 0], Theta, 2000, water_filling=True).mean() for Theta in both)
     assert ours > plain
+
+
+@pytest.mark.parametrize("function", [bd.rate, bd.precoder])
+@pytest.mark.parametrize(
+    ("scattering", "noise_var", "message"),
+    [((5, 5), (), "scattering is"), ((2, 4, 4), (), "scattering is"), ((4, 4), (2,), "noise_var is")],
+)
+def test_shapes_that_do_not_suit_the_trials_are_refused(function, scattering, noise_var, message):
+    H, G = torch.ones(3, 2, 4), torch.ones(3, 4, 2)
+    with pytest.raises(bd.BdrisError, match=message):
+        function(H, G, torch.ones(scattering), torch.ones(noise_var))

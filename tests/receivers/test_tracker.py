@@ -292,3 +292,20 @@ def test_a_wrong_model_is_flagged_in_the_first_frame(fault, known_noise):
         estimate, _ = bd.Tracker()(batch.Y, design, noise_var=batch.noise_var if known_noise else None)
     assert estimate.bad_fit.tolist() == [fault != "none"] * 4
     assert any("badly" in str(warning.message) for warning in caught) == (fault != "none")
+
+
+def test_the_pair_is_not_taken_for_an_estimate_nor_the_tracker_for_a_model(tmp_path):
+    batch = link()[0]
+    pair = bd.Tracker()(batch.Y, batch.design)
+    uses = [
+        lambda: bd.cascade_nmse(pair, batch, batch.design),
+        lambda: bd.composite_nmse(batch, pair, 2),
+        lambda: bd.align(pair, batch, batch.design),
+        lambda: bd.llr(pair, batch.design, "64psk"),
+    ]
+    for use in uses:
+        with pytest.raises(bd.BdrisError, match="estimate, state = tracker"):
+            use()
+    with pytest.raises(bd.BdrisError, match="pickle its state"):
+        bd.save(tmp_path / "model.npz", bd.Tracker(), link().fixed_design)
+    assert not any(tmp_path.iterdir())

@@ -245,7 +245,21 @@ def test_trials_do_not_see_each_other_or_the_scale():
     assert together.failed.tolist() == [[False] * 8, [False] * 8, [True] * 8]
 
 
+@pytest.mark.parametrize("layers", [0, 1, 4])
+def test_a_truncated_receiver_with_a_prior_for_each_layer_is_the_shallower_one(layers):
+    truth, identity = link(20, F=4), torch.nn.Identity()
+    deep = bd.Tucker(layers=3, ridge=1, priors={"G": [identity, None, identity]})
+    ours, expected = (
+        bd.Wideband(one)(*truth[:4]) for one in (deep.truncated(layers), bd.Tucker(layers=layers, ridge=1))
+    )
+    assert error_db(ours, truth) == pytest.approx(error_db(expected, truth), abs=0.01)
+
+
 def test_refusals_name_the_cause():
+    with pytest.raises(bd.BdrisError, match="neural prior denoises H, G or the cascade"):
+        bd.Wideband(bd.Tucker(layers=1), filter="neural")(link(10, F=2).Y, DESIGN)
+    with pytest.raises(bd.BdrisError, match="cannot act on the links"):
+        bd.Wideband(bd.Tucker(), filter="gaussian")
     with pytest.raises(bd.BdrisError, match="cannot go round a Pakron"):
         bd.Wideband(bd.Pakron())
     with pytest.raises(bd.BdrisError, match="no axis of subcarriers"):

@@ -163,6 +163,8 @@ def test_one_setting_is_steered_for_the_mean_rate_of_the_band():
         (lambda: bd.Simulator(BAND, bd.Design(torch.ones(250, 10, 4), torch.ones(10, 2)))[0], r"\(250, 1\)"),
         (lambda: bd.Varactors().scattering(np.ones((1, 2, 2)), [3e9]), "in farads"),
         (lambda: bd.Varactors().scattering(np.ones((1, 2, 2)) * 1e-12, OFFSETS), "Add the carrier"),
+        (lambda: bd.Varactors().scattering(np.ones((1, 2, 2)) * 1e-12, [2.4]), "in hertz"),
+        (lambda: bd.Paths(np.ones((2, 2, 3)), np.zeros(3))[0], "links of a stack"),
         (lambda: bd.Paths.from_sionna(np.ones((1, 2, 1, 2, 3, 1)), np.zeros((1, 2, 1, 2, 3))), "synthetic_array"),
     ],
 )
