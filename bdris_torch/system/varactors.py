@@ -59,7 +59,7 @@ class Varactors:
         frequencies = torch.as_tensor(frequencies, dtype=torch.float64, device=C.device).reshape(-1)
         if readable(frequencies) and not ((frequencies >= LOWEST_FREQUENCY_HZ) & frequencies.isfinite()).all():
             raise BdrisError(
-                "A frequency is below 1 MHz. Give them in hertz, as in 2.4e9, and add the carrier to the "
+                "A frequency is below 1 MHz. Give them in hertz, as in 2.4e9. Add the carrier to the "
                 "subcarriers' offsets."
             )
         if len(frequencies) * C.numel() > MAX_ENTRIES:
