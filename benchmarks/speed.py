@@ -16,6 +16,7 @@ import bdris_torch as bd
 from bdris_torch.analysis.metrics import Channels
 from bdris_torch.cli.building.link import device_of
 from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
+from bdris_torch.experiments.evaluation.spans import Span
 from bdris_torch.experiments.reporting.tables import aligned
 from bdris_torch.fidelity.factors import Factors
 from bdris_torch.solvers.pakron import PakronSolver
@@ -129,7 +130,8 @@ def share_of_peak(device: torch.device) -> None:
 def where_time_goes(device: torch.device) -> None:
     simulator = bd.Simulator(batch_size=500, device=device)
     drawing, batch = timed(simulator.draw, device)
-    both, measures = timed(partial(SemiBlind("", simulator, "", bd.Tucker()).measure, batch, 0), device, 1)
+    method = SemiBlind("", simulator, "", bd.Tucker())
+    both, measures = timed(partial(method.measure, batch, [Span(0, 0, len(batch.Y))]), device, 1)
     receiving = float(measures["seconds"].sum())
     shares = [f"{part / (drawing + both):.0%}" for part in (drawing, receiving, both - receiving)]
     print("\nevaluate: simulator {}, Tucker {}, metrics {}.".format(*shares))

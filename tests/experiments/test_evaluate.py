@@ -10,6 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import bdris_torch as bd
 from bdris_torch.experiments.evaluation import monte_carlo
 from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
+from bdris_torch.experiments.evaluation.spans import Span
 from tests.literal import error_db, normal
 from tests.running import TINY, kill_once_written, results
 
@@ -83,7 +84,7 @@ def test_a_failed_trial_counts_against_the_receiver():
     simulator = bd.Simulator(snr_db=40, batch_size=2)
     batch = simulator[0]
     batch.Y[1] = torch.nan
-    measures = SemiBlind("tucker", simulator, "random", bd.Tucker()).measure(batch, 0)
+    measures = SemiBlind("tucker", simulator, "random", bd.Tucker()).measure(batch, [Span(0, 0, 2)])
     assert [float(measures[name][1]) for name in ("failed", "nmse_cascade", "nmse_h", "symbol_errors")] == [1, 1, 1, 6]
 
 
@@ -130,7 +131,9 @@ def test_a_run_resumes_within_a_point(bdris, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(monte_carlo, "SECONDS_BETWEEN_SAVES", 0)
         patch.setattr(
-            SemiBlind, "measure", lambda self, batch, index, _: measure(self, batch, index) if index < 2 else 1 / 0
+            SemiBlind,
+            "measure",
+            lambda self, b, spans: measure(self, b, spans) if spans[0].batch < 2 else 1 / 0,
         )
         with pytest.raises(ZeroDivisionError):
             bdris(f"{call} output_dir=broken")

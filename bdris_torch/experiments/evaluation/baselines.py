@@ -11,6 +11,7 @@ from bdris_torch.algebra import identity_like
 from bdris_torch.analysis import metrics
 from bdris_torch.analysis.bound import crb, determines_composite
 from bdris_torch.analysis.identifiability import Verdict, identify_btals
+from bdris_torch.experiments.evaluation.calls import batches_that_fit
 from bdris_torch.experiments.evaluation.measures import (
     Measures,
     bound_over_subcarriers,
@@ -18,6 +19,7 @@ from bdris_torch.experiments.evaluation.measures import (
     numbered,
 )
 from bdris_torch.experiments.evaluation.methods import Method, Steering
+from bdris_torch.experiments.evaluation.spans import Span
 from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal
 from bdris_torch.receivers.zero_forcing import zero_forcing, zero_forcing_by_block
 from bdris_torch.system.pilots import pilot_training
@@ -26,7 +28,8 @@ from bdris_torch.system.simulator import Batch, Simulator
 from bdris_torch.system.structure import diagonal_blocks
 from bdris_torch.system.users import by_user
 
-ENTRIES_IN_A_PIECE = 1 << 22
+ENTRIES_IN_A_PIECE = {"cpu": 1 << 22, "other": 1 << 25}
+"""A pilot-assisted receiver is given so few trials at a time that their largest arrays hold about so many numbers."""
 
 
 @dataclass(eq=False)
@@ -50,15 +53,28 @@ class PilotAssisted(Method):
         link = self.simulator
         return pilot_training(link.system, self.blocks, link.seed).to(link.device, link.dtype)
 
-    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
-        s, random = self.simulator.system, self.simulator.random(index).stream("pilot noise")
-        entries = s.I * s.N * (s.M_R * s.M_T * s.N // s.Q + self.blocks * max(s.M_R, s.M_T))  # of one trial
-        size = max(1, ENTRIES_IN_A_PIECE // entries)
-        # Drawn for the whole batch, so that a trial's noise does not depend on how many trials are kept.
-        noise = random.normal(self.simulator.batch_size, s.I, self.blocks, s.M_R, s.M_T)[first:][: len(batch.Y)]
+    @property
+    def entries(self) -> int:
+        """The numbers in one trial's composite channel, and in its signal or in the receiver's products."""
+        s = self.simulator.system
+        composite_channel = s.I * s.N * s.M_R * s.M_T * s.N // s.Q
+        return composite_channel + s.I * self.blocks * max(s.N * s.M_R, s.N * s.M_T, s.M_R * s.M_T)
+
+    def batches_in_a_call(self) -> int:
+        return batches_that_fit(self.simulator, max(self.simulator.entries, self.entries))
+
+    def measure(self, batch: Batch, spans: list[Span]) -> Measures:
+        noise = torch.cat([self._noise(span) for span in spans])
+        size = max(1, ENTRIES_IN_A_PIECE["cpu" if noise.is_cpu else "other"] // self.entries)
         pieces = [slice(start, start + size) for start in range(0, len(noise), size)]
         parts = [self._measure(batch.select(piece), noise[piece]) for piece in pieces]
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+    def _noise(self, span: Span) -> Tensor:
+        """It is drawn for the whole batch, so that a trial's noise does not depend on how many trials are kept."""
+        link, s = self.simulator, self.simulator.system
+        random = link.random(span.batch).stream("pilot noise")
+        return random.normal(link.batch_size, s.I, self.blocks, s.M_R, s.M_T)[span.start : span.stop]
 
     def _measure(self, batch: Batch, noise: Tensor) -> Measures:
         s, H, S = self.simulator.system, batch.H.unsqueeze(1), batch.design.S
@@ -98,7 +114,7 @@ class PilotAssisted(Method):
 class ZeroForcing(Method):
     """Symbols detected with the TRUE channels, direct path and offsets."""
 
-    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
+    def measure(self, batch: Batch, spans: list[Span]) -> Measures:
         truth = batch.H, batch.G, batch.D, batch.offsets
         solve = zero_forcing_by_block if self.simulator.system.fresh_blocks else zero_forcing
         X, seconds = self._timed(lambda: solve(batch.Y, batch.design, *truth), batch)
@@ -112,7 +128,7 @@ class Bound(Method):
     It is the bound of each subcarrier alone, which a receiver that joins them can beat.
     """
 
-    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
+    def measure(self, batch: Batch, spans: list[Span]) -> Measures:
         s = self.simulator.system
         rows = s.T if s.fresh_blocks else len(batch.pilots)
         truth = batch.H, batch.G, batch.X, batch.design, batch.noise_var
@@ -132,7 +148,7 @@ class Perfect(Method):
 
     groups: int
 
-    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
+    def measure(self, batch: Batch, spans: list[Span]) -> Measures:
         return self._rates(batch.H, batch.G, batch.D, self.groups, batch)
 
     def cost(self) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from unittest.mock import patch
 import torch
 
 from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
+from bdris_torch.experiments.evaluation.spans import Span
 from bdris_torch.experiments.splits import split
 from bdris_torch.receivers.covariance import CovarianceTucker
 from bdris_torch.receivers.data_aided import DataAided
@@ -38,7 +39,7 @@ def sweeps_of(method: SemiBlind) -> int | None:
     counts = set()
     for snr_db in PROBE_SNR_DB:
         with torch.no_grad(), torch.random.fork_rng(devices=[]), _recorded_calls() as calls:
-            method.measure(source.draw(0, snr_db=snr_db))
+            method.measure(source.draw(0, snr_db=snr_db), [Span(0, 0, trials)])
         if not calls or any(layers is None for layers, _ in calls):
             return None
         counts.add(sum(layers * size for layers, size in calls) / (trials * (source.system.subcarriers or 1)))

@@ -57,7 +57,8 @@ def evaluate(
             `train` and `load` return it; or a mapping such as {"name": "tucker", "layers": 3, "design": "dft"}.
         simulator: the link, by default the paper's. With a list of them, what differs becomes a column.
         snr_db: the points. By default the simulator's one SNR.
-        trials: at each point. They are the simulator's batches 0, 1, 2 and so on.
+        trials: at each point. They are the simulator's batches 0, 1, 2 and so on. On a GPU the built-in methods get
+            many batches in one call, as many as fit a receiver's `memory_mb`. Your own receiver gets each alone.
         min_errors: stop each receiver at a point once it has made so many symbol errors.
         frames: follow each trial over so many frames of a channel with a Doppler shift, with a row for each frame.
             A `Tracker` needs this. Its entry may give the "blocks" that it is sent in each frame after the first.

@@ -4,12 +4,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bdris_torch.errors import BdrisError, require_count
+from bdris_torch.experiments.evaluation.calls import of_each_span
 from bdris_torch.experiments.evaluation.measures import Measures
 from bdris_torch.experiments.evaluation.methods import Method
 from bdris_torch.experiments.evaluation.monte_carlo import Stage
+from bdris_torch.experiments.evaluation.spans import Draws, Span
 from bdris_torch.experiments.evaluation.tracking import NEEDS_FRAMES, Tracking
 from bdris_torch.system.motion import require_motion
-from bdris_torch.system.simulator import Batch
 
 MOST_FRAMES = 10_000
 
@@ -39,47 +40,50 @@ def by_frame(stage: Stage, frames: int | None) -> list[Stage]:
 class Journey:
     """One method over all frames.
 
-    A batch is taken through all of them when the first stage asks for it, and its measures wait for their stages. That
+    Trials are taken through all of them when the first stage asks, and their measures wait for their stages. That
     takes far less memory than keeping a tracker's state for every trial.
 
     Attributes:
         firsts: the first frame of each call.
         tuned: the method as it runs at each SNR.
-        waiting: measures, by SNR, batch, trials and call.
+        waiting: measures, by SNR, span and call.
     """
 
     method: Method
     firsts: range
     tuned: dict[float, Method] = field(default_factory=dict)
-    waiting: dict[tuple, Measures] = field(default_factory=dict)
+    waiting: dict[tuple[float, Span, int], Measures] = field(default_factory=dict)
 
     def at_call(self, call: int, snr_db: float | None = None) -> "AtFrame":
         method = self.method if snr_db is None else self._at(snr_db)
         if isinstance(method, Tracking):
             method = replace(method, call=call)
         own: dict[str, Any] = {"recipe": self.method.recipe, "is_replayable": False}
-        return AtFrame(method.label, method.simulator, method.design_name, method, self, call, snr_db, **own)
+        return AtFrame(method.label, method.simulator, method.design_name, method, self, call, **own)
 
-    def measures(self, snr_db: float, index: int, trials: range, call: int) -> Measures:
-        if (snr_db, index, trials, call) not in self.waiting:
-            self._travel(snr_db, index, trials, call)
-        return self.waiting.pop((snr_db, index, trials, call))
+    def measures(self, draws: Draws, spans: list[Span], call: int) -> list[Measures]:
+        """Those of each span at one call."""
+        missing = [span for span in spans if (draws.snr_db, span, call) not in self.waiting]
+        if missing:
+            self._travel(draws, missing, call)
+        return [self.waiting.pop((draws.snr_db, span, call)) for span in spans]
 
     def _at(self, snr_db: float) -> Method:
         if snr_db not in self.tuned:
             self.tuned[snr_db] = self.method.at(snr_db)
         return self.tuned[snr_db]
 
-    def _travel(self, snr_db: float, index: int, trials: range, wanted: int) -> None:
+    def _travel(self, draws: Draws, spans: list[Span], wanted: int) -> None:
         """Measure the calls from the `wanted` one on. A resumed run needs the earlier ones only for a tracker."""
-        method, first_call = self._at(snr_db), wanted
+        method, first_call = self._at(draws.snr_db), wanted
         if isinstance(method, Tracking):
             method, first_call = replace(method, call=0), 0
         for call in range(first_call, len(self.firsts)):
-            batch = method.simulator.draw(index, snr_db=snr_db, frame=self.firsts[call])
-            measures = method.measure(batch.select(slice(trials.start, trials.stop)), index, trials.start)
+            batch = draws.batch(method.simulator, spans, frame=self.firsts[call])
+            measures = method.measure(batch, spans)
             if call >= wanted:
-                self.waiting[snr_db, index, trials, call] = measures
+                for span, of_span in zip(spans, of_each_span(measures, spans), strict=True):
+                    self.waiting[draws.snr_db, span, call] = of_span
 
 
 @dataclass(eq=False)
@@ -89,7 +93,6 @@ class AtFrame(Method):
     method: Method
     journey: Journey
     call: int
-    snr_db: float | None
 
     @property
     def uses_truth(self) -> bool:
@@ -101,7 +104,8 @@ class AtFrame(Method):
     def at(self, snr_db: float) -> Method:
         return self.journey.at_call(self.call, snr_db)
 
-    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
-        """`batch` is of frame 0, and only tells which trials are wanted."""
-        assert self.snr_db is not None
-        return self.journey.measures(self.snr_db, index, range(first, first + len(batch.Y)), self.call)
+    def batches_in_a_call(self) -> int:
+        return self.method.batches_in_a_call()
+
+    def _call(self, draws: Draws, spans: list[Span]) -> list[Measures]:
+        return self.journey.measures(draws, spans, self.call)

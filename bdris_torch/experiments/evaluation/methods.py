@@ -1,7 +1,7 @@
 """What every method of a Monte Carlo comparison has: a label, a link, its measures, and its cost in slots."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -14,10 +14,12 @@ from bdris_torch.analysis import metrics
 from bdris_torch.analysis.beamforming import precoder, rate, steer
 from bdris_torch.analysis.identifiability import Verdict
 from bdris_torch.errors import require_count
+from bdris_torch.experiments.evaluation.calls import batches_that_fit, in_large_calls, of_each_span
 from bdris_torch.experiments.evaluation.measures import (
     Measures,
     in_parts,
 )
+from bdris_torch.experiments.evaluation.spans import Draws, Span, first_trials
 from bdris_torch.experiments.splits import split
 from bdris_torch.system.design import Design, absorb
 from bdris_torch.system.dimensions import LIMITS
@@ -77,9 +79,24 @@ class Method:
         """Whether it is given something that a real receiver lacks."""
         return True
 
-    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
-        """`batch` holds the trials of the simulator's batch `index`, from the one numbered `first`."""
+    def measure(self, batch: Batch, spans: list[Span]) -> Measures:
+        """One number for each trial of `batch`, by name. `spans` says which of the simulator's trials those are."""
         raise NotImplementedError
+
+    def batches_in_a_call(self) -> int:
+        """How many of the simulator's batches `measure` may be given as one."""
+        return batches_that_fit(self.simulator, self.simulator.entries)
+
+    def run(
+        self, spans: Iterable[Span], draws: Draws, *, may_stop_early: bool = False
+    ) -> Iterator[tuple[Span, Measures]]:
+        """Each span with its measures, which are on the CPU. `in_large_calls` describes the order of the work."""
+        call = partial(self._call, draws)
+        return in_large_calls(call, spans, self.batches_in_a_call(), may_stop_early=may_stop_early)
+
+    def _call(self, draws: Draws, spans: list[Span]) -> list[Measures]:
+        batch = draws.batch(self.simulator, spans)
+        return of_each_span(self.measure(batch, spans), spans)
 
     def at(self, snr_db: float) -> "Method":
         """The method as it runs at this SNR."""
@@ -97,11 +114,9 @@ class Method:
         """The mean of one measure over the validation trials."""
         source = split(self.simulator, "validation")
         method = replace(self, simulator=source)
-        values = []
         trials = SELECTION_TRIALS if source.system.subcarriers is None else SELECTION_BANDS
-        for index, first in enumerate(range(0, trials, source.batch_size)):
-            batch = source.draw(index, snr_db=snr_db).select(slice(trials - first))
-            values.append(method.measure(batch, index).get(name, torch.zeros(1)))
+        measured = method.run(first_trials(trials, source.batch_size), Draws(snr_db))
+        values = [measures.get(name, torch.zeros(1)) for _, measures in measured]
         return float(torch.cat(values).mean())
 
     def cost(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from bdris_torch.algebra import kronecker
 from bdris_torch.analysis import metrics
 from bdris_torch.analysis.bound import determines_composite
 from bdris_torch.analysis.identifiability import Verdict, identify
+from bdris_torch.experiments.evaluation.calls import batches_that_fit
 from bdris_torch.experiments.evaluation.credit import carried_bits
 from bdris_torch.experiments.evaluation.measures import (
     Measures,
@@ -20,6 +21,7 @@ from bdris_torch.experiments.evaluation.measures import (
     over_subcarriers,
 )
 from bdris_torch.experiments.evaluation.methods import Method
+from bdris_torch.experiments.evaluation.spans import Span
 from bdris_torch.experiments.sites import priors_in
 from bdris_torch.experiments.unknowns import estimated_by
 from bdris_torch.receivers.data_aided import DataAided
@@ -57,6 +59,12 @@ def needs_no_rank_test(receiver: object) -> bool:
     return {place for place, _ in priors_in(receiver)} == {"H", "G"}
 
 
+def _is_built_in(receiver: object) -> bool:
+    """Whether the receiver's class is one of this package's. It may still hold a user's priors or updates."""
+    classes = type(receiver), type(narrowband_of(receiver))
+    return all(kind.__module__.startswith("bdris_torch.receivers.") for kind in classes)
+
+
 @dataclass(eq=False)
 class SemiBlind(Method):
     """`side_information` hands PAKRON the true first row of Ω, for its stage II as printed."""
@@ -69,7 +77,7 @@ class SemiBlind(Method):
     def uses_truth(self) -> bool:
         return self.side_information
 
-    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
+    def measure(self, batch: Batch, spans: list[Span]) -> Measures:
         estimate, seconds = self._estimate(batch)
         design, s = batch.design, self.simulator.system
         Q = s.Q
@@ -94,9 +102,16 @@ class SemiBlind(Method):
         errors = self._errors(estimate.X, batch, estimate.failed)
         rates = self._rates(estimate.H, estimate.G, getattr(estimate, "D", None), Q, batch, within)
         if self.worth_of_a_bit() and s.data_symbols:
-            rates["training_rate"] = carried_bits(estimate, batch.X, s) * self.worth_of_a_bit()
+            rates["training_rate"] = carried_bits(estimate, batch.X, s, spans) * self.worth_of_a_bit()
             rates["net_rate"] = rates["net_rate"] + rates["training_rate"]
         return measures | seconds | errors | rates
+
+    def batches_in_a_call(self) -> int:
+        """A user's own receiver gets each batch alone, since what it makes of one trial may depend on the others."""
+        if not _is_built_in(self.receiver):
+            return 1
+        memory_mb = getattr(narrowband_of(self.receiver), "memory_mb", None)
+        return batches_that_fit(self.simulator, self.simulator.entries, memory_mb)
 
     def _estimate(self, batch: Batch) -> tuple[Estimate, Measures]:
         """What the receiver makes of a batch, and the seconds that this took."""

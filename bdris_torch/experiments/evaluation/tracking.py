@@ -11,6 +11,7 @@ from bdris_torch.analysis.metrics import cascade_nmse
 from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.experiments.evaluation.measures import Measures
 from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
+from bdris_torch.experiments.evaluation.spans import Span
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.tracker_state import TrackerState
 from bdris_torch.system.design import amended, map_stacks
@@ -21,7 +22,7 @@ NEEDS_FRAMES = "A tracker runs over the frames of a moving user. Give their numb
 
 @dataclass(eq=False)
 class Tracking(SemiBlind):
-    """Each `measure` is the next call of one batch's trials, so every batch needs a copy of its own.
+    """Each `measure` is the next call on the same trials, so other trials need a copy of its own.
 
     Attributes:
         blocks: the first call is sent all of the design. Each later one is sent the next so many of its ordinary
@@ -48,14 +49,14 @@ class Tracking(SemiBlind):
         if self.blocks is not None:
             require_count(f"blocks of {self.label}, which are taken from the K,", self.blocks, high=link.system.K)
 
-    def measure(self, batch: Batch, index: int = 0, first: int = 0) -> Measures:
+    def measure(self, batch: Batch, spans: list[Span]) -> Measures:
         if self.call is None:
             raise BdrisError(NEEDS_FRAMES)
         measures = {}
         if self.state is not None:
             first_frame = batch._replace(G=batch.G[:, :1])
             measures["nmse_predicted"] = cascade_nmse(self.state.predict(), first_frame, batch.design)
-        measures = super().measure(batch, index, first) | measures
+        measures = super().measure(batch, spans) | measures
         assert self.lost is not None
         self.call += 1
         return measures | {"track_lost": self.lost}
