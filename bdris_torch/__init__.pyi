@@ -8,6 +8,7 @@ from .analysis.metrics import cascade_nmse as cascade_nmse
 from .analysis.metrics import composite_nmse as composite_nmse
 from .analysis.metrics import symbol_errors as symbol_errors
 from .analysis.soft import llr as llr
+from .compiling.compiled import compiled as compiled
 from .errors import BdrisError as BdrisError
 from .errors import BdrisWarning as BdrisWarning
 from .experiments.evaluation.evaluate import evaluate as evaluate

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bdris_torch.errors import BdrisError
-from bdris_torch.modes import eager, memoised
+from bdris_torch.modes import eager, in_planes, memoised
 
 
 def as_complex(value: object, name: str) -> Tensor:
@@ -61,11 +61,15 @@ def power(x: Tensor) -> Tensor:
 
 def inner(x: Tensor, y: Tensor) -> Tensor:
     """Re⟨x, y⟩ of each trial's matrix, (trials, rows, columns)."""
+    if in_planes():
+        return (x * y.conj()).real.sum((1, 2))
     return (pairs(x) * pairs(y)).sum((1, 2, 3))
 
 
 def energy(x: Tensor, axes: int = 1) -> Tensor:
     """Σ|x|² over the last `axes` axes."""
+    if in_planes():
+        return power(x).sum(tuple(range(-axes, 0)))
     return _squared_norm(pairs(x).flatten(-axes - 1))
 
 

@@ -1,7 +1,8 @@
 """How torch is running this call. Tracing and transforms forbid some things that make an eager call quicker."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -25,6 +26,31 @@ def eager() -> bool:
 def readable(x: Tensor) -> bool:
     """Whether Python can be told the values of x."""
     return not (is_compiling() or _are_functorch_transforms_active() or x.is_meta)
+
+
+class _Recording(threading.local):
+    active = False
+
+
+_RECORDING = _Recording()
+
+
+def in_planes() -> bool:
+    """Whether `bd.compiled` is recording this call, to run it with real and imaginary parts in separate arrays.
+
+    The call is `eager` then. But a view of complex numbers as real pairs, which is otherwise free, costs a copy.
+    """
+    return _RECORDING.active
+
+
+@contextmanager
+def recorded() -> Iterator[None]:
+    """The context in which `in_planes` holds."""
+    before, _RECORDING.active = _RECORDING.active, True
+    try:
+        yield
+    finally:
+        _RECORDING.active = before
 
 
 def memoised(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -53,7 +79,7 @@ def by_value(function: Callable[[Tensor], Result]) -> Callable[[Tensor], Result]
 
     @wraps(function)
     def remembered(x: Tensor) -> Result:
-        if not eager() or not x.is_cpu or x.requires_grad:
+        if not eager() or in_planes() or not x.is_cpu or x.requires_grad:
             return function(x)
         key = x.dtype, x.shape, torch.is_inference_mode_enabled(), x.numpy(force=True).tobytes()
         for known, result in last:

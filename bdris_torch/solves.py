@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import conj, diagonal, identity_like, positive
-from bdris_torch.modes import eager
+from bdris_torch.algebra import conj, diagonal, identity_like, inner, positive
+from bdris_torch.modes import eager, in_planes
 
 
 def cholesky(matrix: Tensor, shift: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -42,7 +42,7 @@ def inverse_factor(factor: Tensor) -> Tensor:
 
 
 def _shifted(matrix: Tensor, shift: Tensor) -> Tensor:
-    if not eager():
+    if not eager() or in_planes():
         return matrix + shift * identity_like(matrix)
     matrix = matrix.clone()
     matrix.diagonal(0, -2, -1).add_(shift.squeeze(-2))
@@ -164,15 +164,23 @@ def preconditioned_step(
     for coefficient in coefficients:  # Horner's scheme
         direction = rhs.baddbmm(direction, matrix, beta=coefficient) * inverse_diagonal
 
-    # With each trial as one row or column of real numbers, Re⟨x, y⟩ is a matrix product.
-    trials, numbers = len(rhs), 2 * rhs.shape[1] * rhs.shape[2]
-    along = torch.view_as_real(direction).reshape(trials, 1, numbers)
-    slope = along.bmm(torch.view_as_real(rhs).reshape(trials, numbers, 1))
-    curvature = along.bmm(torch.view_as_real(direction.bmm(matrix)).view(trials, numbers, 1))
+    slope, curvature = _inner_products(direction, rhs, direction.bmm(matrix))
     best_length = slope / curvature.clamp_min(tiny)
     length = best_length.addcmul(best_length, over_relaxation)
     decrease = slope * length.addcmul(length, over_relaxation, value=-1)
     return direction * length, decrease.view(-1)
+
+
+def _inner_products(x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    """Re⟨x, y⟩ and Re⟨x, z⟩ of each trial, (trials, 1, 1)."""
+    if in_planes():
+        return inner(x, y).view(-1, 1, 1), inner(x, z).view(-1, 1, 1)
+    # With each trial as one row or column of real numbers, each is a matrix product.
+    trials, numbers = len(x), 2 * x.shape[1] * x.shape[2]
+    row = torch.view_as_real(x).reshape(trials, 1, numbers)
+    with_y = row.bmm(torch.view_as_real(y).reshape(trials, numbers, 1))
+    with_z = row.bmm(torch.view_as_real(z).view(trials, numbers, 1))
+    return with_y, with_z
 
 
 def _chebyshev_inverse(lowest: float, highest: float) -> tuple[float, float]:
