@@ -11,7 +11,7 @@ import torch
 import bdris_torch as bd
 from bdris_torch.cli.building.device import device_of
 from bdris_torch.cli.console import console
-from bdris_torch.experiments import devices
+from bdris_torch.experiments.devices import agreement
 from tests.literal import draw
 from tests.running import results
 from tests.stand_in.rules import MOST_EIGH_MATRICES
@@ -25,8 +25,8 @@ def devices_of(folder):
 
 
 def keep_paths(monkeypatch, *names, **planted):
-    usual = devices.paths()
-    monkeypatch.setattr(devices, "paths", lambda: planted | {name: usual[name] for name in names})
+    usual = agreement.paths()
+    monkeypatch.setattr(agreement, "paths", lambda: planted | {name: usual[name] for name in names})
 
 
 def test_evaluate_gives_the_cpus_figures_and_records_the_device(bdris, gpu, monkeypatch):
@@ -93,18 +93,18 @@ def test_auto_names_the_gpu_that_it_chose(monkeypatch, capsys):
 
 def test_check_reports_each_path_on_the_device(bdris, gpu, monkeypatch):
     """Of the receivers one is enough, since `test_devices.py` runs them all."""
-    others = [name for name, path in devices.paths().items() if "_receiving" not in path.run.__qualname__]
+    others = [name for name, path in agreement.paths().items() if "_receiving" not in path.run.__qualname__]
     keep_paths(monkeypatch, "Tucker", *others)
-    monkeypatch.setattr(devices, "COPIES", 2)
+    monkeypatch.setattr(agreement, "COPIES", 2)
     printed = bdris(f"check system.N=4 system.Q=2 device={gpu.device}")
     reported = [line.split("  ")[0] for line in printed.splitlines() if "  agrees" in line]
-    assert reported == list(devices.paths())
+    assert reported == list(agreement.paths())
     assert "computes correctly" in printed
 
 
 def test_checks_largest_batch_is_cut_for_the_eigensolver(gpu, monkeypatch):
     keep_paths(monkeypatch, "water filling")
-    (finding,) = devices.compare_with_cpu(gpu.device, torch.complex64)
+    (finding,) = agreement.compare_with_cpu(gpu.device, torch.complex64)
     assert finding.trials > MOST_EIGH_MATRICES
     assert finding.agrees, finding
 
@@ -117,20 +117,20 @@ def test_check_goes_on_after_a_failure_and_names_every_fault(bdris, gpu, monkeyp
     def loses_digits(batch):
         return batch.H * (1.001 if batch.H.dtype == torch.complex64 else 1)
 
-    monkeypatch.setattr(devices, "COPIES", 3)
+    monkeypatch.setattr(agreement, "COPIES", 3)
     planted = {"mixed": lambda batch: batch.H * torch.ones(8), "large": right_for_few_trials, "coarse": loses_digits}
-    keep_paths(monkeypatch, "the bound", **{name: devices.Path(run) for name, run in planted.items()})
+    keep_paths(monkeypatch, "the bound", **{name: agreement.Path(run) for name, run in planted.items()})
     message = bdris(f"check system.N=4 system.Q=2 device={gpu.device} output_dir=out", fails=True)
     assert "cannot run: mixed." in message
     assert "wrongly in: large, coarse." in message
     assert "1 of the 4 paths" in message
     assert Path("out/results.csv").exists()
-    table = devices.findings_table(devices.compare_with_cpu(gpu.device, torch.complex64))
+    table = agreement.findings_table(agreement.compare_with_cpu(gpu.device, torch.complex64))
     assert "mixed: RuntimeError: Expected all tensors to be on the same device" in table
 
 
 def test_checks_hard_link_needs_the_rescue():
-    assert bd.Tucker()(*devices.paths()["the rescue"].link[0][:4]).rescued.sum() >= 3
+    assert bd.Tucker()(*agreement.paths()["the rescue"].link[0][:4]).rescued.sum() >= 3
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")

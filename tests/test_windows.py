@@ -13,7 +13,7 @@ import bdris_torch as bd
 from bdris_torch.cli import main, sweep
 from bdris_torch.cli.commands import COMMANDS
 from bdris_torch.cli.console import console
-from bdris_torch.experiments import devices
+from bdris_torch.experiments.devices import agreement
 from bdris_torch.files import atomic
 from tests.running import ROOT, TINY, results
 
@@ -48,7 +48,7 @@ def test_what_a_code_page_lacks_is_spelt_out(monkeypatch, encoding, expected):
 
 
 def test_check_and_every_help_can_be_piped(monkeypatch):
-    monkeypatch.setattr(devices, "paths", lambda: {"a copy": devices.Path(lambda batch: batch.H)})
+    monkeypatch.setattr(agreement, "paths", lambda: {"a copy": agreement.Path(lambda batch: batch.H)})
     arrived = pipe(monkeypatch, "cp1252")
     assert main(f"check {TINY}".split()) == 0
     assert "paper: K >=" in arrived()

@@ -21,7 +21,7 @@ from bdris_torch.cli.building.link import build_link
 from bdris_torch.cli.config.places import Place, input_files
 from bdris_torch.cli.config.settings import Check
 from bdris_torch.cli.config.vary import variants
-from bdris_torch.experiments.devices import compare_with_cpu, conclusion, findings_table
+from bdris_torch.experiments.devices.agreement import compare_with_cpu, conclusion, findings_table
 from bdris_torch.experiments.evaluation.identifiable import smallest_K
 from bdris_torch.experiments.reporting.labels import Row, varied_columns
 from bdris_torch.experiments.reporting.tables import aligned, write_csv
