@@ -1,5 +1,6 @@
 import gc
 import os
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import settings
 
 from bdris_torch import registry
 from bdris_torch.cli import main
+from bdris_torch.experiments.devices import agreement
 from tests.stand_in.plugs import plugged_in
 
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -37,10 +39,23 @@ def gpu():
         yield stand_in
 
 
+@pytest.fixture(scope="session")
+def findings_on_the_cpu():
+    """`bdris check` ends by running every path, whatever its settings. On the CPU the tests do that only once."""
+    usual_paths, once = agreement.paths, cache(agreement.compare_with_cpu)
+
+    def compare(device, dtype):
+        is_usual = device.type == "cpu" and agreement.paths is usual_paths
+        return (once if is_usual else agreement.compare_with_cpu)(device, dtype)
+
+    return compare
+
+
 @pytest.fixture
-def bdris(tmp_path, monkeypatch, capsys):
+def bdris(tmp_path, monkeypatch, capsys, findings_on_the_cpu):
     """Run a command in an empty folder. Returns what it printed; with `fails`, its one error message."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("bdris_torch.cli.commands.check.compare_with_cpu", findings_on_the_cpu)
 
     def run(*arguments, fails=False):
         words = [word for a in arguments for word in (a.split() if a is arguments[0] else [str(a)])]

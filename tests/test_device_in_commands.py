@@ -9,12 +9,14 @@ import pytest
 import torch
 
 import bdris_torch as bd
+from bdris_torch import decompositions
 from bdris_torch.cli.building.device import device_of
 from bdris_torch.cli.console import console
-from bdris_torch.experiments.devices import agreement
+from bdris_torch.experiments.devices import agreement, paths
+from bdris_torch.fidelity.matrix_free import is_large
 from tests.literal import draw
 from tests.running import results
-from tests.stand_in.rules import MOST_EIGH_MATRICES
+from tests.stand_in import rules
 
 LINK = "system.N=4 system.Q=2 system.K=10 system.M_R=3 precision=complex128 snr_db=[20] plot.metrics=[]"
 CPU = torch.device("cpu")
@@ -24,9 +26,12 @@ def devices_of(folder):
     return json.loads(Path(folder, "results.json").read_text(encoding="utf-8"))["devices"]
 
 
-def keep_paths(monkeypatch, *names, **planted):
+def keep_paths(monkeypatch, *names, copies=None, **planted):
     usual = agreement.paths()
-    monkeypatch.setattr(agreement, "paths", lambda: planted | {name: usual[name] for name in names})
+    kept = planted | {name: usual[name] for name in names}
+    if copies is not None:
+        kept = {name: replace(path, copies=copies) for name, path in kept.items()}
+    monkeypatch.setattr(agreement, "paths", lambda: kept)
 
 
 def test_evaluate_gives_the_cpus_figures_and_records_the_device(bdris, gpu, monkeypatch):
@@ -91,11 +96,17 @@ def test_auto_names_the_gpu_that_it_chose(monkeypatch, capsys):
     assert capsys.readouterr().out == "device=auto chose cuda (Some Card).\n"
 
 
-def test_check_reports_each_path_on_the_device(bdris, gpu, monkeypatch):
-    """Of the receivers one is enough, since `test_devices.py` runs them all."""
-    others = [name for name, path in agreement.paths().items() if "_receiving" not in path.run.__qualname__]
-    keep_paths(monkeypatch, "Tucker", *others)
-    monkeypatch.setattr(agreement, "COPIES", 2)
+@pytest.mark.parametrize("everything", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_check_reports_each_path_on_the_device(bdris, gpu, monkeypatch, everything):
+    """The eigensolver here takes fewer matrices than there are trials, so each path must cut them into slices.
+
+    For the quick test one receiver is enough, since `test_devices.py` runs them all.
+    """
+    monkeypatch.setattr(rules, "MOST_EIGH_MATRICES", 15)
+    monkeypatch.setattr(decompositions, "MATRICES_IN_A_SLICE", 15)
+    of_receivers = paths._of_receivers() | paths._of_links() | paths._of_priors()
+    names = list(of_receivers) if everything else ["Tucker"]
+    keep_paths(monkeypatch, *names, *paths._of_the_rest(), copies=2)
     printed = bdris(f"check system.N=4 system.Q=2 device={gpu.device}")
     reported = [line.split("  ")[0] for line in printed.splitlines() if "  agrees" in line]
     assert reported == list(agreement.paths())
@@ -105,7 +116,7 @@ def test_check_reports_each_path_on_the_device(bdris, gpu, monkeypatch):
 def test_checks_largest_batch_is_cut_for_the_eigensolver(gpu, monkeypatch):
     keep_paths(monkeypatch, "water filling")
     (finding,) = agreement.compare_with_cpu(gpu.device, torch.complex64)
-    assert finding.trials > MOST_EIGH_MATRICES
+    assert finding.trials > rules.MOST_EIGH_MATRICES
     assert finding.agrees, finding
 
 
@@ -117,9 +128,8 @@ def test_check_goes_on_after_a_failure_and_names_every_fault(bdris, gpu, monkeyp
     def loses_digits(batch):
         return batch.H * (1.001 if batch.H.dtype == torch.complex64 else 1)
 
-    monkeypatch.setattr(agreement, "COPIES", 3)
     planted = {"mixed": lambda batch: batch.H * torch.ones(8), "large": right_for_few_trials, "coarse": loses_digits}
-    keep_paths(monkeypatch, "the bound", **{name: agreement.Path(run) for name, run in planted.items()})
+    keep_paths(monkeypatch, "the bound", copies=3, **{name: agreement.Path(run) for name, run in planted.items()})
     message = bdris(f"check system.N=4 system.Q=2 device={gpu.device} output_dir=out", fails=True)
     assert "cannot run: mixed." in message
     assert "wrongly in: large, coarse." in message
@@ -131,6 +141,10 @@ def test_check_goes_on_after_a_failure_and_names_every_fault(bdris, gpu, monkeyp
 
 def test_checks_hard_link_needs_the_rescue():
     assert bd.Tucker()(*agreement.paths()["the rescue"].link[0][:4]).rescued.sum() >= 3
+
+
+def test_checks_large_link_is_one_that_is_fitted_without_its_normal_matrices():
+    assert is_large(paths.paths()["a large link"].link.fixed_design)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")

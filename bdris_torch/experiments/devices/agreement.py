@@ -11,9 +11,6 @@ from bdris_torch.errors import BdrisError, BdrisWarning
 from bdris_torch.experiments.devices.paths import TRIALS, Path, paths
 from bdris_torch.experiments.reporting.tables import aligned
 
-COPIES = 5000
-"""An accelerator gets so many copies of each trial, because some kernels fail only past 32,768 matrices."""
-FEW_COPIES = 8
 AGREEMENT_DB = {torch.complex64: -70, torch.complex128: -200}
 BRANCHING_DB = -35
 
@@ -86,18 +83,17 @@ def conclusion(findings: list[Finding], device: torch.device, dtype: torch.dtype
 
 
 def _try_path(name: str, path: Path, device: torch.device, dtype: torch.dtype) -> Finding:
-    copies = 1 if device.type == "cpu" else COPIES
-    if path.costly:
-        copies = min(copies, FEW_COPIES)
+    copies = 1 if device.type == "cpu" else path.copies
     allowed_db = BRANCHING_DB if path.branches else AGREEMENT_DB[dtype]
     finding = Finding(name, TRIALS * copies, allowed_db)
 
     batch = path.link[0]
     reference = path.run(batch).reshape(TRIALS, -1)
-    repeated = batch.select(torch.arange(TRIALS).repeat(copies))  # type: ignore[arg-type]
     try:
+        trials = torch.arange(TRIALS, device=device).repeat(copies)
+        repeated = batch.to(device, dtype).select(trials)  # type: ignore[arg-type]
         # A GPU may report an error only when a result is read, so the copy back belongs in here.
-        result = path.run(repeated.to(device, dtype)).to("cpu", reference.dtype)
+        result = path.run(repeated).to("cpu", reference.dtype)
     except (RuntimeError, TypeError, ValueError) as error:
         first_line = str(error).strip().partition("\n")[0]
         return replace(finding, error=f"{type(error).__name__}: {first_line[:200]}")

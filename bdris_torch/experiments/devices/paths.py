@@ -13,6 +13,8 @@ from bdris_torch.analysis.beamforming import rate, steer
 from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.metrics import cascade_nmse
 from bdris_torch.analysis.soft import llr
+from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
+from bdris_torch.experiments.evaluation.spans import Draws, Span, first_trials
 from bdris_torch.experiments.training.design import LearnedDesign
 from bdris_torch.priors.gaussian import GaussianPrior
 from bdris_torch.priors.mixture import MixturePrior
@@ -23,18 +25,31 @@ from bdris_torch.receivers.gauss_newton import GaussNewton
 from bdris_torch.receivers.hybrid import Hybrid
 from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.pilot_assisted import Btals, RankOneFit, pilot_signal
+from bdris_torch.receivers.tracker import Tracker
 from bdris_torch.receivers.tucker import Tucker
+from bdris_torch.receivers.wideband import Wideband
+from bdris_torch.solvers.custom import Equations
 from bdris_torch.solvers.tuning import LEARNABLE
-from bdris_torch.system.channels import Geometric
+from bdris_torch.system.channels import Geometric, Rayleigh
 from bdris_torch.system.dimensions import System
+from bdris_torch.system.direct_link import DirectLink
 from bdris_torch.system.impairments import Impairments
+from bdris_torch.system.offsets import FrequencyOffsets
 from bdris_torch.system.pilots import pilot_training
 from bdris_torch.system.signal import cascade, received
 from bdris_torch.system.simulator import Batch, Simulator
 
 TRIALS = 8
+COPIES = 5000
+"""An accelerator gets so many copies of each trial, because some kernels fail only past 32,768 matrices."""
+FEW_COPIES = 8
+"""For a path whose trials are costly."""
+SUBCARRIERS = 4
 SYSTEM = System(N=8, Q=2, K=24, modulation="16qam")
 LINK = Simulator(SYSTEM, "random_fixed", snr_db=20, batch_size=TRIALS, dtype=torch.complex128)
+TESTBED = replace(
+    LINK, system=replace(SYSTEM, users=2), direct_link=DirectLink(off_blocks=0), offsets=FrequencyOffsets(largest=2)
+)
 
 
 @dataclass(frozen=True)
@@ -46,55 +61,107 @@ class Path:
         link: where its trials come from.
         branches: whether it stops or chooses by thresholds, so that rounding may send a single trial another way.
             Three quarters of its trials must then agree, and only to `BRANCHING_DB`.
-        costly: whether it gets only `FEW_COPIES` of each trial.
+        copies: how many of each trial an accelerator gets.
     """
 
     run: Callable[[Batch], Tensor]
     link: Simulator = LINK
     branches: bool = False
-    costly: bool = False
+    copies: int = COPIES
 
 
 def paths() -> dict[str, Path]:
     """Every kind of computation that the library does, by the name that the report gives it."""
-    sparse = replace(LINK, channel=Geometric())
+    return _of_receivers() | _of_links() | _of_priors() | _of_the_rest()
+
+
+def _of_receivers() -> dict[str, Path]:
     hard = replace(LINK, system=replace(SYSTEM, K=7), stream_gains_db=[0, -20], snr_db=40)
-    fresh = replace(LINK, system=replace(SYSTEM, fresh_symbols=True))
-    blocks = replace(LINK, system=replace(SYSTEM, fresh_symbols="block", modulation="qpsk"))
-    hardware = Impairments(coupling=0.2, amplitude_loss=0.1).hardware(SYSTEM.N)
-    circuit = replace(LINK, design="tree", hardware=hardware)
-
-    known = replace(sparse, batch_size=64, split="train")[0]
-    gaussian = GaussianPrior().fit(known.H[:48], known.H[48:])
-    mixture = MixturePrior(2, rank=4).fit(known.G[:, 0], known.G[:, 1])
-    with_fitted_priors = Tucker(layers=3, priors={"H": gaussian, "G": mixture})
-    with_sparse_prior = Tucker(layers=3, priors={"G": SparsePrior()})
-
+    iterative = Tucker(layers=3, updates={"H": "iterative", "G": "iterative"})
+    own_update = Tucker(layers=2, updates={factor: _OwnUpdate() for factor in "HXG"})
     return {
         "Tucker": Path(_receiving(Tucker(layers=5, ridge=1)), replace(LINK, design="random")),
         "Tucker's inexact solves": Path(_receiving(Tucker(tol=0, max_sweeps=5))),
         "Tucker to convergence": Path(_receiving(Tucker()), branches=True),
-        "the rescue": Path(_receiving(Tucker()), hard, branches=True, costly=True),
+        "the rescue": Path(_receiving(Tucker()), hard, branches=True, copies=FEW_COPIES),
+        "iterative updates": Path(_receiving(iterative)),
+        "a user's own update": Path(_receiving(own_update)),
+        "decisions": Path(_receiving(Tucker(decide=True, modulation="16qam")), branches=True),
         "Pakron": Path(_receiving(Pakron(layers=5))),
         "Hybrid": Path(_receiving(Hybrid()), branches=True),
         "GaussNewton": Path(_receiving(GaussNewton(layers=3))),
         "ClosedForm": Path(_receiving(ClosedForm())),
-        "calibration": Path(_receiving(Tucker(layers=3)), replace(LINK, cal_blocks=4)),
-        "a reciprocal design": Path(_receiving(Tucker(layers=3)), replace(LINK, design="reciprocal")),
-        "fresh symbols": Path(_receiving(Tucker(layers=3)), fresh),
-        "DataAided": Path(_receiving(DataAided(modulation="qpsk", layers=2, detector="ep")), blocks),
-        "a circuit with known hardware": Path(_receiving(Tucker(layers=3)), circuit),
-        "decisions": Path(_receiving(Tucker(decide=True, modulation="16qam")), branches=True),
-        "fitted priors": Path(_receiving(with_fitted_priors), sparse, branches=True),
-        "a sparse prior": Path(_receiving(with_sparse_prior), sparse, branches=True),
+    }
+
+
+def _of_links() -> dict[str, Path]:
+    """The links that the paper does not have, each with its receiver."""
+    hardware = Impairments(coupling=0.2, amplitude_loss=0.1).hardware(SYSTEM.N)
+    circuit = replace(LINK, design="tree", hardware=hardware)
+    fresh = replace(LINK, system=replace(SYSTEM, fresh_symbols=True))
+    blocks = replace(LINK, system=replace(SYSTEM, fresh_symbols="block", modulation="qpsk"), snr_db=10)
+    band = replace(LINK, system=replace(SYSTEM, subcarriers=SUBCARRIERS, spacing_hz=1e6))
+    moving = replace(LINK, system=replace(SYSTEM, I=3), channel=Rayleigh(doppler=0.01))
+    large = replace(LINK, system=System(N=128, Q=64, M_T=4, M_R=8, K=32, I=1, T=5), design="reciprocal")
+
+    shallow = Tucker(layers=3)
+    on_testbed = Tucker(layers=3, direct=True, offsets=True)
+    propagating = DataAided(modulation="qpsk", layers=2, detector="ep")
+    wideband = Wideband(Tucker(layers=2, ridge=1), rounds=1)
+    matrix_free = Tucker(layers=2, updates={"H": "iterative", "G": "iterative"})
+    return {
+        "calibration": Path(_receiving(shallow), replace(LINK, cal_blocks=4)),
+        "a reciprocal design": Path(_receiving(shallow), replace(LINK, design="reciprocal")),
+        "a circuit with known hardware": Path(_receiving(shallow), circuit),
+        "fresh symbols": Path(_receiving(shallow), fresh),
+        "two users, a direct path and offsets": Path(_receiving(on_testbed), TESTBED, branches=True),
+        "DataAided": Path(_receiving(propagating), blocks),
+        "DataAided to convergence": Path(_receiving(DataAided(modulation="qpsk")), blocks, branches=True),
+        "Wideband": Path(_receiving(wideband), band, branches=True, copies=COPIES // SUBCARRIERS),
+        "Tracker": Path(_tracked, moving, branches=True),
+        "a large link": Path(_receiving(matrix_free), large, copies=FEW_COPIES),
+    }
+
+
+def _of_priors() -> dict[str, Path]:
+    sparse = replace(LINK, channel=Geometric())
+    two_users = replace(sparse, system=replace(SYSTEM, users=2), user_gains_db=[0, -10])
+    known = replace(sparse, batch_size=64, split="train")[0]
+    gaussian = GaussianPrior().fit(known.H[:48], known.H[48:])
+    mixture = MixturePrior(2, rank=4).fit(known.G[:, 0], known.G[:, 1])
+    of_one_user = MixturePrior(2, rank=2).fit(known.G[:, 0, :, :1], known.G[:, 1, :, :1])
+
+    fitted = Tucker(layers=3, priors={"H": gaussian, "G": mixture})
+    with_paths = Tucker(layers=3, priors={"G": SparsePrior()})
+    for_each_user = Tucker(layers=2, priors={"G": of_one_user})
+    return {
+        "fitted priors": Path(_receiving(fitted), sparse, branches=True),
+        "a sparse prior": Path(_receiving(with_paths), sparse, branches=True),
+        "a prior for each user": Path(_receiving(for_each_user), two_users, branches=True),
+    }
+
+
+def _of_the_rest() -> dict[str, Path]:
+    return {
         "the bound": Path(_bound),
+        "the bound of each user": Path(_bound_of_each_user, TESTBED),
         "likelihood ratios": Path(_likelihood_ratios),
         "steering": Path(_steered_rate, branches=True),
         "water filling": Path(_capacity),
         "the pilot-assisted baselines": Path(_with_pilots),
         "the simulator": Path(_simulated),
-        "a training step": Path(_gradient, costly=True),
+        "an evaluation's large calls": Path(_evaluated, copies=FEW_COPIES),
+        "a training step": Path(_gradient, copies=FEW_COPIES),
     }
+
+
+class _OwnUpdate(nn.Module):
+    """Half a least-squares step, and then a short one downhill, as a user's module might take them."""
+
+    def forward(self, equations: Equations) -> Tensor:
+        half_way = (equations.value + equations.solve()) / 2
+        downhill = equations.rhs - equations.apply(half_way)
+        return half_way + 1e-4 * downhill
 
 
 def _receiving(receiver: nn.Module) -> Callable[[Batch], Tensor]:
@@ -108,8 +175,21 @@ def _receiving(receiver: nn.Module) -> Callable[[Batch], Tensor]:
     return run
 
 
+def _tracked(batch: Batch) -> Tensor:
+    """The cascaded channel of the last frame, and its prediction for the next. Each frame is one call."""
+    tracker, state = Tracker(), None
+    for Y in batch.Y.split(1, dim=1):
+        estimate, state = tracker(Y, batch.design, batch.pilots, batch.noise_var, state=state)
+    assert state is not None
+    return torch.cat([cascade(one.H, one.G, batch.design) for one in (estimate, state.predict())], dim=1)
+
+
 def _bound(batch: Batch) -> Tensor:
     return crb(batch.H, batch.G, batch.X, batch.design, batch.noise_var)
+
+
+def _bound_of_each_user(batch: Batch) -> Tensor:
+    return crb(batch.H, batch.G, batch.X, batch.design, batch.noise_var, D=batch.D, offsets=batch.offsets, users=2)
 
 
 def _likelihood_ratios(batch: Batch) -> Tensor:
@@ -140,6 +220,20 @@ def _simulated(like: Batch) -> Tensor:
     drawn = link[0].to("cpu", torch.complex128)
     expected = received(drawn.H, drawn.G, drawn.X, drawn.design)
     return 1 + (energy(drawn.Y - expected, 4) / energy(drawn.Y, 4)).sqrt()
+
+
+def _evaluated(like: Batch) -> Tensor:
+    """One, plus how far each trial's error in a call for two batches is from that in a call for its own."""
+    trials = len(like.Y)
+    link = replace(LINK, design="random", batch_size=trials // 2, device=like.Y.device, dtype=like.Y.dtype)
+    method = SemiBlind("", link, "", Tucker(layers=1))
+
+    def errors(spans: list[Span]) -> Tensor:
+        return method.measure(Draws(snr_db=20).batch(link, spans), spans)["nmse_cascade"].sqrt()
+
+    spans = first_trials(trials, link.batch_size)
+    apart = torch.cat([errors([span]) for span in spans])
+    return 1 + (errors(spans) - apart).abs()
 
 
 def _gradient(batch: Batch) -> Tensor:
