@@ -173,7 +173,7 @@ class Iterative(Receiver):
         """The rescue of a run to convergence that is made of so many fits, each with `max_sweeps`."""
         if not (self.rescue and self._converges):
             return None
-        return Rescue(Search(ridge, self.tol), finish, fits * self.max_sweeps, watches_swamps)
+        return Rescue(Search(ridge, self.tol, self.memory_mb), finish, fits * self.max_sweeps, watches_swamps)
 
 
 class OnAnyLink(Iterative):

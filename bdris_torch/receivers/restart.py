@@ -8,7 +8,6 @@ from torch import Tensor
 
 from bdris_torch.analysis.misfit import ill_posed
 from bdris_torch.fidelity.calibration import without_calibration
-from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
 from bdris_torch.fidelity.offsets import UnknownOffsets, turned
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.fidelity.swamp import in_swamp, may_have_swamp
@@ -19,17 +18,26 @@ from bdris_torch.receivers.preparation import prepare
 from bdris_torch.shapes import Counts, Flags
 from bdris_torch.solvers.link import first_offsets, start_of
 from bdris_torch.solvers.loop import Solution
-from bdris_torch.solvers.rescue import LARGEST_MATRIX, Search
+from bdris_torch.solvers.rescue import Search
 from bdris_torch.solvers.schedule import Options
-from bdris_torch.solvers.stopping import UNLIMITED, Budget, GiveUp, Remaining
+from bdris_torch.solvers.stopping import UNLIMITED, Budget, GiveUp, LeaveSwamps, Remaining
 from bdris_torch.trees import put, where
 
 PATIENCE = 100
 """A trial that has not converged after so many sweeps is in a swamp."""
 EASY_SWEEPS = 12
-"""With K ≥ M_T·N, a trial that converges within so many sweeps fits badly only if the model is wrong."""
+"""With K ≥ M_T·N, a trial that converges within so many sweeps fits badly only if the model is wrong.
+
+With fewer blocks, so many sweeps show whether a trial lies in a swamp.
+"""
 FEWEST_SWEEPS = 4
 """A rescue needs so many: two for the search, and two for the receiver's own sweeps."""
+SETTLING_SWEEPS = 3
+"""A receiver with the search's cost takes so many sweeps from its minimum, and then counts as converged.
+
+The receiver's ridge spares the symbols. So more sweeps would creep away along the swamp, which costs over 1 dB of NMSE
+on a line of sight with K=16 at 10 dB.
+"""
 SEARCHED_SLOTS = 64
 """The search reads only so many slots of data, because its work grows with their cube."""
 
@@ -42,17 +50,19 @@ class Rescue(NamedTuple):
         finish: the receiver's own algorithm.
         sweeps: the most that a trial may take in all.
         watches_swamps: whether slow sweeps are a sign of trouble. For PAKRON and for built-in priors they are usual.
+        same_cost: whether the search minimises what those sweeps do, apart from its ridge on the symbols.
     """
 
     search: Search
     finish: Solve
     sweeps: int
     watches_swamps: bool
+    same_cost: bool = False
 
     @property
     def first_budget(self) -> Budget:
         if self.watches_swamps and self.sweeps >= PATIENCE + FEWEST_SWEEPS:
-            return GiveUp(PATIENCE)
+            return LeaveSwamps(EASY_SWEEPS, GiveUp(PATIENCE))
         return UNLIMITED
 
     def is_needed(self, problem: Problem[Any], solution: Solution, bad_fit: Flags) -> Flags:
@@ -80,8 +90,12 @@ class Rescue(NamedTuple):
         found = self._searched(plan, part, old, left - (left // 10).clamp_min(2), memory_mb)
         X = found.X if found.X.shape == old.X.shape else None  # otherwise it is fitted to the channels
         start = given_start((found.H, found.G, X), part.prepared.design, part.system, lost.shape, found.offsets)
-        hints = part.hints._replace(initial=start, budget=Remaining(left - found.iterations))
+        left = left - found.iterations
+        at_minimum = found.converged & (self.same_cost and X is not None)
+        left = left.clamp_max(SETTLING_SWEEPS).where(at_minimum, left)
+        hints = part.hints._replace(initial=start, budget=Remaining(left))
         new = estimate_trials(plan._replace(solve=self.finish, rescue=None), part._replace(hints=hints), memory_mb)
+        new = replace(new, converged=new.converged | (at_minimum & ~new.failed))
 
         best = _better(old, new)
         best = replace(best, iterations=old.iterations + found.iterations + new.iterations, rescued=old.rescued)
@@ -96,7 +110,7 @@ class Rescue(NamedTuple):
         s = replace(trials.system, T=slots)
         start = given_start((old.H, old.G, old.X[..., :slots, :]), trials.prepared.design, s, sweeps.shape, old.offsets)
         trials = trials._replace(Y=trials.Y[..., :slots], system=s, hints=Hints(start, Remaining(sweeps)))
-        entries = 8 * max(s.entries, min(gauss_newton_entries(s), LARGEST_MATRIX))
+        entries = 8 * s.entries  # its steps on all unknowns need more, and take smaller chunks of their own
         search = plan._replace(solve=self._search, entries=entries, kind=Estimate, reads_noise=True, converges=False)
         return estimate_trials(search._replace(rescue=None), trials, memory_mb)
 

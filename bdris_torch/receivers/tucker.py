@@ -169,6 +169,9 @@ class Tucker(OnAnyLink, Unfoldable):
             rescue = self._rescue(self._solve, 1.0, fits_of(design), watches_swamps=False)
         elif check_blocks(design, system.fewest_blocks):
             rescue = self._rescue(self._solve, self.ridge, fits_of(design), watches_swamps=True)
+            if rescue is not None:
+                beyond_search = self.priors or self.updates or self.learn or self.offsets or design.cal_blocks
+                rescue = rescue._replace(same_cost=not beyond_search)
         else:
             rescue = None
 

@@ -39,6 +39,14 @@ class Ridges(NamedTuple):
         return self.on_channels.flatten() * in_channels + self.on_symbols.flatten() * in_symbols
 
 
+class Proposal(NamedTuple):
+    """The factors after a damped step, the decrease of the cost that it predicts, and whether its solve worked."""
+
+    factors: Factors
+    predicted_decrease: Numbers
+    solved: Flags
+
+
 class GaussNewtonSolver(NamedTuple):
     """The `Solver` that linearises the model in all unknowns θ, and steps by (JᴴJ + μ·diagonal)⁻¹·Jᴴ·(Y − model).
 
@@ -56,25 +64,15 @@ class GaussNewtonSolver(NamedTuple):
         return problem, DampedState(at, torch.full_like(problem.fidelity.energy, self.first_damping))
 
     def step(self, problem: Problem[Fidelity], state: DampedState, index: int) -> Sweep:
-        """Take a damped step, fit G again exactly, and keep the result only if the cost went down."""
         fidelity = problem.fidelity
         at = balance(state.factors, fidelity.scales)
         for_G = fidelity.for_G(at)
         context = Context(problem, for_G, problem.system.unknowns)
         ridges = self._ridges(context, index)
-        moved, predicted_decrease, solved = _damped_step(problem, at, for_G, ridges, state.damping)
-
-        again = fidelity.for_G(moved)
-        change, refitted = again.solve(ridges.on_channels)
-        moved = moved._replace(G=moved.G + change)
-        decrease = context.residual - again.residual() + again.decrease(change) + ridges.decrease(at, moved)
-        eps = torch.finfo(decrease.dtype).eps
-        accepted = solved & refitted & (decrease > -16 * eps * for_G.constant)
-
-        damping = state.damping * torch.where(accepted, DAMPING_DOWN, DAMPING_UP)
-        state = DampedState(where(accepted, moved, at), damping.clamp(100 * eps, 1e6))
+        proposal = _damped_step(problem, at, for_G, ridges, state.damping)
+        state = if_better(fidelity, DampedState(at, state.damping), for_G, proposal, ridges)
         # The true decrease is a difference of large numbers. The predicted one is not, so that decides when to stop.
-        return Sweep(state, context, [JointUpdate(state.factors, predicted_decrease)], StrictStop())
+        return Sweep(state, context, [JointUpdate(state.factors, proposal.predicted_decrease)], StrictStop())
 
     def finish(self, problem: Problem[Fidelity], state: DampedState) -> Factors:
         return state.factors
@@ -86,10 +84,28 @@ class GaussNewtonSolver(NamedTuple):
         return Ridges(on_channels, self.ridge * problem.symbol_ridge(noise.variance))
 
 
+def if_better(
+    fidelity: Fidelity, state: DampedState, for_G: NormalEquations, proposal: Proposal, ridges: Ridges
+) -> DampedState:
+    """Fit the proposal's G again exactly, and keep the result only if the cost went down. The damping follows that.
+
+    `for_G` holds the equations of G at the state's factors.
+    """
+    at, moved = state.factors, proposal.factors
+    again = fidelity.for_G(moved)
+    change, refitted = again.solve(ridges.on_channels)
+    moved = moved._replace(G=moved.G + change)
+    decrease = for_G.residual() - again.residual() + again.decrease(change) + ridges.decrease(at, moved)
+    eps = torch.finfo(decrease.dtype).eps
+    accepted = proposal.solved & refitted & (decrease > -16 * eps * for_G.constant)
+
+    damping = state.damping * torch.where(accepted, DAMPING_DOWN, DAMPING_UP)
+    return DampedState(where(accepted, moved, at), damping.clamp(100 * eps, 1e6))
+
+
 def _damped_step(
     problem: Problem[Fidelity], at: Factors, for_G: NormalEquations, ridges: Ridges, damping: Numbers
-) -> tuple[Factors, Numbers, Flags]:
-    """The factors after the step, the decrease of the cost that it predicts, and whether it could be solved for."""
+) -> Proposal:
     fidelity, s = problem.fidelity, problem.system
     known, entries_of_A = s.pilot_rows, s.M_R * s.N
     of_G = fidelity.products(at.G)
@@ -115,4 +131,4 @@ def _damped_step(
     change_A, change_X = change_u[:, 0].tensor_split([entries_of_A], dim=1)
     change_X = torch.nn.functional.pad(change_X.view(len(at.X), -1, s.streams), (0, 0, known, 0))
     moved = Factors(at.A + change_A.view(at.A.shape), at.X + change_X, at.G + change_G)
-    return moved, predicted_decrease.where(factorised.ok, fidelity.energy), factorised.ok
+    return Proposal(moved, predicted_decrease.where(factorised.ok, fidelity.energy), factorised.ok)

@@ -37,6 +37,10 @@ class OffsetState(NamedTuple):
     inner: Any
     offsets: Offsets
 
+    @property
+    def factors(self) -> Factors:
+        return self.inner.factors
+
 
 class WithOffsets(NamedTuple):
     """A `Solver` that steps on the offsets, and then lets another sweep the problem that they give."""
@@ -52,7 +56,7 @@ class WithOffsets(NamedTuple):
         return problem, OffsetState(self.inner.start(problem, at)[1], offsets)
 
     def step(self, problem: Problem[UnknownOffsets], state: OffsetState, index: int) -> Sweep:
-        at, offsets, predicted_decrease = offset_step(problem, state.inner.factors, state.offsets)
+        at, offsets, predicted_decrease = offset_step(problem, state.factors, state.offsets)
         sweep = self.inner.step(turned(problem, offsets), state.inner._replace(factors=at), index)
         steps = [*sweep.steps, JointUpdate(at, predicted_decrease)]
         return Sweep(OffsetState(sweep.state, offsets), sweep.context, steps, sweep.criterion)

@@ -6,17 +6,20 @@ With K=8 at 30 dB in the paper's setup, it raises the share of trials that reach
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from bdris_torch.algebra import energy
 from bdris_torch.fidelity.factors import Factors, balance, pin
 from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
+from bdris_torch.fidelity.inputs import chunks
 from bdris_torch.fidelity.interface import Fidelity
 from bdris_torch.fidelity.noise import most_noise
 from bdris_torch.fidelity.problem import Problem, residual_at
-from bdris_torch.fidelity.swamp import in_swamp
+from bdris_torch.fidelity.swamp import in_swamp, may_have_swamp
 from bdris_torch.shapes import Counts, Flags, Numbers
 from bdris_torch.solvers.gauss_newton import GaussNewtonSolver
 from bdris_torch.solvers.loop import Loop, Solution, Solver
+from bdris_torch.solvers.projection import VariableProjection
 from bdris_torch.solvers.schedule import Options, tucker_schedule
 from bdris_torch.solvers.starts import random_start
 from bdris_torch.solvers.stopping import Remaining
@@ -25,7 +28,9 @@ from bdris_torch.trees import put, select, where
 
 RANDOM_STARTS = 12
 STEPS = 40
-"""The most Gauss-Newton steps in one descent."""
+"""The most steps in one descent."""
+EXCHANGED_STEPS = 4
+"""So many steps from exchanged streams show whether they lead to a better fit."""
 LONGEST_START = 32
 """The most sweeps and steps that a random start takes before its descent."""
 WRONG_MODEL = 0.1
@@ -46,47 +51,75 @@ class Search(NamedTuple):
     Attributes:
         ridge: that of the receiver, with which the search ends.
         tol: of its descents.
+        memory_mb: the receiver's.
     """
 
     ridge: float
     tol: float
+    memory_mb: float | None = None
 
     def run(self, problem: Problem[Fidelity], at: Factors, limit: Numbers, sweeps: Counts) -> Solution:
-        """Descend from `at`. Restart until the fit is consistent with the noise, or the best one has come back twice.
+        """Try the quickest remedy first, and stronger ones for the trials whose fit is still not consistent.
+
+        The solution has `converged` if it is a minimum of the cost with the receiver's ridge.
 
         Args:
             limit: the largest residual energy that noise explains.
             sweeps: how many sweeps and steps each trial may take, at least two.
         """
-        best = self._descend(problem, at, 1, sweeps - 1)
-        lost = ~_is_consistent(problem, best, limit) | in_swamp(problem.fidelity, best.factors, problem.system)
+        nothing = torch.zeros_like(problem.usable)
+        best = Solution(at, iterations=nothing.long(), converged=nothing, failed=~problem.usable)
+        before_last = sweeps - 1
+
+        trials = _indices(in_swamp(problem.fidelity, at, problem.system) & (sweeps > LONGEST_START))
+        if len(trials):
+            best = put(best, trials, self._along_swamp(*select((problem, at, before_last), trials)))
+
+        lost = ~_is_consistent(problem, best, limit) & (best.iterations < before_last)
+        for trials in self._in_chunks(_indices(lost), problem):
+            best = put(best, trials, self._in_all_unknowns(*select((problem, best, limit, before_last), trials)))
+
+        ridge_changes = self.ridge != 1
+        last = self._continued(_last_steps(problem, self.ridge), problem, best, ~best.converged | ridge_changes, sweeps)
+        # Without a ridge there may be no best fit, only a valley along which the channels grow without end.
+        found = where(last.converged, last, best)
+        return found._replace(iterations=last.iterations, converged=last.converged)
+
+    def _along_swamp(self, problem: Problem[Fidelity], at: Factors, sweeps: Counts) -> Solution:
+        """Follow the swamp to a minimum. If exchanged streams lead to a better fit, go on from there."""
+        solver, few = VariableProjection(1), torch.full_like(sweeps, EXCHANGED_STEPS)
+        first = self._descend(solver, problem, at, sweeps - few - 1)
+        second = self._descend(solver, problem, _exchanged(problem, first.factors), few)
+        better, _ = _more_probable(problem, first, second)
+        return self._continued(solver, problem, better, ~better.converged, sweeps)
+
+    def _in_all_unknowns(self, problem: Problem[Fidelity], best: Solution, limit: Numbers, sweeps: Counts) -> Solution:
+        """Descend. Then start afresh until the fit is consistent, or the best one has come back twice."""
+        best = self._continued(_joint_steps(problem, 1), problem, best, problem.usable, sweeps)
+        lost = ~_is_consistent(problem, best, limit)
         repeats = torch.zeros_like(best.iterations)
-        for draw in range(RANDOM_STARTS + 1):
-            left = sweeps - 1 - best.iterations
-            trials = (lost & problem.usable & (left > LONGEST_START)).nonzero()[:, 0]
+        for draw in range(1, RANDOM_STARTS + 1):
+            left = sweeps - best.iterations
+            trials = _indices(lost & problem.usable & (left > LONGEST_START))
             if not len(trials):
                 break
             part, old, seen, own_limit, left = select((problem, best, repeats, limit, left), trials)
-            if draw == 0:
-                new = self._descend(part, _exchanged(part, old.factors), 1, left.clamp_max(self._steps(part) // 4))
-            else:
-                new = self._from_random_start(part, draw, left)
+            better, advantage = _more_probable(part, old, self._from_random_start(part, draw, left))
 
-            advantage = _log_odds(part, new.factors, old.factors)
-            better = where(((advantage > 0) & ~new.failed) | old.failed, new, old)
-            better = better._replace(iterations=old.iterations + new.iterations)
-            if draw > 0:
-                seen = seen + (advantage.abs() < 1)
+            seen = seen + (advantage.abs() < 1)
             seen = seen.where(advantage < 1, 0)
             still_lost = ~_is_consistent(part, better, own_limit) & (seen < 2)
             if draw > 1:
                 wrong_model = residual_at(part, better.factors) > own_limit + WRONG_MODEL * part.fidelity.energy
                 still_lost = still_lost & ~wrong_model
             best, lost, repeats = put((best, lost, repeats), trials, (better, still_lost, seen))
+        return best
 
-        last = self._descend(problem, best.factors, self.ridge, sweeps - best.iterations)
-        # Without a ridge there may be no best fit, only a valley along which the channels grow without end.
-        return where(last.converged, last, best)._replace(iterations=best.iterations + last.iterations)
+    def _in_chunks(self, trials: Tensor, problem: Problem[Fidelity]) -> list[Tensor]:
+        """So few trials at a time that their Gauss-Newton matrices fit the memory."""
+        entries = 8 * min(gauss_newton_entries(problem.system), LARGEST_MATRIX)
+        runs = chunks(len(trials), entries * problem.pilots.element_size(), trials.device, self.memory_mb)
+        return [trials[run] for run in runs]
 
     def _from_random_start(self, problem: Problem[Fidelity], draw: int, sweeps: Counts) -> Solution:
         """Anneal: the ridge falls from that of a low SNR to the trial's own, first in sweeps and then in steps.
@@ -100,26 +133,41 @@ class Search(NamedTuple):
             at = Loop(layers=4).run(_sweeps(problem, 1.0), _no_cleaner_than(problem, snr_db), at).factors
             taken += 4
         for snr_db in range(first_snrs_db[-1], 42, 3):
-            at = Loop(layers=1).run(_solver(problem, 1, 1e-3), _no_cleaner_than(problem, snr_db), at).factors
+            at = Loop(layers=1).run(_joint_steps(problem, 1, 1e-3), _no_cleaner_than(problem, snr_db), at).factors
             taken += 1
-        solution = self._descend(problem, at, 1, sweeps - taken)
+        solution = self._descend(_joint_steps(problem, 1), problem, at, sweeps - taken)
         return solution._replace(iterations=solution.iterations + taken)
 
-    def _descend(self, problem: Problem[Fidelity], at: Factors, ridge: float, sweeps: Counts) -> Solution:
-        loop = Loop(tol=self.tol, max_sweeps=self._steps(problem))
-        solution = loop.run(_solver(problem, ridge, 1e-4), problem, at, Remaining(sweeps))
-        return solution._replace(known_residual=None)  # so that all descents give solutions of one shape
+    def _continued(
+        self, solver: Solver, problem: Problem[Fidelity], best: Solution, wanted: Flags, sweeps: Counts
+    ) -> Solution:
+        """`best` after a further descent of the wanted trials. `sweeps` counts those that it has taken too."""
+        trials = _indices(wanted)
+        if not len(trials):
+            return best
+        part, old, left = select((problem, best, sweeps - best.iterations), trials)
+        return put(best, trials, old.followed_by(self._descend(solver, part, old.factors, left)))
 
-    def _steps(self, problem: Problem[Fidelity]) -> int:
-        return 10 * STEPS if _is_large(problem) else STEPS
+    def _descend(self, solver: Solver, problem: Problem[Fidelity], at: Factors, sweeps: Counts) -> Solution:
+        steps = 10 * STEPS if isinstance(solver, TuckerSolver) else STEPS
+        solution = Loop(tol=self.tol, max_sweeps=steps).run(solver, problem, at, Remaining(sweeps))
+        return solution._replace(state=None, known_residual=None)  # so that all descents give solutions of one shape
 
 
-def _is_large(problem: Problem[Fidelity]) -> bool:
-    return gauss_newton_entries(problem.system) > LARGEST_MATRIX
+def _indices(flags: Flags) -> Tensor:
+    return flags.nonzero()[:, 0]
 
 
-def _solver(problem: Problem[Fidelity], ridge: float, damping: float) -> Solver:
-    if _is_large(problem):
+def _last_steps(problem: Problem[Fidelity], ridge: float) -> Solver:
+    """From a minimum with one ridge to that with another, a fit moves far only along a swamp."""
+    if may_have_swamp(problem.fidelity.blocks, problem.system):
+        return VariableProjection(ridge)
+    return _joint_steps(problem, ridge)
+
+
+def _joint_steps(problem: Problem[Fidelity], ridge: float, damping: float = 1e-4) -> Solver:
+    """Gauss-Newton steps on all unknowns, or sweeps if their matrix is too large."""
+    if gauss_newton_entries(problem.system) > LARGEST_MATRIX:
         return _sweeps(problem, ridge)
     return GaussNewtonSolver(first_ridge=0, first_damping=damping, ridge=ridge)
 
@@ -155,6 +203,13 @@ def _no_cleaner_than(problem: Problem[Fidelity], snr_db: float) -> Problem[Fidel
     if problem.noise_var is None:
         return problem._replace(noise_var=torch.full_like(problem.fidelity.energy, assumed))
     return problem._replace(noise_var=problem.noise_var.clamp_min(assumed))
+
+
+def _more_probable(problem: Problem[Fidelity], old: Solution, new: Solution) -> tuple[Solution, Numbers]:
+    """The better of two solutions with the iterations of both, and the `_log_odds` of the new one."""
+    advantage = _log_odds(problem, new.factors, old.factors)
+    better = where(((advantage > 0) & ~new.failed) | old.failed, new, old)
+    return better._replace(iterations=old.iterations + new.iterations), advantage
 
 
 def _log_odds(problem: Problem[Fidelity], first: Factors, second: Factors) -> Numbers:

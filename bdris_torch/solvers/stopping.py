@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import torch
 
 from bdris_torch.fidelity.factors import run_energy
+from bdris_torch.fidelity.swamp import in_swamp, may_have_swamp
 from bdris_torch.shapes import Counts, FactorG, Flags, Numbers, Rows
 from bdris_torch.solvers.sweep import Context, Sweep
 from bdris_torch.system.dimensions import surplus
@@ -19,15 +20,20 @@ NOISY = 0.08
 
 
 class StrictStop(NamedTuple):
-    """Stop when Δ < tol·‖Y‖², and also Δ/(1 − ρ) < 2000·tol·d·σ².
+    """Stop when Δ < pace·tol·‖Y‖², and also Δ/(1 − ρ) < 2000·tol·d·σ².
 
     The first condition alone stops too early at high SNR, and wherever progress is slow but steady. With the default
     tol of 1e-6, the second leaves 0.2% of the unavoidable error, which is 0.01 dB of NMSE.
+
+    Attributes:
+        pace: how many sweeps one iteration stands for.
     """
 
+    pace: int = 1
+
     def limit(self, context: Context, rate: Numbers, tol: float) -> Numbers:
-        from_noise = context.unavoidable_error * (1 - rate).clamp_min(1e-3) * 2000
-        return from_noise.minimum(context.problem.fidelity.energy) * tol
+        from_noise = context.unavoidable_error * (1 - rate).clamp_min(1e-3) * (2000 / self.pace)
+        return from_noise.minimum(context.problem.fidelity.energy) * (self.pace * tol)
 
 
 class EarlyStop(NamedTuple):
@@ -126,6 +132,26 @@ class GiveUp(NamedTuple):
 
     def after(self, sweeps: Counts) -> "GiveUp":
         return self
+
+
+class LeaveSwamps(NamedTuple):
+    """As `later`, but a trial that lies in a swamp after so many sweeps goes to the rescue at once.
+
+    It would go there in any case, however long it crept on.
+    """
+
+    sweeps: int
+    later: GiveUp
+
+    def is_spent(self, sweep: Sweep, sweeps: int) -> Flags | bool:
+        problem = sweep.context.problem
+        if sweeps != self.sweeps or not may_have_swamp(problem.fidelity.blocks, problem.system):
+            return self.later.is_spent(sweep, sweeps)
+        with torch.no_grad():
+            return in_swamp(problem.fidelity, sweep.state.factors, problem.system)
+
+    def after(self, sweeps: Counts) -> GiveUp:
+        return self.later
 
 
 class Remaining(NamedTuple):
