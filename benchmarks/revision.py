@@ -52,10 +52,10 @@ if __name__ == "__main__":
     parser, known = argparse.ArgumentParser(description=__doc__), list(workloads.workloads())
     large = list(workloads.large_workloads())
     parser.add_argument("revision")
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {known}, the default, or of {large}")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {known} (default) or {large}, or a bank")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--turns", type=int, default=21)
     given = parser.parse_args()
-    if unknown := set(given.names) - {*known, *large}:
-        parser.error(f"there is no workload {unknown.pop()!r}; choose from {known + large}")
+    if unknown := {name for name in given.names if not Path(name).is_file()} - {*known, *large}:
+        parser.error(f"there is no workload {unknown.pop()!r}; choose from {known + large}, or give a bank's file")
     print(compare(given.revision, given.names or known, given.device, given.turns))

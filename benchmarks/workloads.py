@@ -1,6 +1,6 @@
 """The work on which two revisions are compared. It uses released names only, so that it runs on any of them.
 
-Run as a script, it reads the name of a workload from each line of its input, and answers with a line of JSON.
+Run as a script, it reads a workload's name or a bank's path from each line of input, and answers with a line of JSON.
 """
 
 import json
@@ -93,11 +93,18 @@ def large_workloads(device: str = "cpu") -> dict[str, Callable[[], Work]]:
     }
 
 
+def on_bank(path: str, device: str = "cpu") -> Work:
+    """A ridge, half the blocks of an orthogonal design, and a bank's channels. Those of low rank need the rescue."""
+    link = bd.Simulator(bd.System(K=16), "chirp", bd.Bank(*bd.read_bank(path)), batch_size=1000, device=device)
+    return receiving(bd.Tucker(ridge=1), link, each=250, told=True)
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", bd.BdrisWarning)
     where = torch.device(sys.argv[1])
-    prepared = cache(lambda name: (workloads(sys.argv[1]) | large_workloads(sys.argv[1]))[name]())
+    named = workloads(sys.argv[1]) | large_workloads(sys.argv[1])
+    prepared = cache(lambda name: named[name]() if name in named else on_bank(name, sys.argv[1]))
     clock = time.process_time if where.type == "cpu" else lambda: torch.accelerator.synchronize() or time.perf_counter()
     for line in sys.stdin:
         work, before = prepared(line.strip()), clock()
