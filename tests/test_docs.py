@@ -106,10 +106,10 @@ def test_every_notebook_opens_by_installing_the_package_where_it_is_missing(tmp_
     monkeypatch.setitem(sys.modules, "bdris_torch", None)  # which is how Python marks a module as missing
     with pytest.raises(ModuleNotFoundError, match="Upload the wheel"):
         exec(program, {"install": installed.append})
-    Path("bdris_torch-0.2.0-py3-none-any.whl").touch()
+    Path("bdris_torch-0.3.0-py3-none-any.whl").touch()
     exec(program, {"install": installed.append})
     exec(program.replace('SOURCE = ""', 'SOURCE = "git+URL"'), {"install": installed.append})
-    assert installed == ["bdris_torch-0.2.0-py3-none-any.whl", "git+URL"]
+    assert installed == ["bdris_torch-0.3.0-py3-none-any.whl", "git+URL"]
 
 
 def at_small_size(path):
