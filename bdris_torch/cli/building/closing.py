@@ -7,8 +7,8 @@ from torch import nn
 from bdris_torch.cli.building.entries import entries_of
 from bdris_torch.cli.building.link import Link
 from bdris_torch.cli.config.settings import Train
+from bdris_torch.experiments.evaluation.bench import Bench, Entry
 from bdris_torch.experiments.evaluation.comparison import line_up
-from bdris_torch.experiments.evaluation.lineup import Bench, Entry
 from bdris_torch.experiments.evaluation.methods import Method
 from bdris_torch.experiments.evaluation.rivals import RIVALS, is_rival, usual_rivals
 from bdris_torch.experiments.settings import listed, receiver_entries

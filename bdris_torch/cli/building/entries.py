@@ -6,8 +6,9 @@ from typing import Any
 from bdris_torch.cli.building.link import Link
 from bdris_torch.cli.console import warn_if
 from bdris_torch.errors import BdrisError, unknown
+from bdris_torch.experiments.evaluation.bench import Entry
 from bdris_torch.experiments.evaluation.entries import entry_of
-from bdris_torch.experiments.evaluation.lineup import Entry, kinds
+from bdris_torch.experiments.evaluation.lineup import kinds
 from bdris_torch.experiments.evaluation.rivals import RIVALS
 from bdris_torch.experiments.runs.record import SWEEPING
 from bdris_torch.experiments.settings import Config, given, receiver_entries

@@ -10,13 +10,14 @@ from bdris_torch.cli.config.settings import Evaluate
 from bdris_torch.cli.config.vary import variants
 from bdris_torch.cli.console import warn_if
 from bdris_torch.experiments.evaluation.baselines import ZeroForcing
+from bdris_torch.experiments.evaluation.bench import Bench
 from bdris_torch.experiments.evaluation.comparison import line_up, run_comparison
 from bdris_torch.experiments.evaluation.entries import on_unseen_users
 from bdris_torch.experiments.evaluation.frames import by_frame
-from bdris_torch.experiments.evaluation.lineup import Bench
-from bdris_torch.experiments.evaluation.methods import Method, Steering
+from bdris_torch.experiments.evaluation.methods import Method
 from bdris_torch.experiments.evaluation.monte_carlo import Budget, Stage
 from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
+from bdris_torch.experiments.evaluation.steering import Steering
 from bdris_torch.experiments.reporting.board import headlines
 from bdris_torch.experiments.settings import Config, flat, given, listed, receiver_entries, snr_points
 from bdris_torch.experiments.splits import note_users

@@ -15,13 +15,17 @@ from bdris_torch.experiments.evaluation.calls import batches_that_fit
 from bdris_torch.experiments.evaluation.measures import (
     Measures,
     bound_over_subcarriers,
+    detection_errors,
     in_parts,
     numbered,
+    timed,
 )
-from bdris_torch.experiments.evaluation.methods import Method, Steering
+from bdris_torch.experiments.evaluation.methods import Method
 from bdris_torch.experiments.evaluation.spans import Span
+from bdris_torch.experiments.evaluation.steering import Knowledge
 from bdris_torch.receivers.pilot_assisted import Btals, composite, pilot_signal
 from bdris_torch.receivers.zero_forcing import zero_forcing, zero_forcing_by_block
+from bdris_torch.system.design import Design
 from bdris_torch.system.pilots import pilot_training
 from bdris_torch.system.signal import cascade
 from bdris_torch.system.simulator import Batch, Simulator
@@ -46,7 +50,10 @@ class PilotAssisted(Method):
     @property
     def block_slots(self) -> int:
         """M_T, unless a setting of the surface must last longer."""
-        return max(self.simulator.system.M_T, (self.steering or Steering()).setting_slots or 1)
+        M_T = self.simulator.system.M_T
+        if self.steering is None or self.steering.setting_slots is None:
+            return M_T
+        return max(M_T, self.steering.setting_slots)
 
     @cached_property
     def training(self) -> Tensor:
@@ -77,21 +84,19 @@ class PilotAssisted(Method):
         return random.normal(link.batch_size, s.I, self.blocks, s.M_R, s.M_T)[span.start : span.stop]
 
     def _measure(self, batch: Batch, noise: Tensor) -> Measures:
-        s, H, S = self.simulator.system, batch.H.unsqueeze(1), batch.design.S
+        s = self.simulator.system
+        H = batch.H.unsqueeze(1)  # the same in every frame
         deviation = (batch.noise_var / self.block_slots).sqrt().view(-1, 1, 1, 1, 1)
         Y = pilot_signal(H, batch.G, self.training) + deviation * noise
-        estimate, seconds = self._timed(lambda: self.receiver(Y, self.training), batch)
+        estimate, seconds = timed(lambda: self.receiver(Y, self.training), batch)
         error = metrics.nmse(estimate.composite, composite(H, batch.G, s.Q), 6)
-        # The cascade through each column of S, which a semi-blind receiver estimates, follows from the composite.
-        left = diagonal_blocks(S, s.Q)
-        right = left if batch.design.symmetric else diagonal_blocks(identity_like(S), s.Q)
-        paths = torch.einsum("xiqrabm,qan,qbn->xirqnm", estimate.composite, left, right).flatten(3, 4)
+        paths = _cascade_of(estimate.composite, batch.design, s.Q)
         true = cascade(batch.H, batch.G, batch.design)
 
         def in_runs(count: int) -> Tensor:
             return metrics.nmse(by_user(paths, count).movedim(-2, 1), by_user(true, count).movedim(-2, 1), 4)
 
-        return {
+        measures = {
             "nmse_cascade": metrics.nmse(paths, true, 4),
             **in_parts("nmse_cascade", s, in_runs),
             "nmse_composite": error,
@@ -99,8 +104,10 @@ class PilotAssisted(Method):
             "iterations": estimate.iterations.float().mean(-1),
             "unconverged": ~estimate.converged.all(-1),
             **seconds,
-            **({} if estimate.H is None else self._rates(estimate.H[:, -1], estimate.G, None, s.Q, batch)),
         }
+        if estimate.H is not None:  # least squares gives only the composite channel
+            measures |= self._rates(Knowledge(estimate.H[:, -1], estimate.G, None, s.Q), batch)
+        return measures
 
     def verdict(self, simulator: Simulator) -> Verdict | None:
         return identify_btals(simulator.system, self.blocks) if isinstance(self.receiver, Btals) else None
@@ -111,14 +118,25 @@ class PilotAssisted(Method):
         return {"slots": slots, "energy": float(slots * s.M_T), "data_symbols": 0}
 
 
+def _cascade_of(composite_channel: Tensor, design: Design, groups: int) -> Tensor:
+    """The cascaded channel (H·S)[r,n]·G[i,n,m], which a semi-blind receiver estimates, from the composite one.
+
+    The composite channel holds H[r,a]·G[i,b,m] for all elements a and b of one group. A symmetric design has Sᵀ·G
+    for G. The result is (trials, I, M_R, N, M_T).
+    """
+    left = diagonal_blocks(design.S, groups)
+    right = left if design.symmetric else diagonal_blocks(identity_like(design.S), groups)
+    return torch.einsum("xiqrabm,qan,qbn->xirqnm", composite_channel, left, right).flatten(3, 4)
+
+
 class ZeroForcing(Method):
     """Symbols detected with the TRUE channels, direct path and offsets."""
 
     def measure(self, batch: Batch, spans: list[Span]) -> Measures:
         truth = batch.H, batch.G, batch.D, batch.offsets
         solve = zero_forcing_by_block if self.simulator.system.fresh_blocks else zero_forcing
-        X, seconds = self._timed(lambda: solve(batch.Y, batch.design, *truth), batch)
-        return self._errors(X, batch) | seconds
+        X, seconds = timed(lambda: solve(batch.Y, batch.design, *truth), batch)
+        return detection_errors(X, batch, self.simulator.system) | seconds
 
 
 class Bound(Method):
@@ -133,7 +151,7 @@ class Bound(Method):
         rows = s.T if s.fresh_blocks else len(batch.pilots)
         truth = batch.H, batch.G, batch.X, batch.design, batch.noise_var
         bound = partial(crb, *truth, pilot_rows=rows, D=batch.D, offsets=batch.offsets)
-        of_cascade, seconds = self._timed(bound, batch)
+        of_cascade, seconds = timed(bound, batch)
         measures = {"nmse_cascade": bound_over_subcarriers(of_cascade, batch), **seconds}
         if s.users > 1:
             measures |= numbered("nmse_cascade", "user", bound_over_subcarriers(bound(users=s.users), batch))
@@ -149,7 +167,7 @@ class Perfect(Method):
     groups: int
 
     def measure(self, batch: Batch, spans: list[Span]) -> Measures:
-        return self._rates(batch.H, batch.G, batch.D, self.groups, batch)
+        return self._rates(Knowledge(batch.H, batch.G, batch.D, self.groups), batch)
 
     def cost(self) -> dict[str, Any]:
         return {"slots": 0, "energy": 0.0, "data_symbols": 0}

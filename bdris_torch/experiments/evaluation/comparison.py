@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bdris_torch.errors import BdrisError, BdrisWarning, unknown
+from bdris_torch.experiments.evaluation.bench import Bench, Entry
 from bdris_torch.experiments.evaluation.identifiable import after_the_rank_test, require_identifiable
-from bdris_torch.experiments.evaluation.lineup import Bench, Entry, kinds, method_of
+from bdris_torch.experiments.evaluation.lineup import kinds, method_of
 from bdris_torch.experiments.evaluation.methods import Method
 from bdris_torch.experiments.evaluation.monte_carlo import Stage, simulate
 from bdris_torch.experiments.evaluation.replay import changed_methods

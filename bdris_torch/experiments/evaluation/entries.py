@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from bdris_torch.errors import BdrisError, BdrisWarning
-from bdris_torch.experiments.evaluation.lineup import BEST, Entry
+from bdris_torch.experiments.evaluation.bench import BEST, Entry
 from bdris_torch.experiments.evaluation.rivals import learns_from_channels
 from bdris_torch.experiments.names import design_of
 from bdris_torch.experiments.settings import brief

@@ -8,13 +8,13 @@ from typing import Any
 from torch import nn
 
 from bdris_torch.errors import BdrisError, BdrisWarning
+from bdris_torch.experiments.evaluation.bench import Bench, Entry, name_of
 from bdris_torch.experiments.evaluation.comparison import line_up, run_comparison
 from bdris_torch.experiments.evaluation.entries import entry_of, name_of_receiver, on_unseen_users
 from bdris_torch.experiments.evaluation.frames import by_frame
-from bdris_torch.experiments.evaluation.lineup import Bench, Entry, name_of
-from bdris_torch.experiments.evaluation.methods import Steering
 from bdris_torch.experiments.evaluation.monte_carlo import Budget, Stage
 from bdris_torch.experiments.evaluation.rivals import rival_entries
+from bdris_torch.experiments.evaluation.steering import Steering
 from bdris_torch.experiments.results import Plots, Results
 from bdris_torch.experiments.runs.fingerprint import Architecture, Weights
 from bdris_torch.experiments.runs.folders import Run

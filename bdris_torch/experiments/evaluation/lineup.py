@@ -2,10 +2,9 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -14,12 +13,12 @@ from torch import nn
 from bdris_torch.analysis.bound import determines_composite
 from bdris_torch.errors import BdrisError, BdrisWarning, choose, require_count
 from bdris_torch.experiments.evaluation.baselines import Bound, Perfect, PilotAssisted, ZeroForcing
+from bdris_torch.experiments.evaluation.bench import BEST, Bench, Entry, own_bench
 from bdris_torch.experiments.evaluation.lengths import LENGTHS, OWN_SIGNAL, of_best_length
-from bdris_torch.experiments.evaluation.methods import Method, Steering
+from bdris_torch.experiments.evaluation.methods import Method
 from bdris_torch.experiments.evaluation.semi_blind import AtItsBest, SemiBlind
 from bdris_torch.experiments.evaluation.tracking import Tracking
 from bdris_torch.experiments.names import build_receiver
-from bdris_torch.experiments.power import warn_of_power, warn_of_power_on
 from bdris_torch.experiments.settings import given
 from bdris_torch.experiments.sites import fit_priors, known_channels
 from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
@@ -36,37 +35,11 @@ from bdris_torch.receivers.pilot_assisted import Btals, LeastSquares, RankOneFit
 from bdris_torch.receivers.tracker import Tracker
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.registry import accepted, construct
-from bdris_torch.system.design import Design, Scattering
-from bdris_torch.system.designs import CIRCUITS, is_registered
-from bdris_torch.system.simulator import Simulator, has_direct_path
-from bdris_torch.system.structure import diagonal_blocks, has_groups
+from bdris_torch.system.simulator import Simulator
+from bdris_torch.system.structure import diagonal_blocks
 
-BEST = "best"
-"""As a design: whichever closed-form one validates best at each SNR."""
 OF_COVARIANCE = ("layers", "tol", "max_sweeps", "backward_layers", "memory_mb", "direct", "offsets")
 """The options of the receiver "covariance"."""
-
-
-@dataclass(frozen=True)
-class Bench:
-    """What the methods of a comparison share."""
-
-    simulator: Simulator
-    design_name: str
-    known_noise: bool = True
-    steering: Steering | None = None
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One receiver to compare: a module, or a name with options. A design or cal_blocks of None is the bench's."""
-
-    label: str
-    receiver: nn.Module | str
-    options: Mapping[str, Any] = field(default_factory=dict)
-    design: Design | str | None = None
-    design_name: str | None = None
-    cal_blocks: int | None = None
 
 
 class Kind(NamedTuple):
@@ -114,7 +87,7 @@ def method_of(entry: Entry, bench: Bench) -> Method:
 
 
 def _one_method(entry: Entry, bench: Bench) -> Method:
-    bench = _own_bench(entry, bench)
+    bench = own_bench(entry, bench)
     if not isinstance(entry.receiver, str):
         return _semi_blind(entry.receiver, entry, bench)
     kind = choose("receiver", entry.receiver, kinds())
@@ -130,60 +103,6 @@ def covariance_receiver(simulator: Simulator, **loop: Any) -> CovarianceTucker:
     """With second moments from the training users of a bank, or from training draws of a channel model."""
     channels = known_channels(simulator)
     return CovarianceTucker(second_moment(*channels["H"]), second_moment(*channels["G"]), **loop)
-
-
-def _own_bench(entry: Entry, bench: Bench) -> Bench:
-    """The bench with the entry's own design and calibration blocks, and the name that the results give them."""
-    design = _plainest(bench.simulator) if entry.design == BEST else entry.design
-    changes = given({"design": design, "cal_blocks": entry.cal_blocks})
-    link = replace(bench.simulator, **changes) if changes else bench.simulator
-    _require_groups(link.fixed_design, link.system.Q)
-    if design is None:
-        warn_of_power_on(link)
-    elif isinstance(design, Design) or is_registered(design):
-        warn_of_power(link.fixed_design, f"The design of '{entry.label}'")
-
-    if entry.design_name:
-        name = entry.design_name
-    elif design is None:
-        name = bench.design_name
-    elif entry.design == BEST and design not in CIRCUITS:
-        name = "best closed-form"
-    else:
-        name = name_of(design)
-    name = Path(name).name
-    if added_blocks(link):
-        name += f"+{added_blocks(link)}"
-    return replace(bench, simulator=link, design_name=name)
-
-
-def _require_groups(design: Design, Q: int) -> None:
-    if not has_groups(design.S, Q):
-        raise BdrisError(f"The design's S joins elements across Q={Q} groups. Change system.Q.")
-    if isinstance(design, Scattering) and design.groups < Q:
-        raise BdrisError(f"The design's matrices have {design.groups} group(s). Set system.Q={design.groups}.")
-
-
-def added_blocks(link: Simulator) -> int:
-    """How many of the link's blocks calibrate. A symmetric design does not keep that count itself."""
-    return link.fixed_design.cal_blocks or link.cal_blocks
-
-
-def _plainest(link: Simulator) -> str:
-    """The named design that needs no learning, among those that this link's surface can realise."""
-    if isinstance(link.design, str) and link.design in CIRCUITS:
-        return link.design
-    phases = "random" if has_direct_path(link) else "chirp"  # whose first element is the direct path's twin
-    if link.fixed_design.symmetric:
-        return f"symmetric_{phases}"
-    if isinstance(link.fixed_design, Scattering):
-        return "reciprocal"
-    return phases
-
-
-def name_of(design: Design | str) -> str:
-    """What the `design` column calls a design that nothing else has named."""
-    return design if isinstance(design, str) else "own"
 
 
 def _semi_blind(receiver: nn.Module, entry: Entry, bench: Bench, side_information: bool = False) -> Method:

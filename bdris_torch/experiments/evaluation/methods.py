@@ -1,59 +1,25 @@
 """What every method of a Monte Carlo comparison has: a label, a link, its measures, and its cost in slots."""
 
-import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from bdris_torch.algebra import energy
-from bdris_torch.analysis import metrics
-from bdris_torch.analysis.beamforming import precoder, rate, steer
 from bdris_torch.analysis.identifiability import Verdict
-from bdris_torch.errors import require_count
 from bdris_torch.experiments.evaluation.calls import batches_that_fit, in_large_calls, of_each_span
-from bdris_torch.experiments.evaluation.measures import (
-    Measures,
-    in_parts,
-)
+from bdris_torch.experiments.evaluation.measures import Measures
 from bdris_torch.experiments.evaluation.spans import Draws, Span, first_trials
+from bdris_torch.experiments.evaluation.steering import Knowledge, Steering, steered_rate
 from bdris_torch.experiments.splits import split
-from bdris_torch.system.design import Design, absorb
-from bdris_torch.system.dimensions import LIMITS
 from bdris_torch.system.simulator import Batch, Simulator
 from bdris_torch.system.symbols import Constellation
-from bdris_torch.system.users import by_user
 
-Result = TypeVar("Result")
 SELECTION_TRIALS = 200
 SELECTION_BANDS = 24
 """Trials with subcarriers cost more, and vary less."""
-
-
-@dataclass(frozen=True)
-class Steering:
-    """The data phase, and what the net rate counts.
-
-    Attributes:
-        coherence_slots: how long a frame's channel lasts, its training included.
-        setting_slots: how long a setting of the surface must last. Any shorter block is lengthened to that.
-        credit: whether the net rate counts the data that training carries. By default it does so only for new symbols
-            in every block.
-    """
-
-    coherence_slots: int = 2000
-    reciprocal: bool = False
-    water_filling: bool = False
-    setting_slots: int | None = None
-    credit: bool | None = None
-
-    def __post_init__(self) -> None:
-        if self.setting_slots is not None:
-            require_count("rate.setting_slots", self.setting_slots, high=LIMITS["T"])
-        require_count("rate.coherence_slots", self.coherence_slots)
 
 
 @dataclass(eq=False)
@@ -127,11 +93,11 @@ class Method:
         s, design = self.simulator.system, self.simulator.fixed_design
         direct = self.simulator.direct_link
         off_blocks = direct.off_blocks if direct else 0
-        energy_of_a_slot = float(energy(design.W, 2).mean()) + off_blocks * s.M_T  # summed over the blocks
+        energy_of_a_row = float(energy(design.W, 2).mean()) + off_blocks * s.M_T  # one row of X, in all blocks
         F = s.subcarriers or 1
         return {
             "slots": s.I * (design.K + off_blocks) * s.T,
-            "energy": round(F * s.I * s.T * energy_of_a_slot, 2),
+            "energy": round(F * s.I * s.T * energy_of_a_row, 2),
             "data_symbols": F * s.data_symbols,
         }
 
@@ -147,77 +113,19 @@ class Method:
         if steering is None or self.cost()["slots"] > s.I * steering.coherence_slots:
             return 0
         is_credited = s.fresh_blocks if steering.credit is None else steering.credit
-        return 1 / (s.I * steering.coherence_slots * (s.subcarriers or 1)) if is_credited else 0
+        if not is_credited:
+            return 0
+        channel_uses = s.I * steering.coherence_slots * (s.subcarriers or 1)
+        return 1 / channel_uses
 
     def highest_net_rate(self, perfect: float) -> float:
-        """That of a method which steers to this rate, and loses none of the data in its training."""
+        """Its net rate if it steered to the `perfect` rate, and lost none of the data that its training carries."""
         bits = self.cost()["data_symbols"] * Constellation(self.simulator.system.modulation).bits
         return perfect * self.share_left() + bits * self.worth_of_a_bit()
 
-    def _timed(self, work: Callable[[], Result], batch: Batch) -> tuple[Result, Measures]:
-        def now() -> float:
-            if batch.Y.device.type != "cpu":
-                torch.accelerator.synchronize(batch.Y.device)
-            return time.perf_counter()
-
-        start = now()
-        result = work()
-        trials = len(batch.Y)
-        return result, {"seconds": torch.full((trials,), (now() - start) / trials)}
-
-    def _errors(self, X: Tensor, batch: Batch, failed: Tensor | None = None) -> Measures:
-        """The wrong symbols and bits of each trial, in all, of each stream and of each user.
-
-        A failed trial has all its symbols wrong, and half its bits.
-        """
-        s = self.simulator.system
-        symbols = s.data_symbols // s.M_T  # in one stream
-        if not symbols:
-            return {}
-        if_failed = {"symbol_errors": symbols, "bit_errors": symbols * Constellation(s.modulation).bits / 2}
-        counts = metrics.symbol_errors(X, batch.X, s.modulation, s.pilot_rows, users=s.M_T)
-        measures: Measures = {}
-        for name, count in zip(if_failed, counts, strict=True):
-            # Sum over the frames and blocks that have their own symbols, and then over any subcarriers.
-            wrong = count.reshape(len(X), s.subcarriers or 1, -1, s.M_T).sum(2)
-            if failed is not None:
-                wrong = torch.where(failed.view(len(X), -1, 1), if_failed[name], wrong)
-            wrong = wrong.sum(1)
-            measures[name] = wrong.sum(-1)
-            measures |= in_parts(name, s, partial(_sums_of_runs, wrong))
-        return measures
-
-    def _rates(
-        self, H: Tensor, G: Tensor, D: Tensor | None, groups: int, batch: Batch, within: Design | None = None
-    ) -> Measures:
-        """Steer the last frame by this H, G and D, and give the sum rate of the true link through ideal hardware.
-
-        An estimate that predicts the link only for matrices like those of its design stays `within` them. All
-        subcarriers get one setting.
-        """
+    def _rates(self, known: Knowledge, batch: Batch) -> Measures:
+        """The rate of a surface that is steered by what is known, and that rate net of the time for training."""
         if self.steering is None:
             return {}
-        G, true_G = G.select(-3, -1), batch.G.select(-3, -1)
-        true_D = None if batch.D is None else batch.D.select(-3, -1)
-        noise, band = batch.noise_var, batch.frequencies is not None
-        known: dict[str, Any] = {"D": None if D is None else D.select(-3, -1), "users": self.simulator.system.users}
-        options = known | {"reciprocal": self.steering.reciprocal, "water_filling": self.steering.water_filling}
-        options["band"] = band
-        if within is None:
-            scattering = steer(H, G, groups, noise, **options)
-        else:
-            scattering = within.S @ steer(*absorb(within, H, G), within.groups, noise, **options)
-            if within.symmetric:
-                scattering = scattering @ within.S.mT
-        if band:
-            scattering = scattering.unsqueeze(-3)
-        if self.steering.water_filling:
-            F = precoder(H, G, scattering, noise, **known)
-            true_G = true_G @ F
-            true_D = None if true_D is None else true_D @ F
-        achieved = rate(batch.H, true_G, scattering, noise, D=true_D, band=band)
-        return {"rate": achieved, "net_rate": achieved * self.share_left()}
-
-
-def _sums_of_runs(by_stream: Tensor, count: int) -> Tensor:
-    return by_user(by_stream, count).sum(-1)
+        rate = steered_rate(known, batch, self.steering, self.simulator.system.users)
+        return {"rate": rate, "net_rate": rate * self.share_left()}

@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from bdris_torch.errors import BdrisError, BdrisWarning, choose
+from bdris_torch.experiments.evaluation.bench import BEST, Bench, Entry, added_blocks
 from bdris_torch.experiments.evaluation.depth import sweeps_of
-from bdris_torch.experiments.evaluation.lineup import BEST, Bench, Entry, added_blocks, kinds, method_of
+from bdris_torch.experiments.evaluation.lineup import kinds, method_of
 from bdris_torch.experiments.evaluation.methods import Method
 from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
 from bdris_torch.experiments.settings import Config, listed

@@ -9,7 +9,7 @@ from torch import Tensor
 from bdris_torch.analysis.identifiability import Verdict
 from bdris_torch.analysis.metrics import cascade_nmse
 from bdris_torch.errors import BdrisError, require_count
-from bdris_torch.experiments.evaluation.measures import Measures
+from bdris_torch.experiments.evaluation.measures import Measures, timed
 from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
 from bdris_torch.experiments.evaluation.spans import Span
 from bdris_torch.receivers.estimate import Estimate
@@ -77,7 +77,7 @@ class Tracking(SemiBlind):
     def _estimate(self, batch: Batch) -> tuple[Estimate, Measures]:
         batch = self._as_sent(batch)
         arguments = batch.Y, batch.design, batch.pilots, batch.noise_var if self.known_noise else None
-        (estimate, self.state), seconds = self._timed(lambda: self.receiver(*arguments, state=self.state), batch)
+        (estimate, self.state), seconds = timed(lambda: self.receiver(*arguments, state=self.state), batch)
         self.lost = estimate.lost
         return estimate, seconds
 
