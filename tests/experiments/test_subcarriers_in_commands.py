@@ -1,6 +1,7 @@
 """Subcarriers in comparisons, in training, in models and in captures."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from tests.running import TINY, results
 
 BAND = bd.System(N=4, Q=2, K=10, M_R=3, subcarriers=12, spacing_hz=120e3)
 WIDE = f"{TINY} system.subcarriers=12 system.spacing_hz=120e3 plot.metrics=[]"
+STORED = Path(__file__).parents[1] / "files/stored/v3"
 
 
 def everything_at_once(F, N, M_R, K, T, snr_db):
@@ -116,3 +118,13 @@ def test_a_trained_model_is_stored_and_meets_its_rivals(bdris):
 )
 def test_a_combination_that_cannot_work_is_refused(bdris, settings, cause):
     assert cause in bdris(f"evaluate {settings} trials=1", fails=True)
+
+
+def test_the_stored_model_gives_the_stored_estimate_of_the_stored_band(bdris):
+    model, capture = STORED / "wideband_model.npz", STORED / "wideband_capture.npz"
+    bdris("estimate output=out.npz llr=true", f"model={model}", f"input={capture}")
+    stored, ours = np.load(STORED / "wideband_estimate.npz"), np.load("out.npz")
+    for name in ("H", "G", "X", "llr", "symbol_indices", "failed"):
+        np.testing.assert_allclose(ours[name], stored[name], rtol=1e-6, atol=1e-7)
+    bd.save("again.npz", *bd.load(model))
+    assert np.load(model)["format_version"] == np.load("again.npz")["format_version"] == 3
