@@ -75,8 +75,9 @@ def named(kind: str, built_in: Mapping[str, Any]) -> dict[str, Any]:
 
 def accepted(factory: Callable[..., Any]) -> list[str]:
     """The keywords that a function or class takes, following `**keywords` up through the base classes."""
-    classes = getattr(factory, "__mro__", None)
-    chain = [vars(c)["__init__"] for c in classes if "__init__" in vars(c)] if classes else [factory]
+    chain = [factory]
+    if isinstance(factory, type):
+        chain = [vars(kind)["__init__"] for kind in factory.__mro__ if kind is not object and "__init__" in vars(kind)]
     names: list[str] = []
     for function in chain:
         parameters = inspect.signature(function).parameters.values()

@@ -3,25 +3,31 @@ import os
 from functools import cache
 from pathlib import Path
 
+import hydra
 import pytest
 import torch
 from hypothesis import settings
 
 from bdris_torch import registry
 from bdris_torch.cli import main
+from bdris_torch.experiments import remedies
 from bdris_torch.experiments.devices import agreement
+from bdris_torch.experiments.results import Plots
+from tests import composing
 from tests.stand_in.plugs import plugged_in
 
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+hydra.compose = composing.compose
 
 
 def pytest_collection_finish():
     """Spare the garbage collector the millions of objects that the libraries have made by now."""
     gc.collect()
     gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")
@@ -75,3 +81,15 @@ def own_registry(monkeypatch):
     """Whatever the test registers is forgotten after it."""
     for kind in registry.REGISTERED:
         monkeypatch.setitem(registry.REGISTERED, kind, {})
+
+
+@pytest.fixture
+def without_figures(monkeypatch):
+    """Runs draw no figures in their folders. Drawing is slow, and has tests of its own."""
+    monkeypatch.setattr(Plots, "save", lambda *_: None)
+
+
+@pytest.fixture
+def brief_remedies(monkeypatch):
+    """`bdris estimate` soon gives up the models that it tries on a capture which none of them fits."""
+    monkeypatch.setattr(remedies, "SWEEPS", 20)

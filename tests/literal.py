@@ -103,3 +103,31 @@ def jacobians(batch, trial=0):
 
     pairs = torch.func.jacfwd(model)(torch.zeros(len(point), dtype=torch.float64))
     return [torch.complex(J[:, 0], J[:, 1]) for J in pairs]
+
+
+def assert_right_gradients(function, inputs, step=1e-6, atol=1e-5, rtol=1e-3):
+    """The derivative of each output by each input, along random directions, against central differences.
+
+    It is the check of `gradcheck(fast_mode=True)`, with one backward pass for each output and no repeats.
+    """
+    generator = torch.Generator().manual_seed(0)
+
+    def direction(like):
+        x = torch.randn(like.shape, dtype=like.dtype, generator=generator)
+        return x / x.norm()
+
+    def along(x, u):
+        return (x * u.conj()).real.sum()
+
+    outputs = function(*inputs)
+    weights, moves = [direction(y) for y in outputs], [direction(x) for x in inputs]
+    gradients = [
+        torch.autograd.grad(along(y, weight), inputs, retain_graph=True, materialize_grads=True)
+        for y, weight in zip(outputs, weights, strict=True)
+    ]
+    for number, move in enumerate(moves):
+        before, others = inputs[:number], inputs[number + 1 :]
+        above, below = (function(*before, inputs[number] + sign * step * move, *others) for sign in (1, -1))
+        measured = [along(a - b, weight) / (2 * step) for a, b, weight in zip(above, below, weights, strict=True)]
+        predicted = [along(of_output[number], move) for of_output in gradients]
+        torch.testing.assert_close(torch.stack(predicted), torch.stack(measured).detach(), atol=atol, rtol=rtol)

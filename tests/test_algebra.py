@@ -5,6 +5,7 @@ from bdris_torch import BdrisError
 from bdris_torch.algebra import as_complex, energy, gram, leading_vector, row_times
 from bdris_torch.solves import preconditioned_step, solve_hermitian
 from bdris_torch.system.randomness import Random
+from tests.literal import assert_right_gradients
 
 
 @pytest.fixture
@@ -72,3 +73,11 @@ def test_power_iterations_find_the_leading_singular_vector(normal):
 def test_what_is_no_array_is_named():
     with pytest.raises(BdrisError, match="Y is a str"):
         as_complex("file.mat", "Y")
+
+
+def test_the_tests_own_check_of_gradients_notices_a_wrong_one():
+    x = torch.tensor([1 + 2j, 3 - 1j], dtype=torch.complex128, requires_grad=True)
+    assert_right_gradients(lambda x: (x * x, x.abs()), [x])
+    for wrong in (lambda x: (x * x, x * x.detach()), lambda x: (x.conj() + (x - x.conj()).detach(),)):
+        with pytest.raises(AssertionError):
+            assert_right_gradients(wrong, [x])

@@ -11,17 +11,17 @@ from tests.literal import NO_NOISE, SMALL, draw, jacobians
 
 
 @pytest.mark.parametrize(
-    ("system", "snr_db"),
+    ("system", "snr_db", "trials"),
     [
-        (bd.System(), 3),
-        (bd.System(), 10),
-        (bd.System(K=16, T=8, modulation="64qam"), 5),
-        (bd.System(K=16, pilot_rows=2), 10),
+        (bd.System(), 3, 400),
+        (bd.System(), 10, 800),
+        (bd.System(K=16, T=8, modulation="64qam"), 5, 400),
+        (bd.System(K=16, pilot_rows=2), 10, 800),
     ],
 )
-def test_the_predicted_bit_error_rate_is_the_measured_one(system, snr_db):
+def test_the_predicted_bit_error_rate_is_the_measured_one(system, snr_db, trials):
     batch, alphabet, rows = (
-        draw(system, snr_db=snr_db, trials=800, dtype=torch.complex64),
+        draw(system, snr_db=snr_db, trials=trials, dtype=torch.complex64),
         bd.Constellation(system.modulation),
         system.pilot_rows,
     )

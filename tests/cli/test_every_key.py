@@ -223,6 +223,7 @@ def outcome(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("command", "case"), [(command, case) for command in CHANGES for case in cases(command)])
+@pytest.mark.usefixtures("brief_remedies")
 def test_a_key_changes_the_run_or_is_refused(outcome, command, case):
     words = case.lstrip("!").split()
     after = outcome(command, *words)

@@ -97,10 +97,12 @@ def test_an_entry_chooses_its_alphabet_by_the_net_rate():
     assert 0.9 < row["net_rate"] / (4 * SYSTEM.data_symbols / 2 / 54) < 1
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_training_moves_the_detector_and_the_design_and_the_model_keeps_its_signal(bdris):
     printed = bdris(
         f"train receiver.name=data_aided receiver.layers=2 {SIZES} train.steps=6 train.batch_size=8",
         *("train.validation_trials=20", "trainer.limit_val_batches=0", "snr_db=[5]", "trials=10", "output_dir=run"),
+        "logger=csv",
     )
     for rival in ("untrained", "classical, equal depth", "known rows alone", "bound, every symbol known"):
         assert rival in printed
@@ -119,6 +121,7 @@ def test_check_gives_the_blocks_that_the_known_rows_need(bdris, monkeypatch):
 
 
 @pytest.mark.parametrize("flag", [{"fresh_symbols": "block"}, {"fresh_symbols": 2}, {}])
+@pytest.mark.usefixtures("brief_remedies")
 def test_a_capture_is_estimated_in_both_formats(bdris, flag):
     b = replace(LINK, batch_size=7, snr_db=35)[0]
     np.savez("capture.npz", Y=b.Y, P=b.design.P, W=b.design.W, S=b.design.S, **flag)

@@ -54,6 +54,7 @@ def test_a_calibrated_capture_gives_the_composite_channel(bdris):
     assert db(bd.composite_nmse(channels("out.npz"), b, 2)) < -35
 
 
+@pytest.mark.usefixtures("brief_remedies")
 def test_a_bad_trial_is_flagged_and_a_wrong_design_brings_a_warning(bdris):
     b = draw(replace(SMALL, N=12, K=12), "random_fixed", 30)
     b.Y[1] = 0

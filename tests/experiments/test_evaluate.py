@@ -93,6 +93,7 @@ def test_a_point_stops_on_its_error_count(bdris):
     assert [row["trials"] for row in results("out")] == [500, 1200]
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_a_setup_that_cannot_be_identified_is_refused_unless_forced(bdris):
     call = "evaluate receivers=[tucker] system.K=7 snr_db=[20] trials=2 receiver.layers=5 output_dir=out"
     assert "Raise K to 8" in bdris(call, fails=True)

@@ -219,6 +219,7 @@ def test_a_model_trained_by_hand_opens_too(bdris):
         bd.evaluate([bd.load("model.npz")], LINK, snr_db=10)
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_a_folder_resumes_its_own_run_and_refuses_other_weights(bdris):
     receiver = network()
     bd.evaluate([receiver], LINK, snr_db=10, trials=4, folder="runs/0")

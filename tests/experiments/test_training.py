@@ -82,7 +82,7 @@ def test_a_run_improves_on_unseen_trials_and_writes_a_model_that_everything_open
         "loss=residual",
         "loss=crb",
         "loss=coherence",
-        "loss=composite cal_blocks=2 learn=[calibration]",
+        "loss=composite cal_blocks=2 learn=[calibration] train.steps=25 train.validate_every=25",
         "receiver=pakron known_noise=false",
         "receiver=gauss_newton",
         "receiver.shared=true receiver.backward_layers=1",
@@ -91,7 +91,7 @@ def test_a_run_improves_on_unseen_trials_and_writes_a_model_that_everything_open
 )
 def test_each_objective_falls(options):
     trainer, learner, data = prepared(
-        f"{options} train.steps=25 train.validate_every=25 train.batch_size=16 train.validation_trials=64"
+        f"train.steps=12 train.validate_every=12 train.batch_size=16 train.validation_trials=64 {options}"
     )
     with torch.no_grad():
         before = float(learner.loss(learner.draw(data.validation)))

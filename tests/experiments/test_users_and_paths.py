@@ -87,6 +87,7 @@ def test_priors_are_fitted_to_single_users(channel, monkeypatch):
     assert (torch.linalg.matrix_rank(G, rtol=1e-4) == 1).all()
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_a_run_of_other_offsets_or_gains_is_another_run(tmp_path):
     options = {"trials": 1, "folder": tmp_path, "progress": False}
     bd.evaluate("zf", TESTBED, **options)

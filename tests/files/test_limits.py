@@ -118,16 +118,11 @@ CASES = {
 }
 
 
-@pytest.fixture(scope="module")
-def outcomes(tmp_path_factory):
+def test_a_huge_declaration_is_refused_or_ignored_without_allocating(tmp_path_factory):
+    """One test for all cases, so that the workers of a parallel run do not each start the process."""
     paths = [save(tmp_path_factory.mktemp("limits"), capture())]
     paths += [make(tmp_path_factory.mktemp("limits")) for make, _ in CASES.values()]
     lines = subprocess.check_output([sys.executable, "-c", CAPPED, *paths]).splitlines()
-    return dict(zip(CASES, map(json.loads, lines), strict=True))
-
-
-@pytest.mark.parametrize("case", CASES)
-def test_a_huge_declaration_is_refused_or_ignored_without_allocating(outcomes, case):
-    outcome, seconds = outcomes[case]
-    assert CASES[case][1] in outcome
-    assert seconds < 10
+    for (case, (_, expected)), (outcome, seconds) in zip(CASES.items(), map(json.loads, lines), strict=True):
+        assert expected in outcome, case
+        assert seconds < 10, case

@@ -11,7 +11,7 @@ import bdris_torch as bd
 from bdris_torch.solvers import loop
 from bdris_torch.system.design import amended
 from bdris_torch.system.signal import received
-from tests.literal import NO_NOISE, SMALL, db, draw, error_db
+from tests.literal import NO_NOISE, SMALL, assert_right_gradients, db, draw, error_db
 
 RECEIVERS = [bd.Tucker, bd.Pakron, bd.Hybrid, bd.ClosedForm, bd.GaussNewton]
 every_receiver = pytest.mark.parametrize("make", RECEIVERS)
@@ -144,8 +144,7 @@ def test_gradients_reach_the_signal_and_the_design(receiver, name, cal_blocks):
         return estimate.H, estimate.G, estimate.X, estimate.residual
 
     inputs = [x.clone().requires_grad_() for x in (batch.Y, batch.design.P, batch.design.W)]
-    torch.manual_seed(0)
-    assert torch.autograd.gradcheck(outputs, inputs, fast_mode=True)
+    assert_right_gradients(outputs, inputs)
 
 
 def test_gradients_flow_through_a_run_to_convergence():

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import bdris_torch as bd
 from benchmarks.posterior_mean import posterior_mean_nmse
-from tests.literal import NO_NOISE, SMALL, db, draw
+from tests.literal import NO_NOISE, SMALL, assert_right_gradients, db, draw
 
 BLOCKS = replace(SMALL, fresh_symbols="block", modulation="qpsk")
 PAPER = bd.System(T=14, modulation="qpsk", fresh_symbols="block")
@@ -314,7 +314,7 @@ def test_gradients_match_finite_differences(detector):
         return estimate.G, estimate.llr
 
     inputs = [x.detach().clone().requires_grad_() for x in (batch.Y, batch.design.P, *map(receiver.learned.get, learn))]
-    assert torch.autograd.gradcheck(outputs, inputs, fast_mode=True, atol=1e-4)
+    assert_right_gradients(outputs, inputs, atol=1e-4)
     gradients = torch.autograd.grad(outputs(*inputs)[0].abs().sum(), inputs)
     assert all(gradient.all() for gradient in gradients[2:])
 

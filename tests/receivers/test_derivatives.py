@@ -83,6 +83,12 @@ def test_every_way_to_differentiate_agrees_with_finite_differences(case):
     }
     for way, (value, expected) in found.items():
         assert (value - expected).norm() < 1e-5 * expected.norm(), way
+
+
+@pytest.mark.parametrize("name", ["learned tucker", "crb"])
+def test_the_own_backward_passes_meet_torchs_further_checks(name):
+    """Those of undefined gradients and of a second pass, which depend on the operation and not on the receiver."""
+    loss = loss_of(name)
     assert gradcheck(loss, POINT.clone().requires_grad_(), fast_mode=True)
     assert gradgradcheck(loss, POINT.clone().requires_grad_(), fast_mode=True)
 

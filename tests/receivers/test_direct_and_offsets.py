@@ -9,7 +9,7 @@ import torch
 import bdris_torch as bd
 from bdris_torch.analysis.identifiability import identify
 from bdris_torch.analysis.link_limits import resolvable_offset
-from tests.literal import NO_NOISE, db, draw
+from tests.literal import NO_NOISE, assert_right_gradients, db, draw
 from tests.receivers.test_own_update import Solve, everywhere
 from tests.released.grid import EVERYTHING, covariance, taught
 
@@ -191,7 +191,7 @@ def test_an_unfolded_receiver_has_the_right_gradients(design):
         return estimate.G, estimate.X, estimate.D, estimate.offsets, estimate.residual
 
     inputs = [x.clone().requires_grad_() for x in (b.Y, b.design.W)]
-    assert torch.autograd.gradcheck(outputs, inputs, fast_mode=True)
+    assert_right_gradients(outputs, inputs)
 
 
 def test_trials_stay_apart_and_keep_their_leading_axes():

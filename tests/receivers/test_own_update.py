@@ -11,7 +11,7 @@ from torch import nn
 import bdris_torch as bd
 from bdris_torch import registry
 from bdris_torch.files.arrays import read_arrays
-from tests.literal import SMALL, draw, error_db
+from tests.literal import SMALL, assert_right_gradients, draw, error_db
 from tests.released.grid import covariance
 from tests.released.second_grid import LINKS, Shrink, batch_of, taught
 
@@ -155,7 +155,7 @@ def test_gradients_reach_the_module_the_signal_and_the_design(design):
         return torch.func.functional_call(receiver, {"updates.G.gain": gain}, (Y, design)).G
 
     inputs = [x.clone().requires_grad_() for x in (torch.tensor(0.9).double(), batch.Y, batch.design.W)]
-    assert torch.autograd.gradcheck(outputs, inputs, fast_mode=True)
+    assert_right_gradients(outputs, inputs)
 
 
 def test_an_update_trains_with_the_design_and_is_saved_by_its_name(tmp_path, monkeypatch):
