@@ -1,13 +1,13 @@
 # The public names. One line here exports a name.
 from .analysis.beamforming import precoder as precoder
 from .analysis.beamforming import rate as rate
-from .analysis.beamforming import steer as steer
 from .analysis.bound import crb as crb
 from .analysis.metrics import align as align
 from .analysis.metrics import cascade_nmse as cascade_nmse
 from .analysis.metrics import composite_nmse as composite_nmse
 from .analysis.metrics import symbol_errors as symbol_errors
 from .analysis.soft import llr as llr
+from .analysis.steering import steer as steer
 from .compiling.compiled import compiled as compiled
 from .errors import BdrisError as BdrisError
 from .errors import BdrisWarning as BdrisWarning
@@ -44,7 +44,6 @@ from .system.batch import Batch as Batch
 from .system.channels import Geometric as Geometric
 from .system.channels import Rayleigh as Rayleigh
 from .system.channels import Rician as Rician
-from .system.channels import channel_from_paths as channel_from_paths
 from .system.design import Design as Design
 from .system.designs import calibrated as calibrated
 from .system.designs import make_design as make_design
@@ -55,6 +54,7 @@ from .system.hardware import Hardware as Hardware
 from .system.impairments import Impairments as Impairments
 from .system.offsets import FrequencyOffsets as FrequencyOffsets
 from .system.paths import Paths as Paths
+from .system.rays import channel_from_paths as channel_from_paths
 from .system.signal import cascade as cascade
 from .system.simulator import Simulator as Simulator
 from .system.symbols import Constellation as Constellation

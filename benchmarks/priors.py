@@ -27,7 +27,7 @@ from bdris_torch.experiments.sites import fit_priors
 from bdris_torch.solvers.joint import JointUpdate
 from bdris_torch.solvers.schedule import Options
 from bdris_torch.solvers.starts import first_factors
-from bdris_torch.system.channels import line, plane, steering
+from bdris_torch.system.arrays import line, plane, steering
 from bdris_torch.system.signal import received
 
 PATHS, SWEEPS, LAYERS, MMAP_THRESHOLD = 3, 40, 4, -3

@@ -1,22 +1,19 @@
-"""Choose the scattering matrix for the data phase, and judge it."""
+"""The rate of a link in the data phase, and the precoder that maximises it."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from bdris_torch import decompositions
-from bdris_torch.algebra import as_complex, conj, diagonal, energy, gram, identity_like, normalise, positive
+from bdris_torch.algebra import as_complex, conj, diagonal, gram, identity_like, positive
 from bdris_torch.errors import BdrisError
-from bdris_torch.fidelity.inputs import as_variance, per_trial
+from bdris_torch.fidelity.inputs import as_variance
 from bdris_torch.shapes import can_broadcast
-from bdris_torch.solves import cholesky, solve_with_factor
-from bdris_torch.system.structure import block_diagonal, require_groups
+from bdris_torch.solves import cholesky
+from bdris_torch.system.structure import block_diagonal
 from bdris_torch.system.users import by_user, require_users
-from bdris_torch.trees import where
 
-ASCENT_STEPS = 60
 FILLING_ROUNDS = 6
 
 
@@ -49,12 +46,12 @@ def rate(
             Water-filling shares out the power within each subcarrier.
     """
     if band:
-        scattering = _on_each_subcarrier(scattering, _of_band(H))
+        scattering = _on_each_subcarrier(scattering, with_band(H))
     E = _link(H, G, scattering, noise_var, D)
     require_users(E.shape[-1], users)
     if water_filling:
-        E = E @ _precoder(E, users)
-    rates = _rate(E)[0]
+        E = E @ best_precoder(E, users)
+    rates = rate_and_factor(E)[0]
     return rates.mean(-1) if band else rates
 
 
@@ -71,158 +68,11 @@ def precoder(
     """
     E = _link(H, G, scattering, noise_var, D)
     require_users(E.shape[-1], users)
-    return _precoder(E, users)
+    return best_precoder(E, users)
 
 
-@torch.no_grad()
-def steer(
-    H: Tensor,
-    G: Tensor,
-    groups: int,
-    noise_var: Tensor | float,
-    *,
-    reciprocal: bool = False,
-    water_filling: bool = False,
-    D: Tensor | None = None,
-    users: int = 1,
-    band: bool = False,
-) -> Tensor:
-    """A scattering matrix (..., N, N), unitary in each group, that locally maximises `rate` for H, G and D.
-
-    H and G may hold one unknown scale for each group. An uncalibrated estimate under S·diag(p) holds one for each
-    element, and supports only `S @ steer(H @ S, G, N, noise_var)`.
-
-    Args:
-        H: (..., M_R, N).
-        G: one frame's, (..., N, M_T).
-        groups: the surface's number of groups.
-        noise_var: one number, or one for each trial.
-        reciprocal: make the matrix symmetric too, so that a passive circuit can realise it.
-        water_filling: maximise the rate with a `precoder`, in place of that with equal power.
-        D: the same frame's direct path, (..., M_R, M_T), if there is one.
-        users: how many share the M_T antennas, as in `rate`.
-        band: the last leading axis holds the subcarriers of one trial, which get one matrix for their mean rate. The
-            surface is taken to respond alike at all of them. One whose channels are zero does not count.
-    """
-    H, G = _one_frame(H, G)
-    leading, N = H.shape[:-2], H.shape[-1]
-    require_groups(N, groups)
-    require_users(G.shape[-1], users)
-    objective = _Objective(*_at_unit_noise(H, G, D, noise_var), groups, reciprocal, users if water_filling else None)
-    if band:
-        is_used = _of_band(H).bool().any((-2, -1)) & G.bool().any((-2, -1))
-        objective = objective._replace(used=is_used.reshape(-1, leading[-1]))
-        leading = leading[:-1]
-
-    # Gradient ascent on the unitary matrices. Each trial has a step length, which grows while the rate does.
-    blocks = _start(objective)
-    value, slope = objective(blocks)
-    length = torch.full_like(value, 0.5)
-    for _ in range(ASCENT_STEPS):
-        tangent = _direction(slope - blocks @ conj(slope).mT @ blocks, 3)
-        moved = _polish(objective.allowed(blocks + length[:, None, None, None] * tangent))
-        new_value, new_slope = objective(moved)
-        better = new_value > value
-        blocks, slope = where(better, (moved, new_slope), (blocks, slope))
-        value = torch.maximum(value, new_value)
-        length = (length * torch.where(better, 1.3, 0.4)).clamp_max(0.7)
-    return block_diagonal(_polish(blocks)).reshape(*leading, N, N).to(H.dtype)
-
-
-class _Objective(NamedTuple):
-    """The rate at unit noise, as a function of the groups' blocks of the scattering matrix, (trials, groups, n, n).
-
-    Attributes:
-        precoding_users: how many users water-fill, or None for equal power.
-        used: for a band, which subcarriers count, (trials, F). H, G and D then have trials·F matrices.
-    """
-
-    H: Tensor
-    G: Tensor
-    D: Tensor | None
-    groups: int
-    reciprocal: bool
-    precoding_users: int | None
-    used: Tensor | None = None
-
-    @property
-    def trials(self) -> int:
-        return len(self.G) if self.used is None else len(self.used)
-
-    def __call__(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
-        """The rate and its gradient. Those of a band are the sums over its subcarriers."""
-        if self.used is None:
-            return self._of_each(blocks)
-        value, slope = self._of_each(blocks.repeat_interleave(self.used.shape[1], 0))
-        value = value.view(self.used.shape).where(self.used, 0)
-        slope = slope.unflatten(0, self.used.shape).where(self.used[:, :, None, None, None], 0)
-        return value.sum(1), slope.sum(1)
-
-    def _of_each(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
-        """The rate, and its gradient: each group's block of Hᴴ·E·(I + EᴴE)⁻¹·Gᴴ."""
-        G = self.G.unflatten(1, (self.groups, -1))
-        E = self.H @ (blocks @ G).flatten(1, 2)
-        if self.D is not None:
-            E = E + self.D
-        if self.precoding_users is not None:  # the best precoder's own change adds nothing to the gradient
-            F = _precoder(E, self.precoding_users)
-            E, G = E @ F, G @ F.unsqueeze(1)
-        value, factor = _rate(E)
-        back = conj(self.H).mT @ solve_with_factor(E.mT, factor).mT
-        return value, self.allowed(back.view(G.shape) @ conj(G).mT)
-
-    def allowed(self, blocks: Tensor) -> Tensor:
-        """The symmetric part, if the surface is reciprocal."""
-        if self.reciprocal:
-            return (blocks + blocks.mT) / 2
-        return blocks
-
-
-def _start(objective: _Objective) -> Tensor:
-    """The unitary blocks nearest a gradient, which are the optimum itself with one antenna at each end.
-
-    The gradient is taken at the identity. With a direct path it is also taken at zero, where it turns the reflected
-    signal into phase with the direct one, and the better of the two starts is kept.
-    """
-    trials, N = objective.trials, objective.G.shape[1]
-    identity = torch.eye(N // objective.groups, dtype=objective.G.dtype, device=objective.G.device)
-    identity = identity.expand(trials, objective.groups, -1, -1)
-
-    def from_gradient_at(blocks: Tensor) -> Tensor:
-        slope = _direction(objective(blocks)[1], 2)
-        # The gradient has low rank, and a trace of the identity completes it symmetrically.
-        U, _, Vh = decompositions.svd(slope + torch.finfo(slope.real.dtype).eps ** 0.45 * identity)
-        return _polish(objective.allowed(U @ Vh))
-
-    start = from_gradient_at(identity)
-    if objective.D is None:
-        return start
-    in_phase = from_gradient_at(torch.zeros_like(identity))
-    return where(objective(in_phase)[0] > objective(start)[0], in_phase, start)
-
-
-def _at_unit_noise(
-    H: Tensor, G: Tensor, D: Tensor | None, noise_var: Tensor | float
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """H, G and D in double precision with one axis of trials, scaled so that the noise has unit variance.
-
-    The link's amplitude is kept between 1e-6 and 1e6, beyond which the best matrix does not change.
-    """
-
-    def as_trials(x: Tensor) -> Tensor:
-        return x.to(torch.complex128).reshape(-1, *x.shape[-2:])
-
-    unit_H, H_size, _ = normalise(as_trials(H))
-    unit_G, G_size, _ = normalise(as_trials(G))
-    noise_std = per_trial(as_variance(noise_var).sqrt().to(H_size), "noise_var", H.shape[:-2], 0)
-    amplitude = (H_size * G_size / noise_std).clamp(1e-6, 1e6)[:, None, None]
-    if D is not None:
-        D = as_trials(_direct_path(D, H, G)) * (amplitude / positive(H_size * G_size)[:, None, None])
-        D = D.where(D.isfinite().all((-2, -1), keepdim=True), 0)  # so that one bad trial stops no other
-    return unit_H * amplitude, unit_G, D
-
-
-def _one_frame(H: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
+def one_frame(H: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
+    """H and the G of one frame as complex tensors, refused unless their shapes agree."""
     H, G = as_complex(H, "H"), as_complex(G, "G")
     if H.ndim < 2 or G.shape[:-1] != (*H.shape[:-2], H.shape[-1]):
         raise BdrisError(
@@ -231,7 +81,8 @@ def _one_frame(H: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
     return H, G.to(H)
 
 
-def _of_band(H: Tensor) -> Tensor:
+def with_band(H: Tensor) -> Tensor:
+    """H as a complex tensor, refused unless it has an axis for the subcarriers."""
     H = as_complex(H, "H")
     if H.ndim < 3:
         raise BdrisError(f"H is {tuple(H.shape)}, which has no axis of subcarriers. Give (..., F, M_R, N).")
@@ -252,7 +103,8 @@ def _on_each_subcarrier(scattering: Tensor, H: Tensor) -> Tensor:
     return scattering.unsqueeze(-3)
 
 
-def _direct_path(D: Tensor, H: Tensor, G: Tensor) -> Tensor:
+def direct_path_of(D: Tensor, H: Tensor, G: Tensor) -> Tensor:
+    """D in the precision of H, refused unless it is of the same trials and the same frame."""
     D, expected = as_complex(D, "D"), (*H.shape[:-1], G.shape[-1])
     if D.shape != expected:
         raise BdrisError(f"D is {tuple(D.shape)}; give the frame that G is of, (..., M_R, M_T), which is {expected}.")
@@ -261,7 +113,7 @@ def _direct_path(D: Tensor, H: Tensor, G: Tensor) -> Tensor:
 
 def _link(H: Tensor, G: Tensor, scattering: Tensor, noise_var: Tensor | float, D: Tensor | None) -> Tensor:
     """H·scattering·G + D at unit noise."""
-    H, G = _one_frame(H, G)
+    H, G = one_frame(H, G)
     scattering, N = as_complex(scattering, "scattering"), H.shape[-1]
     if scattering.shape[-2:] != (N, N) or not can_broadcast(scattering.shape[:-2], H.shape[:-2]):
         raise BdrisError(
@@ -270,7 +122,7 @@ def _link(H: Tensor, G: Tensor, scattering: Tensor, noise_var: Tensor | float, D
         )
     E = H @ scattering.to(H) @ G
     if D is not None:
-        E = E + _direct_path(D, H, G)
+        E = E + direct_path_of(D, H, G)
     variance = as_variance(noise_var)
     if not can_broadcast(variance.shape, E.shape[:-2]):
         raise BdrisError(
@@ -280,7 +132,7 @@ def _link(H: Tensor, G: Tensor, scattering: Tensor, noise_var: Tensor | float, D
     return E / variance.sqrt().to(E.real)[..., None, None]
 
 
-def _precoder(E: Tensor, users: int) -> Tensor:
+def best_precoder(E: Tensor, users: int) -> Tensor:
     """Iterative water-filling: each user in turn fills against the noise and the others' signals.
 
     With Q = I + Σ E[v]·F[v]·(E[v]·F[v])ᴴ over the others, and Q = L·Lᴴ, user u water-fills on L⁻¹·E[u]. Each turn
@@ -312,18 +164,7 @@ def _water_filling(E: Tensor) -> Tensor:
     return modes.flip(-1) * (level - floors).clamp_min(0).sqrt().unsqueeze(-2)
 
 
-def _rate(E: Tensor) -> tuple[Tensor, Tensor]:
+def rate_and_factor(E: Tensor) -> tuple[Tensor, Tensor]:
     """log₂ det(I + EᴴE), and the Cholesky factor of that matrix's transpose."""
     factor, ok = cholesky(gram(E) + torch.eye(E.shape[-1], device=E.device))
     return torch.where(ok, diagonal(factor).log().sum((-2, -1)) * (2 / math.log(2)), torch.nan), factor
-
-
-def _direction(x: Tensor, axes: int) -> Tensor:
-    return x * positive(energy(x, axes)).rsqrt()[(..., *[None] * axes)]
-
-
-def _polish(blocks: Tensor) -> Tensor:
-    """Newton-Schulz steps from nearly unitary matrices to the nearest unitary ones. They keep symmetry."""
-    for _ in range(4):
-        blocks = 1.5 * blocks - 0.5 * blocks @ (conj(blocks).mT @ blocks)
-    return blocks

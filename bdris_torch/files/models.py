@@ -15,7 +15,8 @@ from bdris_torch.files.designs import design_arrays, read_design
 from bdris_torch.files.hardware import hardware_arrays, stored_hardware
 from bdris_torch.files.origin import design_settings, remember_training, trained_config, trained_hardware
 from bdris_torch.receivers.data_aided import DataAided
-from bdris_torch.receivers.names import depth, is_data_aided, receivers, recipe_of
+from bdris_torch.receivers.names import depth, is_data_aided, receivers
+from bdris_torch.receivers.recipes import recipe_of
 from bdris_torch.registry import construct
 from bdris_torch.system.design import Design
 from bdris_torch.system.hardware import Hardware

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from bdris_torch.algebra import conj, pairs, phasor, positive, power
 from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.solves import solve_hermitian
-from bdris_torch.system.channels import plane
+from bdris_torch.system.arrays import plane
 
 SURFACE_AXIS = {3: -1, 4: -2, 5: -2}
 ANTENNA_AXES = {3: (-2,), 4: (-1,), 5: (-3, -1)}

@@ -12,7 +12,7 @@ from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.priors.base import Likelihood, Posterior, Prior, Samples, surface_moment
 from bdris_torch.priors.paths import Array, Search
 from bdris_torch.solves import solve_hermitian
-from bdris_torch.system.channels import line, plane
+from bdris_torch.system.arrays import line, plane
 
 Positions = tuple[tuple[float, ...], ...]
 MOST_BEAMS = 1 << 16

@@ -10,7 +10,7 @@ from torch import Tensor
 from bdris_torch.algebra import as_complex, phasor
 from bdris_torch.errors import BdrisError, BdrisWarning, require_number
 from bdris_torch.modes import readable
-from bdris_torch.system.channels import plane
+from bdris_torch.system.arrays import plane
 from bdris_torch.system.circuits import solve_square
 from bdris_torch.system.design import Design, Scattering, amended, as_scattering
 from bdris_torch.system.dimensions import MAX_ENTRIES, require_matrices_within_limits

@@ -6,7 +6,7 @@ import torch
 
 import bdris_torch as bd
 from bdris_torch.analysis.points import point_at
-from bdris_torch.analysis.soft import symbol_variance
+from bdris_torch.analysis.symbol_variance import symbol_variance
 from tests.literal import NO_NOISE, SMALL, draw, jacobians
 
 

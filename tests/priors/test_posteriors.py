@@ -8,7 +8,7 @@ import torch
 import bdris_torch as bd
 from bdris_torch.priors.base import Likelihood
 from bdris_torch.priors.neural import NeuralPrior
-from bdris_torch.system.channels import line, plane
+from bdris_torch.system.arrays import line, plane
 from bdris_torch.system.randomness import Random
 
 SHAPES = {"H": (3, 4), "G": (4, 2)}

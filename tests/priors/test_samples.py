@@ -6,7 +6,7 @@ import torch
 import bdris_torch as bd
 from bdris_torch.priors.estimates import samples_from
 from bdris_torch.priors.order import in_random_order, is_ordered
-from bdris_torch.system.channels import line
+from bdris_torch.system.arrays import line
 from bdris_torch.system.randomness import Random
 
 

@@ -9,7 +9,7 @@ import torch
 import bdris_torch as bd
 from bdris_torch.analysis.identifiability import identify
 from bdris_torch.analysis.points import point_at
-from bdris_torch.analysis.soft import symbol_variance
+from bdris_torch.analysis.symbol_variance import symbol_variance
 from bdris_torch.receivers.zero_forcing import zero_forcing
 from bdris_torch.system.design import amended, as_scattering
 from bdris_torch.system.signal import links, received

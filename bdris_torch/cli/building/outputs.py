@@ -12,7 +12,7 @@ from bdris_torch.experiments.runs.folders import Run
 from bdris_torch.experiments.runs.identity import PLUGIN_FILES, Objects, files_named_in, registered_in
 from bdris_torch.experiments.runs.tally import pooled_column
 from bdris_torch.experiments.settings import Config, listed
-from bdris_torch.receivers.names import recipe_of
+from bdris_torch.receivers.recipes import recipe_of
 
 OPTIONS_OF_PLUGINS = ("channel", "receiver", "receivers", "rivals", "vary")
 

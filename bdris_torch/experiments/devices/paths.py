@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.algebra import energy
-from bdris_torch.analysis.beamforming import rate, steer
+from bdris_torch.analysis.beamforming import rate
 from bdris_torch.analysis.bound import crb
 from bdris_torch.analysis.metrics import cascade_nmse
 from bdris_torch.analysis.soft import llr
+from bdris_torch.analysis.steering import steer
 from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
 from bdris_torch.experiments.evaluation.spans import Draws, Span, first_trials
 from bdris_torch.experiments.training.design import LearnedDesign

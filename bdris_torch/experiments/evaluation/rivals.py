@@ -15,7 +15,8 @@ from bdris_torch.experiments.evaluation.semi_blind import SemiBlind
 from bdris_torch.experiments.settings import Config, listed
 from bdris_torch.experiments.sites import priors_in
 from bdris_torch.experiments.unknowns import present_in
-from bdris_torch.receivers.names import is_data_aided, prior_recipe, structure
+from bdris_torch.receivers.names import is_data_aided, structure
+from bdris_torch.receivers.recipes import prior_recipe
 from bdris_torch.receivers.wideband import Wideband
 from bdris_torch.system.designs import CIRCUITS
 

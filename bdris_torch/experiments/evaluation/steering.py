@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from bdris_torch.analysis.beamforming import precoder, rate, steer
+from bdris_torch.analysis.beamforming import precoder, rate
+from bdris_torch.analysis.steering import steer
 from bdris_torch.errors import require_count
 from bdris_torch.system.design import Design, absorb
 from bdris_torch.system.dimensions import LIMITS

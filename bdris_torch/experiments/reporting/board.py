@@ -14,7 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from bdris_torch.errors import BdrisWarning
 from bdris_torch.experiments.reporting.labels import Row, at_some_frames, varied_columns
-from bdris_torch.experiments.reporting.tables import determines_composite
+from bdris_torch.experiments.reporting.tables import shows_composite
 from bdris_torch.experiments.settings import Config, Listing, cell
 from bdris_torch.files.atomic import LockedError, remove
 
@@ -111,7 +111,7 @@ def _log_curve(writer: SummaryWriter, points: list[Row], in_whole_db: bool) -> N
     if not in_whole_db:
         group, steps_per_db = "test_by_snr_hundredths_of_db", 100
     metrics = list(CURVES)
-    if not any(map(determines_composite, points)):
+    if not any(map(shows_composite, points)):
         metrics.remove("nmse_composite_db")
     for row in sorted(points, key=lambda row: row["snr_db"]):
         for metric in metrics:

@@ -128,7 +128,7 @@ def aligned(lines: list[list[Any]], left: int) -> str:
     return "\n".join(text)
 
 
-def determines_composite(row: Row) -> bool:
+def shows_composite(row: Row) -> bool:
     """Whether the composite NMSE of this row means anything. Where the design leaves it open, it is near +3 dB."""
     design = row["design"]
     if design in ("pilots", *CIRCUITS) or "+" in design:  # "+" marks calibration blocks
@@ -180,7 +180,7 @@ def _shown_columns(rows: list[Row]) -> list[str]:
     hidden = {flag for flag in FLAGS if not any(row.get(flag) for row in rows)}
     if len({row["slots"] for row in rows}) == 1:
         hidden.update(COSTS)
-    if not any(map(determines_composite, rows)):
+    if not any(map(shows_composite, rows)):
         hidden.add("nmse_composite_db")
     if not any(map(_has_a_weak_stream, rows)):
         hidden.add("nmse_worst_stream_db")
