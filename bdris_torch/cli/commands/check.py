@@ -75,22 +75,28 @@ def _survey(link: Simulator) -> list[Row]:
     s = link.system
     rows = [_data_aided(link)] if s.fresh_blocks else []
     for name, rule, fewest, operations in paper_conditions(s):
-        K: int | None = fewest
-        if name in STRUCTURES and s.fresh_blocks:
-            verdict, K = Verdict(False, None, "it needs the same symbols in all blocks of a frame"), None
-        elif name in STRUCTURES:
-            judge = partial(_judge, STRUCTURES[name])
-            verdict, K = judge(link), smallest_K(judge, link)
-        elif present_in(link):
-            verdict, K = Verdict(False, None, "it estimates neither a direct path nor offsets"), None
-        elif name == "BTALS":
-            verdict = identify_btals(s, s.K)
-            K = smallest_blocks(lambda blocks: identify_btals(s, blocks).identifiable, s.N * s.N // s.Q + s.N)
-        else:
-            verdict = Verdict(s.K >= fewest, None, f"it has {fewest} unknowns for each pair of antennas")
+        verdict, K = _answer(name, fewest, link)
         paper = {"paper_rule": rule, "paper_K": fewest, "operations": operations}
         rows.append({"receiver": name, **paper, "smallest_K": K, **verdict._asdict()})
     return rows
+
+
+def _answer(name: str, papers_K: int, link: Simulator) -> tuple[Verdict, int | None]:
+    """Whether the method of this name can be identified on the link, and the smallest K at which it could."""
+    s = link.system
+    if name in STRUCTURES:
+        if s.fresh_blocks:
+            return Verdict(False, None, "it needs the same symbols in all blocks of a frame"), None
+        judge = partial(_judge, STRUCTURES[name])
+        return judge(link), smallest_K(judge, link)
+
+    # The other methods send pilots.
+    if present_in(link):
+        return Verdict(False, None, "it estimates neither a direct path nor offsets"), None
+    if name == "BTALS":
+        K = smallest_blocks(lambda blocks: identify_btals(s, blocks).identifiable, s.N * s.N // s.Q + s.N)
+        return identify_btals(s, s.K), K
+    return Verdict(s.K >= papers_K, None, f"it has {papers_K} unknowns for each pair of antennas"), papers_K
 
 
 def _data_aided(link: Simulator) -> Row:
@@ -109,7 +115,10 @@ def _describe(link: Simulator, design_name: str, rows: list[Row]) -> str:
     s = link.system
     header = ["method", "paper: K ≥", "", "operations", "smallest K that works", f"identifiable at K={s.K}"]
     keys = ("receiver", "paper_rule", "paper_K", "operations", "smallest_K")
-    table = [[*(row[key] or "none" for key in keys), "yes" if row["identifiable"] else "no"] for row in rows]
+    table = []
+    for row in rows:
+        cells = [row[key] or "none" for key in keys]
+        table.append([*cells, "yes" if row["identifiable"] else "no"])
     left, right = kruskal_condition(s)
     users = f" users={s.users}" if s.users > 1 else ""
     lines = [
@@ -157,10 +166,12 @@ def _open_scales(link: Simulator) -> list[str]:
 
 
 def _curves(rows: list[Row]) -> list[Row]:
-    kinds = {"paper_K": "paper's bound", "smallest_K": "identifiable"}
-    return [
-        row | {"receiver": f"{row['receiver']}, {kind}", "fewest_blocks": row[column]}
-        for row in rows
-        for column, kind in kinds.items()
-        if row["receiver"] in ("PAKRON", "TUCKER") or (row["receiver"], column) == (DATA_AIDED, "smallest_K")
-    ]
+    """The rows of the figure: the paper's bound on K beside the smallest K that works."""
+    curves = []
+    for row in rows:
+        name = row["receiver"]
+        if name in ("PAKRON", "TUCKER"):
+            curves.append(row | {"receiver": f"{name}, paper's bound", "fewest_blocks": row["paper_K"]})
+        if name in ("PAKRON", "TUCKER", DATA_AIDED):
+            curves.append(row | {"receiver": f"{name}, identifiable", "fewest_blocks": row["smallest_K"]})
+    return curves

@@ -73,5 +73,5 @@ def in_large_calls(
 def of_each_span(measures: Measures, spans: list[Span]) -> list[Measures]:
     """The measures of one call, brought to the CPU and cut into those of its spans."""
     sizes = [span.trials for span in spans]
-    pieces = {name: values.detach().cpu().split(sizes) for name, values in measures.items()}
+    pieces = {name: values.cpu().split(sizes) for name, values in measures.items()}
     return [{name: parts[number] for name, parts in pieces.items()} for number in range(len(spans))]

@@ -42,9 +42,12 @@ def sweeps_of(method: SemiBlind) -> int | None:
             method.measure(source.draw(0, snr_db=snr_db), [Span(0, 0, trials)])
         if not calls or any(layers is None for layers, _ in calls):
             return None
-        counts.add(sum(layers * size for layers, size in calls) / (trials * (source.system.subcarriers or 1)))
-    count = counts.pop()
-    return int(count) if count.is_integer() and not counts else None
+        sweeps = sum(layers * size for layers, size in calls)
+        counts.add(sweeps / (trials * (source.system.subcarriers or 1)))
+    if len(counts) > 1:  # the depth follows the SNR
+        return None
+    (count,) = counts
+    return int(count) if count.is_integer() else None
 
 
 def _layers(receiver: Any) -> int | None:

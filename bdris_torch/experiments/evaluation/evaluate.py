@@ -89,21 +89,21 @@ def evaluate(
     for link, setting in zip(links, _differences(links), strict=True):
         methods = line_up(entries, Bench(link, name_of(link.design), known_noise, steering), force=force)
         stages.append(Stage(methods, _points(snr_db, link), budget, setting))
-    in_time = [one for stage in stages for one in by_frame(stage, frames)]
+    of_each_frame = [one for stage in stages for one in by_frame(stage, frames)]
     note_users(*links)
 
     config = describe(links[0]) | {
         "receivers": [{"name": name_of_receiver(entry.receiver), "label": entry.label} for entry in entries],
         "snr_db": [stage.snr_db for stage in stages] if len(stages) > 1 else stages[0].snr_db,
         "trials": int(trials),
-        "min_errors": min_errors and int(min_errors),
-        "frames": frames and int(frames),
+        "min_errors": None if min_errors is None else int(min_errors),
+        "frames": None if frames is None else int(frames),
         "known_noise": known_noise,
         "rate": vars(steering) if steering else {},
         "vary": {key: [stage.setting[key] for stage in stages] for key in stages[0].setting},
     }
     run = Run(None if folder is None else Path(folder), config, objects=objects, overwrite=overwrite)
-    return run_comparison(in_time, run, Plots(), progress=progress)
+    return run_comparison(of_each_frame, run, Plots(), progress=progress)
 
 
 def _entries(receivers: Any) -> list[Entry]:
@@ -147,12 +147,13 @@ def _simulators(simulator: Any) -> list[Simulator]:
 
 
 def _differences(links: list[Simulator]) -> list[Config]:
-    """For each simulator, the settings in which the simulators differ; its place in the list if that is all."""
+    """For each simulator, the settings in which the simulators differ, and its number if those do not suffice."""
     settings = [given(flat(describe(link))) for link in links]
     keys = dict.fromkeys(key for setting in settings for key in setting)
     differing = [key for key in keys if len({str(setting.get(key)) for setting in settings}) > 1]
     found = [{key: cell(setting.get(key)) for key in differing} for setting in settings]
-    if len({str(setting) for setting in found}) < len(links):
+    tells_all_apart = len({str(setting) for setting in found}) == len(links)
+    if not tells_all_apart:
         return [setting | {"simulator": number} for number, setting in enumerate(found)]
     return found
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from bdris_torch.errors import BdrisError, require_count
 from bdris_torch.experiments.evaluation.calls import of_each_span
+from bdris_torch.experiments.evaluation.lengths import AtItsBestLength
 from bdris_torch.experiments.evaluation.measures import Measures
 from bdris_torch.experiments.evaluation.methods import Method
 from bdris_torch.experiments.evaluation.monte_carlo import Stage
@@ -18,7 +19,7 @@ MOST_FRAMES = 10_000
 def by_frame(stage: Stage, frames: int | None) -> list[Stage]:
     """A stage for each call that so many frames take, labelled by its first frame. With None, the stage as it is."""
     for method in stage.methods:
-        if any(isinstance(one, Tracking) for one in getattr(method, "candidates", ())):
+        if isinstance(method, AtItsBestLength) and isinstance(method.candidates[0], Tracking):
             raise BdrisError(f"{method.label} cannot choose among lengths. Give a tracker for each, with its label.")
         if frames is None and isinstance(method, Tracking):
             raise BdrisError(NEEDS_FRAMES)
@@ -30,10 +31,11 @@ def by_frame(stage: Stage, frames: int | None) -> list[Stage]:
     require_motion(link.channel)
     firsts = range(0, frames, link.system.I)
     journeys = [Journey(method, firsts) for method in stage.methods]
-    return [
-        stage._replace(methods=[one.at_call(call) for one in journeys], setting={"frame": frame} | stage.setting)
-        for call, frame in enumerate(firsts)
-    ]
+    stages = []
+    for call, frame in enumerate(firsts):
+        methods: list[Method] = [journey.at_call(call) for journey in journeys]
+        stages.append(stage._replace(methods=methods, setting={"frame": frame} | stage.setting))
+    return stages
 
 
 @dataclass(eq=False)
@@ -55,11 +57,12 @@ class Journey:
     waiting: dict[tuple[float, Span, int], Measures] = field(default_factory=dict)
 
     def at_call(self, call: int, snr_db: float | None = None) -> "AtFrame":
+        """The method of one stage. Given an SNR, it has made any choice of design or length for that."""
         method = self.method if snr_db is None else self._at(snr_db)
         if isinstance(method, Tracking):
             method = replace(method, call=call)
-        own: dict[str, Any] = {"recipe": self.method.recipe, "is_replayable": False}
-        return AtFrame(method.label, method.simulator, method.design_name, method, self, call, **own)
+        described = method.label, method.simulator, method.design_name
+        return AtFrame(*described, method, self, call, recipe=self.method.recipe, is_replayable=False)
 
     def measures(self, draws: Draws, spans: list[Span], call: int) -> list[Measures]:
         """Those of each span at one call."""
@@ -75,9 +78,11 @@ class Journey:
 
     def _travel(self, draws: Draws, spans: list[Span], wanted: int) -> None:
         """Measure the calls from the `wanted` one on. A resumed run needs the earlier ones only for a tracker."""
-        method, first_call = self._at(draws.snr_db), wanted
+        method = self._at(draws.snr_db)
+        first_call = wanted
         if isinstance(method, Tracking):
-            method, first_call = replace(method, call=0), 0
+            method = replace(method, call=0)  # a copy, which has no state yet
+            first_call = 0
         for call in range(first_call, len(self.firsts)):
             batch = draws.batch(method.simulator, spans, frame=self.firsts[call])
             measures = method.measure(batch, spans)

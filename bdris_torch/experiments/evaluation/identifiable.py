@@ -19,13 +19,11 @@ def require_identifiable(method: Method, *, force: bool) -> None:
     verdict = method.verdict(link)
     if verdict is None or verdict.identifiable:
         return
-    remedy = "Give it more blocks" if isinstance(method, PilotAssisted) else more_blocks(method.verdict, link)
-    refuse(
-        f"{method.label} cannot be identified with K={getattr(method, 'blocks', link.system.K)}",
-        verdict,
-        remedy,
-        force,
-    )
+    if isinstance(method, PilotAssisted):
+        K, remedy = method.blocks, "Give it more blocks"
+    else:
+        K, remedy = link.system.K, more_blocks(method.verdict, link)
+    refuse(f"{method.label} cannot be identified with K={K}", verdict, remedy, force)
 
 
 def refuse(what: str, verdict: Verdict, remedy: str, force: bool) -> None:
@@ -48,10 +46,12 @@ def smallest_K(judge: Callable[[Simulator], Verdict | None], link: Simulator) ->
     """The least K at which this kind of design passes; a design from a file is stood in for by a random one."""
     design = link.design
     if isinstance(design, Design):
-        design = "reciprocal" if isinstance(design, Scattering) and design.groups < design.N else "random"
+        varies_within_groups = isinstance(design, Scattering) and design.groups < design.N
+        design = "reciprocal" if varies_within_groups else "random"
 
     def works(K: int) -> bool:
-        verdict = judge(replace(link, system=replace(link.system, K=K), design=design, cal_blocks=0, batch_size=1))
+        system = replace(link.system, K=K)
+        verdict = judge(replace(link, system=system, design=design, cal_blocks=0, batch_size=1))
         return verdict is None or verdict.identifiable
 
     return smallest_blocks(works, 2 * link.system.M_T * link.system.N)

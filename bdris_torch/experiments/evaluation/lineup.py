@@ -11,12 +11,13 @@ import torch
 from torch import nn
 
 from bdris_torch.analysis.bound import determines_composite
-from bdris_torch.errors import BdrisError, BdrisWarning, choose, require_count
+from bdris_torch.errors import BdrisError, BdrisWarning, choose, require_count, unknown
 from bdris_torch.experiments.evaluation.baselines import Bound, Perfect, PilotAssisted, ZeroForcing
 from bdris_torch.experiments.evaluation.bench import BEST, Bench, Entry, own_bench
-from bdris_torch.experiments.evaluation.lengths import LENGTHS, OWN_SIGNAL, of_best_length
+from bdris_torch.experiments.evaluation.lengths import LENGTHS, of_best_length
 from bdris_torch.experiments.evaluation.methods import Method
 from bdris_torch.experiments.evaluation.semi_blind import AtItsBest, SemiBlind
+from bdris_torch.experiments.evaluation.steering import Steering
 from bdris_torch.experiments.evaluation.tracking import Tracking
 from bdris_torch.experiments.names import build_receiver
 from bdris_torch.experiments.settings import given
@@ -59,7 +60,7 @@ def kinds() -> dict[str, Kind]:
     pilots: dict[str, Any] = {"ls": LeastSquares, "ls_krf": RankOneFit, "btkf": RankOneFit, "btals": Btals}
     return {
         **{name: made_by(factory, _named_receiver) for name, factory in receivers().items()},
-        "covariance": Kind(_covariance, OF_COVARIANCE, True),
+        "covariance": Kind(_covariance, OF_COVARIANCE, learns_from_channels=True),
         "shared_pilots": made_by(Tucker, _shared_pilots),
         "pilots_only": made_by(KnownRowsAlone, _named_receiver),
         "tracker": made_by(Tracker, _named_tracker, "blocks"),
@@ -74,16 +75,21 @@ def kinds() -> dict[str, Kind]:
 
 def method_of(entry: Entry, bench: Bench) -> Method:
     """The method of one entry, on the bench's simulator or on a copy with the entry's own design."""
+    return of_best_length(entry.options, partial(_method_of_length, entry, bench))
 
-    def build(lengths: dict[str, Any]) -> Method:
-        sizes = {name: lengths.pop(name) for name in ("K", "T", *OWN_SIGNAL) if name in lengths}
-        if bench.steering and bench.steering.setting_slots:
-            sizes["T"] = max(sizes.get("T", bench.simulator.system.T), bench.steering.setting_slots)
-        options = {name: value for name, value in entry.options.items() if name not in (*LENGTHS, "system")} | lengths
-        link = replace(bench.simulator, system=replace(bench.simulator.system, **sizes)) if sizes else bench.simulator
-        return _one_method(replace(entry, options=options), replace(bench, simulator=link))
 
-    return of_best_length(entry.options, build)
+def _method_of_length(entry: Entry, bench: Bench, chosen: dict[str, Any]) -> Method:
+    """The method with one value `chosen` for each of the entry's options that may be lists."""
+    link, steering = bench.simulator, bench.steering
+    options = {name: value for name, value in entry.options.items() if name not in (*LENGTHS, "system")}
+    of_system = dict(chosen)
+    if "blocks" in chosen:  # which is the method's own, and not the system's
+        options["blocks"] = of_system.pop("blocks")
+    if steering and steering.setting_slots:
+        of_system["T"] = max(of_system.get("T", link.system.T), steering.setting_slots)
+    if of_system:
+        link = replace(link, system=replace(link.system, **of_system))
+    return _one_method(replace(entry, options=options), replace(bench, simulator=link))
 
 
 def _one_method(entry: Entry, bench: Bench) -> Method:
@@ -92,7 +98,8 @@ def _one_method(entry: Entry, bench: Bench) -> Method:
         return _semi_blind(entry.receiver, entry, bench)
     kind = choose("receiver", entry.receiver, kinds())
     for option in given(entry.options):
-        choose(f"option of {entry.receiver}", option, dict.fromkeys(kind.options or ["(it takes none)"]))
+        if option not in kind.options:
+            raise unknown(f"option of {entry.receiver}", option, kind.options or ["(it takes none)"])
     method = kind.build(entry, bench)
     if entry.design == BEST and not isinstance(method, AtItsBest):
         raise BdrisError(f"Only a semi-blind receiver can choose its best design. Give {entry.label} a named one.")
@@ -107,31 +114,44 @@ def covariance_receiver(simulator: Simulator, **loop: Any) -> CovarianceTucker:
 
 def _semi_blind(receiver: nn.Module, entry: Entry, bench: Bench, side_information: bool = False) -> Method:
     link = bench.simulator
-    require_signal(receiver, link.system)
-    require_alphabet(receiver, link.system.modulation)
-    if isinstance(receiver, GaussNewton):
-        gauss_newton_entries(link.system, "GaussNewton")
+    _require_fit(receiver, link, entry.label)
+    if bench.steering:
+        _warn_of_unrealisable_steering(link, bench.steering, entry.label)
     if isinstance(receiver, nn.Module):
         receiver.to(torch.device(link.device))
-    design, Q = link.fixed_design, link.system.Q
-    if structure(receiver) != "tucker" or isinstance(receiver, Hybrid):
-        require_papers_model(link.told(), entry.label)
-    if bench.steering and bench.steering.reciprocal and not (design.symmetric or determines_composite(design, Q)):
-        message = f"{entry.label} is uncalibrated, so it steers with S·diag(p), which is not reciprocal."
-        warnings.warn(message, BdrisWarning, stacklevel=2)
-    circuit = getattr(design, "susceptance", None)
-    if bench.steering and circuit is not None and not diagonal_blocks(circuit, Q).bool().any(0).all():
-        message = f"{entry.label} steers with any matrix of {Q} group(s), which its design's circuit may not realise."
-        warnings.warn(message, BdrisWarning, stacklevel=2)
+
+    arguments = entry.label, link, bench.design_name, receiver, bench.known_noise, side_information
     if isinstance(receiver, Tracker):
         if entry.design == BEST:
             raise BdrisError(f"A tracker cannot choose its best design. Give {entry.label} a named one.")
-        own: dict[str, Any] = {"blocks": entry.options.get("blocks"), "steering": bench.steering}
-        return Tracking(entry.label, link, bench.design_name, receiver, bench.known_noise, **own)
-    kind = AtItsBest if entry.design == BEST else SemiBlind
-    return kind(
-        entry.label, link, bench.design_name, receiver, bench.known_noise, side_information, steering=bench.steering
-    )
+        return Tracking(*arguments, blocks=entry.options.get("blocks"), steering=bench.steering)
+    if entry.design == BEST:
+        return AtItsBest(*arguments, steering=bench.steering)
+    return SemiBlind(*arguments, steering=bench.steering)
+
+
+def _require_fit(receiver: nn.Module, link: Simulator, label: str) -> None:
+    """Refuse a receiver that is made for another signal, another alphabet, smaller sizes or another kind of design."""
+    require_signal(receiver, link.system)
+    require_alphabet(receiver, link.system.modulation)
+    if isinstance(receiver, GaussNewton):
+        gauss_newton_entries(link.system, "GaussNewton")  # which refuses a matrix that is too large
+    if structure(receiver) != "tucker" or isinstance(receiver, Hybrid):
+        require_papers_model(link.told(), label)
+
+
+def _warn_of_unrealisable_steering(link: Simulator, steering: Steering, label: str) -> None:
+    design, Q = link.fixed_design, link.system.Q
+    if steering.reciprocal and not (design.symmetric or determines_composite(design, Q)):
+        message = f"{label} is uncalibrated, so it steers with S·diag(p), which is not reciprocal."
+        warnings.warn(message, BdrisWarning, stacklevel=3)
+    circuit = getattr(design, "susceptance", None)
+    if circuit is None:
+        return
+    is_connected = diagonal_blocks(circuit, Q).bool().any(0)  # each pair of elements of a group, in some block
+    if not is_connected.all():
+        message = f"{label} steers with any matrix of {Q} group(s), which its design's circuit may not realise."
+        warnings.warn(message, BdrisWarning, stacklevel=3)
 
 
 def _named_receiver(
@@ -152,8 +172,8 @@ def _named_tracker(factory: Callable[..., nn.Module], entry: Entry, bench: Bench
 def _shared_pilots(factory: Callable[..., nn.Module], entry: Entry, bench: Bench) -> Method:
     """Every symbol is a pilot, and one fit over all frames finds the H that they share."""
     link = bench.simulator
-    known = replace(link, system=replace(link.system, pilot_rows=link.system.T, fresh_symbols=link.system.fresh_frames))
-    return _named_receiver(factory, entry, replace(bench, simulator=known))
+    all_known = replace(link.system, pilot_rows=link.system.T, fresh_symbols=link.system.fresh_frames)
+    return _named_receiver(factory, entry, replace(bench, simulator=replace(link, system=all_known)))
 
 
 def _covariance(entry: Entry, bench: Bench) -> Method:

@@ -18,9 +18,9 @@ def changed_methods(stages: list[Stage], earlier: Record) -> list[str]:
     changed = []
     for stage in stages:
         for method in stage.methods:
-            places = (Point(labels_of(method, stage, snr_db)).place() for snr_db in stage.snr_db)
-            point = next((stored[place] for place in places if place in stored), None)
-            if point is not None and method.is_replayable and not _repeats(stage._replace(methods=[method]), point):
+            places = [Point(labels_of(method, stage, snr_db)).place() for snr_db in stage.snr_db]
+            points = [stored[place] for place in places if place in stored]
+            if points and method.is_replayable and not _repeats(stage._replace(methods=[method]), points[0]):
                 changed.append(method.label)
     return list(dict.fromkeys(changed))
 
@@ -34,4 +34,5 @@ def _repeats(stage: Stage, point: Point) -> bool:
     now = again.points[0].row().get("nmse_cascade_median_db", math.nan)
     if max(then, now) < -100:  # both are exact, and differ by their rounding
         return True
-    return math.isclose(then, now, abs_tol=TOLERANCE_DB if trials == point.tally.trials else SAMPLING_TOLERANCE_DB)
+    tolerance = TOLERANCE_DB if trials == point.tally.trials else SAMPLING_TOLERANCE_DB
+    return math.isclose(then, now, abs_tol=tolerance)

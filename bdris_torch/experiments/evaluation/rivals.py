@@ -23,20 +23,29 @@ from bdris_torch.system.designs import CIRCUITS
 SWEEPS_WITH_PRIORS = 40
 """A mixture or a search for paths may go on wavering between two nearly equal answers."""
 
+Recipe = tuple[str, dict[str, object]]
+"""The name of a method, and its options."""
+
 
 class Rival(NamedTuple):
-    """A named method, and the options that make it a fair match for a receiver. No design means that receiver's."""
+    """A classical method that is matched to the receiver under test, which is called the subject.
+
+    Attributes:
+        recipe: gives the method, with the options that make it a fair match for the subject.
+        design: the name of its design, or None for the subject's.
+    """
 
     label: str
-    receiver: Callable[[SemiBlind], tuple[str, dict[str, object]]]
+    recipe: Callable[[SemiBlind], Recipe]
     design: str | None
 
 
-def _paper(subject: SemiBlind) -> tuple[str, dict[str, object]]:
-    return "pakron" if structure(subject.receiver) == "pakron" else "tucker", {"start": "random", "exact": True}
+def _paper(subject: SemiBlind) -> Recipe:
+    name = "pakron" if structure(subject.receiver) == "pakron" else "tucker"
+    return name, {"start": "random", "exact": True}
 
 
-def _equal_depth(subject: SemiBlind) -> tuple[str, dict[str, object]]:
+def _equal_depth(subject: SemiBlind) -> Recipe:
     sweeps = sweeps_of(subject)
     if sweeps is None:
         raise BdrisError(f"'{subject.label}' has no fixed depth, so it has no rival of equal depth.")
@@ -45,32 +54,35 @@ def _equal_depth(subject: SemiBlind) -> tuple[str, dict[str, object]]:
 
 def _classical(subject: SemiBlind) -> str:
     """The name of the classical receiver of the subject's signal."""
-    return _of_one_subcarrier(subject) if subject.simulator.system.subcarriers is None else "wideband"
+    if subject.simulator.system.subcarriers is not None:
+        return "wideband"
+    return _of_one_subcarrier(subject)
 
 
 def _of_one_subcarrier(subject: SemiBlind) -> str:
     return "data_aided" if subject.simulator.system.fresh_blocks else "tucker"
 
 
-def _known_symbols(subject: SemiBlind) -> tuple[str, dict[str, object]]:
+def _known_symbols(subject: SemiBlind) -> Recipe:
     if not subject.simulator.system.fresh_blocks:
         raise BdrisError("That rival is for system.fresh_symbols=block. Take bound.")
     return "crb", {}
 
 
-def _with_priors(subject: SemiBlind, priors: Config) -> tuple[str, dict[str, object]]:
+def _with_priors(subject: SemiBlind, priors: Config) -> Recipe:
     """It uses the alphabet, as a learned receiver may. A channel without a prior gets a ridge."""
-    options: dict[str, object] = {"priors": priors, "ridge": float(len(priors) < 2), "max_sweeps": SWEEPS_WITH_PRIORS}
+    ridge = 0.0 if len(priors) >= 2 else 1.0
+    options: dict[str, object] = {"priors": priors, "ridge": ridge, "max_sweeps": SWEEPS_WITH_PRIORS}
     if _of_one_subcarrier(subject) == "tucker":
         options |= {"decide": True, "rescue": False}
     return _classical(subject), options
 
 
-def _fitted(H: Config, G: Config) -> Callable[[SemiBlind], tuple[str, dict[str, object]]]:
+def _fitted(H: Config, G: Config) -> Callable[[SemiBlind], Recipe]:
     return lambda subject: _with_priors(subject, {"H": H, "G": G})
 
 
-def _same_priors(subject: SemiBlind) -> tuple[str, dict[str, object]]:
+def _same_priors(subject: SemiBlind) -> Recipe:
     """The priors of the subject's last layers, fitted afresh and not trained."""
     priors = {place: prior_recipe(prior) | {"trainable": False} for place, prior in priors_in(subject.receiver)}
     if not priors:
@@ -156,7 +168,7 @@ def rival_of(subject: SemiBlind, entry: Entry, bench: Bench) -> Method | None:
         link = replace(link, design=bench.simulator.design)  # the circuit that the subject's design began as
     design_name = None if rival.design else subject.design_name.removesuffix(f"+{added_blocks(link)}")
     try:
-        name, options = rival.receiver(subject)
+        name, options = rival.recipe(subject)
         if name != "crb":  # which finds them in the truth
             options = options | present_in(link)
         matched = Entry(entry.label, name, options, rival.design, design_name, added_blocks(link) or None)

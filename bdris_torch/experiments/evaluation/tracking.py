@@ -62,6 +62,7 @@ class Tracking(SemiBlind):
         return measures | {"track_lost": self.lost}
 
     def cost(self) -> dict[str, Any]:
+        """That of this call, which may be sent fewer blocks than the design has."""
         cost, s = super().cost(), self.simulator.system
         if not self.call or self.blocks is None:
             return cost
@@ -76,7 +77,8 @@ class Tracking(SemiBlind):
 
     def _estimate(self, batch: Batch) -> tuple[Estimate, Measures]:
         batch = self._as_sent(batch)
-        arguments = batch.Y, batch.design, batch.pilots, batch.noise_var if self.known_noise else None
+        noise_var = batch.noise_var if self.known_noise else None
+        arguments = batch.Y, batch.design, batch.pilots, noise_var
         (estimate, self.state), seconds = timed(lambda: self.receiver(*arguments, state=self.state), batch)
         self.lost = estimate.lost
         return estimate, seconds
