@@ -41,35 +41,58 @@ def remembered(made: object) -> dict[str, Any] | None:
     An argument that it keeps as it is, under the same name, has the value that the attribute has now.
     """
     own = vars(made)
-    changed = {key: now for key, first in own.get(_HELD, {}).items() if (now := getattr(made, key, first)) is not first}
-    return own[_RECIPE] | changed if _RECIPE in own else None
+    if _RECIPE not in own:
+        return None
+    recipe = dict(own[_RECIPE])
+    for key, at_first in own.get(_HELD, {}).items():
+        now = getattr(made, key, at_first)
+        if now is not at_first:
+            recipe[key] = now
+    return recipe
 
 
 def _remembering(factory: Any, name: str) -> Any:
-    is_class = isinstance(factory, type)
-    original = factory.__init__ if is_class else factory
+    """The class or function, changed so that each module which it makes remembers its name and its arguments."""
+    if isinstance(factory, type):
+        usual_init = factory.__init__  # type: ignore[misc]
 
-    @wraps(original)
-    def make(*args: Any, **keywords: Any) -> Any:
-        made = original(*args, **keywords)
-        if not is_class or type(args[0]) is factory:
-            options, module = inspect.signature(original).parameters, args[0] if is_class else made
-            given = dict(list(zip(options, args, strict=False))[is_class:]) | keywords
-            values = {key: option.default for key, option in options.items()} | given
-            simple = {key: value for key, value in values.items() if isinstance(value, str | int | float | None)}
-            held = {key: value for key, value in simple.items() if getattr(module, key, ...) is value}
-            vars(module).update({_RECIPE: {"name": name, **given}, _HELD: held})
-        return made
+        @wraps(usual_init)
+        def init(module: Any, /, *arguments: Any, **keywords: Any) -> None:
+            usual_init(module, *arguments, **keywords)
+            if type(module) is factory:  # a subclass has arguments of its own
+                parameters = list(inspect.signature(usual_init).parameters.values())
+                _remember(module, name, parameters[1:], arguments, keywords)
 
-    if is_class:
-        factory.__init__ = make
-    return factory if is_class else make
+        factory.__init__ = init  # type: ignore[misc]
+        return factory
+
+    @wraps(factory)
+    def make(*arguments: Any, **keywords: Any) -> Any:
+        module = factory(*arguments, **keywords)
+        _remember(module, name, list(inspect.signature(factory).parameters.values()), arguments, keywords)
+        return module
+
+    return make
+
+
+def _remember(
+    module: Any, name: str, parameters: list[inspect.Parameter], arguments: tuple[Any, ...], keywords: dict[str, Any]
+) -> None:
+    """Note in a module the arguments that it was given, and which plain ones it keeps as attributes."""
+    given = {parameter.name: value for parameter, value in zip(parameters, arguments, strict=False)} | keywords
+    defaults = {parameter.name: parameter.default for parameter in parameters}
+    held = {}
+    for key, value in (defaults | given).items():
+        if isinstance(value, str | int | float | None) and getattr(module, key, ...) is value:
+            held[key] = value
+    vars(module).update({_RECIPE: {"name": name, **given}, _HELD: held})
 
 
 def named(kind: str, built_in: Mapping[str, Any]) -> dict[str, Any]:
     """The built-in names of a kind, and the registered ones."""
-    for name in built_in.keys() & REGISTERED[kind].keys():
-        raise BdrisError(f"A plugin registers the {kind} '{name}', which is built in. Give yours another name.")
+    for name in REGISTERED[kind]:
+        if name in built_in:
+            raise BdrisError(f"A plugin registers the {kind} '{name}', which is built in. Give yours another name.")
     return {**built_in, **REGISTERED[kind]}
 
 
@@ -89,7 +112,9 @@ def accepted(factory: Callable[..., Any]) -> list[str]:
 
 def construct(name: str, factory: Callable[..., Any], options: Mapping[str, Any]) -> Any:
     """Call `factory` with the options that are not None, refusing any that it does not take."""
-    given, known = {key: value for key, value in options.items() if value is not None}, accepted(factory)
-    for key in given.keys() - set(known):
-        raise unknown(f"option of {name}", key, known or ["(it takes none)"])
+    given = {key: value for key, value in options.items() if value is not None}
+    known = accepted(factory)
+    for key in given:
+        if key not in known:
+            raise unknown(f"option of {name}", key, known or ["(it takes none)"])
     return factory(**given)

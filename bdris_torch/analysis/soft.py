@@ -59,32 +59,40 @@ def llr(estimate: Estimate, design: Design, modulation: str, *, pilot_rows: int 
 def _of_joined_subcarriers(estimate: Joined, pilot_rows: int) -> Tensor:
     """The variances that `Wideband` has left in its estimate. Those of an unused subcarrier are infinite."""
     variance = estimate.symbol_variance
-    rows = estimate.X.shape[-2] - variance.shape[-2]
-    if pilot_rows != rows:
-        raise BdrisError(f"pilot_rows is {pilot_rows}, but this estimate was made with {rows}. Give pilot_rows={rows}.")
+    _require_pilot_rows(pilot_rows, estimate.X.shape[-2] - variance.shape[-2])
     return variance.masked_fill(variance == 0, torch.inf)
 
 
 def _of_the_detector(estimate: Detected, modulation: str, pilot_rows: int) -> Tensor:
-    rows = estimate.X.shape[-2] - estimate.llr.shape[-3]
-    if pilot_rows != rows:
-        raise BdrisError(f"pilot_rows is {pilot_rows}, but this estimate was made with {rows}. Give pilot_rows={rows}.")
+    _require_pilot_rows(pilot_rows, estimate.X.shape[-2] - estimate.llr.shape[-3])
     if readable(estimate.alphabet) and (estimate.alphabet != serial_number(Constellation(modulation))).any():
         raise BdrisError(
             f"The receiver that made this estimate detected another alphabet than {modulation}, or other bit labels. "
             "Give DataAided and llr the same modulation."
         )
     _warn_of(estimate, None)
-    if estimate.ill_posed is not None and readable(estimate.ill_posed) and (count := int(estimate.ill_posed.sum())):
+    if count := _count(estimate.ill_posed):
         message = f"The likelihood ratios of {count} trial(s) may be too sure; `ill_posed` marks them."
         warnings.warn(message, TrialWarning, stacklevel=3)
     return estimate.llr
 
 
+def _require_pilot_rows(given: int, rows: int) -> None:
+    if given != rows:
+        raise BdrisError(f"pilot_rows is {given}, but this estimate was made with {rows}. Give pilot_rows={rows}.")
+
+
+def _count(flags: Tensor | None) -> int:
+    """How many trials have a flag. Zero if the estimate lacks it, or if it cannot be read, as under vmap."""
+    if flags is None or not readable(flags):
+        return 0
+    return int(flags.sum())
+
+
 def _warn_of(estimate: Estimate, point: Point | None) -> None:
     if isinstance(estimate, Approximate):
         reason = "PAKRON and the closed form err more than a least-squares fit does. Use Tucker, Hybrid or GaussNewton"
-    elif estimate.bad_fit is not None and readable(estimate.bad_fit) and (count := int(estimate.bad_fit.sum())):
+    elif count := _count(estimate.bad_fit):
         reason = f"noise does not explain the residual of {count} trial(s), which `bad_fit` marks"
     elif point is not None and readable(estimate.X) and (share := _share_in_swamp(point)) > 0.05:
         reason = (
@@ -112,7 +120,8 @@ def _over_all_gains(estimate: Decided, alphabet: Constellation, known: int, vari
     gains = gains_of(alphabet, as_pinned, known, own * power(estimate.reference))
     total = None
     size = estimate.reference.abs()  # which many rows leave in no doubt
-    for gain in torch.cat([gains.phases(one) for one in (gains.sizes(size) if data.shape[-2] < 32 else [size])]):
+    sizes = gains.sizes(size) if data.shape[-2] < 32 else [size]
+    for gain in torch.cat([gains.phases(one) for one in sizes]):
         scores = gains.scores(gain)
         evidence = scores.logsumexp(-1)
         scores = scores + (evidence.sum(-2, keepdim=True) - evidence + gains.from_pilots(gain)).unsqueeze(-1)

@@ -57,10 +57,8 @@ def learn_hardware(
         for _ in range(ROUNDS):  # a fresh start recovers the captures that the wrong coupling had lost
             settled = _descend(model, captures, steps // ROUNDS)
     hardware = model()
-    C, loss = (
-        hardware.coupling_for(captures.design.S).detach(),
-        float(torch.as_tensor(hardware.amplitude_loss).detach()),
-    )
+    C = hardware.coupling_for(captures.design.S).detach()
+    loss = float(torch.as_tensor(hardware.amplitude_loss).detach())
     if not (C.isfinite().all() and torch.linalg.matrix_norm(C, 2) < 1):
         raise BdrisError(
             "No passive coupling explains these captures. Check the design and the axes of Y with `bdris estimate`, "

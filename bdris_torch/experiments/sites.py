@@ -18,13 +18,14 @@ from bdris_torch.experiments.unknowns import estimated_by
 from bdris_torch.fidelity.inputs import sizes_of
 from bdris_torch.fidelity.operators import amplitude_of
 from bdris_torch.files.captures import Capture, read_capture, repeated_part
-from bdris_torch.priors.base import Prior
+from bdris_torch.priors.base import Prior, Samples
 from bdris_torch.priors.density import Density
 from bdris_torch.priors.estimates import FromPriors, samples_from
 from bdris_torch.priors.gaussian import GaussianPrior
 from bdris_torch.priors.mixture import MixturePrior
 from bdris_torch.priors.users import single_users
 from bdris_torch.receivers.base import Unfoldable
+from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.system.bank import Bank
 from bdris_torch.system.design import Design
@@ -100,12 +101,7 @@ def learn_site(receiver: nn.Module, simulator: Simulator, captures: Captures) ->
             f"{count} of the {len(usable)} capture(s) can be fitted, and a site takes at least {FEWEST_CAPTURES}, "
             "better thousands. Give more, on a leading axis of Y; `bdris estimate` shows why some do not fit."
         )
-    H, G = (x.reshape(-1, *x.shape[-axes:]) for x, axes in ((estimate.H, 2), (estimate.G, 3)))
-    gain = design.K * Y.shape[-1] * power(estimate.X).reshape(len(H), -1).mean(1) * amplitude_of(design).square()
-    H, G, noise = (
-        x[usable].cpu() for x in (H.to(torch.complex128), G.to(torch.complex128), estimate.noise_var.flatten() / gain)
-    )
-    samples = samples_from(H, G, noise, design.to("cpu", torch.complex128), design.scales)
+    samples = _samples_in(estimate, usable, design)
 
     sources: dict[str, Density] = {}
     for place, prior in priors_in(receiver):
@@ -119,6 +115,21 @@ def learn_site(receiver: nn.Module, simulator: Simulator, captures: Captures) ->
     log.info(f"Learned the site from {count} of {len(usable)} captures. Training draws its channels from the priors.")
     # The captures hold the gains.
     return replace(simulator, channel=FromPriors(**sources), stream_gains_db=None, user_gains_db=None)
+
+
+def _samples_in(estimate: Estimate, usable: Tensor, design: Design) -> dict[str, Samples]:
+    """The samples of "H" and of "G" that the usable trials of an estimate give.
+
+    An entry of the cascade, if it were estimated alone, would err by the noise variance over the energy sent to it.
+    """
+    H = estimate.H.reshape(-1, *estimate.H.shape[-2:]).to(torch.complex128)
+    G = estimate.G.reshape(-1, *estimate.G.shape[-3:]).to(torch.complex128)
+    T = estimate.X.shape[-2]
+    symbol_power = power(estimate.X).reshape(len(H), -1).mean(1)
+    energy_sent = design.K * T * symbol_power * amplitude_of(design).square()
+    noise = estimate.noise_var.flatten() / energy_sent
+    on_the_cpu = design.to("cpu", torch.complex128)
+    return samples_from(H[usable].cpu(), G[usable].cpu(), noise[usable].cpu(), on_the_cpu, design.scales)
 
 
 def is_learned_site(simulator: Simulator) -> bool:

@@ -13,7 +13,7 @@ from bdris_torch.files.arrays import read_arrays, write_arrays
 from bdris_torch.files.description import describe
 from bdris_torch.files.designs import design_arrays, read_design
 from bdris_torch.files.hardware import hardware_arrays, stored_hardware
-from bdris_torch.files.origin import design_settings, remember_training, trained_config, trained_hardware
+from bdris_torch.files.origin import are_close, design_settings, remember_training, trained_config, trained_hardware
 from bdris_torch.receivers.data_aided import DataAided
 from bdris_torch.receivers.names import depth, is_data_aided, receivers
 from bdris_torch.receivers.recipes import recipe_of
@@ -139,16 +139,17 @@ def holds(path: Path, receiver: nn.Module, design: Design) -> bool:
         return False
     ours = {"Theta": design.scattering, "W": design.W, **receiver.state_dict()}
     theirs = {"Theta": stored.scattering, "W": stored.W, **weights}
-    return ours.keys() == theirs.keys() and all(
-        x.shape == theirs[name].shape and torch.allclose(x, theirs[name].to(x), 0, 1e-12) for name, x in ours.items()
-    )
+    if ours.keys() != theirs.keys():
+        return False
+    return all(are_close(x, theirs[name], 1e-12) for name, x in ours.items())
 
 
 def require_alphabet(receiver: object, modulation: str) -> None:
     """Refuse a receiver that decides symbols of another alphabet than the link's."""
-    for own in _alphabets(receiver) - {modulation}:
+    others = _alphabets(receiver) - {modulation}
+    if others:
         raise BdrisError(
-            f"The receiver decides {own} symbols as it iterates, but the link carries {modulation}. "
+            f"The receiver decides {min(others)} symbols as it iterates, but the link carries {modulation}. "
             f"Make or train one with modulation={modulation}."
         )
 

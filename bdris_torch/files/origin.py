@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from bdris_torch.system.design import Design
 from bdris_torch.system.hardware import Hardware
@@ -56,5 +56,11 @@ def design_settings(receiver: object, design: Design, simulator: Simulator | Non
 
 def _is_same(design: Design, other: Design | None) -> bool:
     """To single precision."""
-    pairs = () if other is None else ((design.scattering, other.scattering), (design.W, other.W))
-    return bool(pairs) and all(a.shape == b.shape and torch.allclose(a, b.to(a), 0, 1e-5) for a, b in pairs)
+    if other is None:
+        return False
+    return are_close(design.scattering, other.scattering, 1e-5) and are_close(design.W, other.W, 1e-5)
+
+
+def are_close(first: Tensor, second: Tensor, tolerance: float) -> bool:
+    """Whether two tensors have one shape, and differ nowhere by more than the tolerance."""
+    return first.shape == second.shape and torch.allclose(first, second.to(first), rtol=0, atol=tolerance)

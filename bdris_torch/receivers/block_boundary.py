@@ -13,7 +13,7 @@ from bdris_torch.fidelity.noise import most_noise
 from bdris_torch.fidelity.operators import UnitOperator
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.receivers.boundary import Assessment, Scaled
-from bdris_torch.receivers.link import at_power_of_surface, link_operator
+from bdris_torch.receivers.link import at_power_of_surface, in_callers_units, link_operator
 from bdris_torch.receivers.preparation import Prepared
 from bdris_torch.shapes import Flags, Numbers, Signal
 from bdris_torch.solvers.detection import channel_error, last_posterior, with_posterior
@@ -76,7 +76,7 @@ def assessed(detector: Detector, alphabet: Constellation, chunk: Scaled, at: Fac
         further["offsets"] = problem.offsets.where(ok.unsqueeze(1), 0)
     if isinstance(problem.fidelity, BlockSymbolsWithDirectPath):
         D = problem.fidelity.direct_channel(at).where(ok.view(-1, 1, 1, 1), 0)
-        further["D"] = D * chunk.channel_scale.square().unsqueeze(3) * chunk.surface_amplitude.view(-1, 1, 1, 1)
+        further["D"] = in_callers_units(D, chunk)
     return Assessment(X, residual, misfit, further)
 
 

@@ -1,7 +1,5 @@
 """TUCKER with Gaussian priors on both channels: the fair rival of a receiver trained on a site."""
 
-from typing import Any
-
 from torch import Tensor
 
 from bdris_torch.priors.gaussian import GaussianPrior
@@ -44,11 +42,19 @@ class CovarianceTucker(Tucker):
         memory_mb: float | None = None,
         checks: bool = True,
     ) -> None:
-        options: dict[str, Any] = {"layers": layers, "shared": shared, "modulation": modulation, "tol": tol}
-        options |= {"direct": direct, "offsets": offsets}
-        options |= {"max_sweeps": max_sweeps, "backward_layers": backward_layers, "memory_mb": memory_mb}
         super().__init__(
-            priors={"H": GaussianPrior(R_H), "G": GaussianPrior(R_G)}, exact=True, checks=checks, **options
+            priors={"H": GaussianPrior(R_H), "G": GaussianPrior(R_G)},
+            exact=True,
+            layers=layers,
+            direct=direct,
+            offsets=offsets,
+            shared=shared,
+            modulation=modulation,
+            tol=tol,
+            max_sweeps=max_sweeps,
+            backward_layers=backward_layers,
+            memory_mb=memory_mb,
+            checks=checks,
         )
         self.register_state_dict_post_hook(_to_stored_keys)
         self.register_load_state_dict_pre_hook(_from_stored_keys)

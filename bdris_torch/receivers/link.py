@@ -53,6 +53,11 @@ def link_operator(s: Sizes, prepared: Prepared) -> UnitOperator:
     return unit._replace(operator=operator)
 
 
+def in_callers_units(D: Tensor, chunk: Scaled) -> Tensor:
+    """A direct path, (trials, I, M_R, M_T), from the chunk's scale. It scales as the product H·Θ·G does."""
+    return D * chunk.channel_scale.square().unsqueeze(3) * chunk.surface_amplitude.view(-1, 1, 1, 1)
+
+
 def _assess(chunk: Scaled, at: Factors, ok: Flags) -> Assessment:
     """The residual, block by block and so with all its digits. X is turned back, and D and the offsets are added."""
     problem, s = chunk.problem, chunk.problem.system
@@ -66,7 +71,7 @@ def _assess(chunk: Scaled, at: Factors, ok: Flags) -> Assessment:
     if isinstance(problem.fidelity, WithDirectPath):
         D = problem.fidelity.direct_channel(at).where(ok.view(-1, 1, 1, 1), 0)
         links = links + D.mT.unsqueeze(4)
-        further["D"] = D * chunk.channel_scale.square().unsqueeze(3) * chunk.surface_amplitude.view(-1, 1, 1, 1)
+        further["D"] = in_callers_units(D, chunk)
     fitted = by_frame(at.X, s.M_T) @ (links * W.mT[:, None, :, None]).flatten(3)
     residual = energy(chunk.Y.permute(0, 1, 4, 3, 2) - fitted.unflatten(3, (s.M_R, s.K)), 4)
 

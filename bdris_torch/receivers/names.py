@@ -61,7 +61,11 @@ def narrowband_of(receiver: Any) -> Any:
 
 def structure(receiver: object) -> str:
     """What the receiver fits, which decides the K that it needs."""
-    return "pakron" if isinstance(receiver, Pakron) else "closed_form" if isinstance(receiver, ClosedForm) else "tucker"
+    if isinstance(receiver, Pakron):
+        return "pakron"
+    if isinstance(receiver, ClosedForm):
+        return "closed_form"
+    return "tucker"
 
 
 def is_data_aided(receiver: object) -> bool:
@@ -95,7 +99,13 @@ def depth(receiver: object) -> int | None:
     """Its fixed number of sweeps, or the sum over the receivers inside it. None if it has none, or converges."""
     if isinstance(receiver, Iterative):
         return receiver.layers
-    children = receiver.children() if isinstance(receiver, nn.Module) else ()
-    parts = [part for part in children if any(isinstance(x, Iterative) for x in part.modules())]
-    depths = [depth(part) for part in parts]
-    return sum(filter(None, depths)) if depths and None not in depths else None
+    if not isinstance(receiver, nn.Module):
+        return None
+    total = None
+    for child in receiver.children():
+        if any(isinstance(module, Iterative) for module in child.modules()):
+            layers = depth(child)
+            if layers is None:
+                return None
+            total = (total or 0) + layers
+    return total

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.algebra import as_complex, conj, energy, gram, identity_like, leading_vector, normalise
+from bdris_torch.algebra import as_complex, conj, energy, gram, leading_vector, normalise
 from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity.equations import Dense, Diagonal, NormalEquations
 from bdris_torch.fidelity.factors import Factors
@@ -75,17 +75,29 @@ class Btals(nn.Module):
 
     def forward(self, Y: Tensor, training: Tensor) -> PilotEstimate:
         Y, training = _checked(Y, training)
-        leading, (K, M_R, M_T) = Y.shape[:-3], Y.shape[-3:]
-        Y, amplitude, usable = normalise(Y.reshape(-1, K, M_R, M_T))
+        leading = Y.shape[:-3]
+        Y, amplitude, usable = normalise(Y.reshape(-1, *Y.shape[-3:]))
+        problem = _as_tuckers_problem(Y, training, usable)
         H, G = _factorise(_correlate(Y, training))
-        one, unit = Y.new_ones(len(Y), 1, 1), identity_like(G[0] @ G[0].mT)
-        system = System(N=len(unit), M_R=M_R, M_T=1, I=M_T, K=K, T=1, Q=1)
-        problem = Problem(_KnownSymbols(Y, _Training(training), energy(Y, 3)), one, usable, system, Static(unit, unit))
         solver = TuckerSolver(tucker_schedule(Options(), problem))
-        (H, _, G), iterations, converged, failed, *_ = self._loop.run(solver, problem, Factors(H, one, G.mT))
-        H, G = ((x * (~failed * amplitude.sqrt())[:, None, None]).reshape(*leading, *x.shape[1:]) for x in (H, G.mT))
-        status = iterations.view(leading), (converged & ~failed).view(leading)
-        return PilotEstimate(composite(H, G, training.shape[1]), H, G, *status)
+        solution = self._loop.run(solver, problem, Factors(H, problem.pilots, G.mT))
+
+        scale = (~solution.failed * amplitude.sqrt()).view(-1, 1, 1)  # which is zero in a trial that has failed
+        H = (solution.factors.A * scale).reshape(*leading, *H.shape[1:])
+        G = (solution.factors.G.mT * scale).reshape(*leading, *G.shape[1:])
+        iterations = solution.iterations.view(leading)
+        converged = (solution.converged & ~solution.failed).view(leading)
+        return PilotEstimate(composite(H, G, training.shape[1]), H, G, iterations, converged)
+
+
+def _as_tuckers_problem(Y: Tensor, training: Tensor, usable: Tensor) -> Problem["_KnownSymbols"]:
+    """Y, (trials, K, M_R, M_T), as M_T frames of one stream, whose single symbol is a known one."""
+    trials, K, M_R, M_T = Y.shape
+    _, Q, n, _ = training.shape
+    system = System(N=Q * n, M_R=M_R, M_T=1, I=M_T, K=K, T=1, Q=1)
+    identity = torch.eye(system.N, dtype=Y.dtype, device=Y.device)
+    fidelity = _KnownSymbols(Y, _Training(training), energy(Y, 3))
+    return Problem(fidelity, Y.new_ones(trials, 1, 1), usable, system, Static(identity, identity))
 
 
 class _Training(NamedTuple):

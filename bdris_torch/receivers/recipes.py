@@ -40,14 +40,27 @@ def prior_recipe(prior: nn.Module) -> dict[str, Any]:
 
 
 def _recipe(module: nn.Module, names: Mapping[str, Any]) -> dict[str, Any]:
-    kind, recipe = type(module), remembered(module)
+    kind = type(module)
+    recipe = remembered(module)
     if recipe is None:
         name = next((name for name, factory in names.items() if factory is kind), kind.__name__)
-        defaults = {key: option.default for key, option in inspect.signature(kind).parameters.items()}
-        held = {key: getattr(module, key) for key in accepted(kind) if hasattr(module, key)}
-        held = {key: value for key, value in held.items() if not (isinstance(value, nn.ModuleDict) and not value)}
-        recipe = {"name": name} | {k: v for k, v in held.items() if k not in defaults or v is not defaults[k]}
+        recipe = {"name": name} | _changed_options(module)
     return {key: _plain(value, f"{key} of {kind.__name__}") for key, value in recipe.items()}
+
+
+def _changed_options(module: nn.Module) -> dict[str, Any]:
+    """The keywords of its class that a module keeps as attributes, less those that have their defaults."""
+    parameters = inspect.signature(type(module)).parameters
+    options = {}
+    for key in accepted(type(module)):
+        if not hasattr(module, key):
+            continue
+        value = getattr(module, key)
+        is_default = key in parameters and value is parameters[key].default
+        is_empty = isinstance(value, nn.ModuleDict) and not value
+        if not (is_default or is_empty):
+            options[key] = value
+    return options
 
 
 def _plain(value: Any, name: str) -> Any:

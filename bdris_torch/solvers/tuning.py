@@ -79,8 +79,8 @@ def layer_tunings(learned: Mapping[str, Tensor], ridge: float, factors: str) -> 
         on_model_error = _magnitude(weights[:, 1::2]).flatten().unbind()
         temperatures = learned["ridge"][:, ::2].exp().flatten().unbind()
         for (layer, factor, first), second, temperature in zip(on_noise, on_model_error, temperatures, strict=True):
-            both = Ridge(first, second), AssumedNoise(temperature, second)
-            tunings[layer][factor] = tunings[layer][factor]._replace(ridge=both[0], assumed_noise=both[1])
+            tuning = tunings[layer][factor]._replace(ridge=Ridge(first, second))
+            tunings[layer][factor] = tuning._replace(assumed_noise=AssumedNoise(temperature, second))
 
     decisions: list[tuple[Tensor, Tensor] | None] = [None] * layers
     if "decisions" in learned:

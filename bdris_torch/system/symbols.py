@@ -57,7 +57,9 @@ class Constellation:
 
     @property
     def _name(self) -> str:
-        return f"{self.order}{'qam' if self._square else 'psk'}{'-3gpp' * self._3gpp}"
+        family = "qam" if self._square else "psk"
+        labels = "-3gpp" if self._3gpp else ""
+        return f"{self.order}{family}{labels}"
 
     def decide(self, X: Tensor) -> Tensor:
         """The label of the nearest symbol."""

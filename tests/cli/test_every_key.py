@@ -172,7 +172,7 @@ def test_every_route_gives_the_same_settings(command, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def outcome(tmp_path_factory):
+def outcome(tmp_path_factory, findings_on_the_cpu):
     """Runs a command among some input files. Gives all that it wrote but times and settings, or None if refused."""
     root, rng = tmp_path_factory.mktemp("keys"), np.random.default_rng(0)
     np.savez(root / "bank.npz", H=normal(rng, 1, 3, 4), G=normal(rng, 14, 4, 2), other=normal(rng, 14, 4, 2))
@@ -216,6 +216,7 @@ def outcome(tmp_path_factory):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(root)
+        patch.setattr("bdris_torch.cli.commands.check.compare_with_cpu", findings_on_the_cpu)
         # Drawing is slow and has tests of its own, so each figure is stood in for by what was asked of it.
         patch.setattr(plots, "save_plots", lambda _, folder, *asked: write_text(folder / "asked.png", repr(asked)))
         main(f"evaluate -m {BASE['evaluate']} receivers=[tucker,zf] seed=0,1 output_dir=runs".split())

@@ -110,24 +110,22 @@ def hardware_of(name: str | None, carrier_hz: float | None, model: str | None) -
 
 
 def _note_idle_settings(s: LinkSettings, design: Design | str) -> None:
-    reading = [key for key in BANK_KEYS[1:] if s.channel[key] and not s.channel["file"]]
-    direct_is_idle = s.direct_link.gain_db is None and s.direct_link.off_blocks != DirectLink.off_blocks
-    none_to_tell = s.hardware == "known" and not (s.impairments["coupling"] or s.impairments["amplitude_loss"])
-    warn_if(
-        {
-            "hardware=known changes nothing without impairments.coupling or impairments.amplitude_loss": none_to_tell,
-            "S0 changes nothing, since this design brings its own S": (
-                isinstance(design, Design) or is_registered(design)
-            )
-            and s.S0 != "dft",
-            "S0 changes nothing, since this design has no static matrix": design in CIRCUITS and s.S0 != "dft",
-            "channel.delay_spread_s changes nothing without system.subcarriers": (
-                s.channel.get("delay_spread_s") is not None and s.system.get("subcarriers") is None
-            ),
-            "direct_link.off_blocks changes nothing without direct_link.gain_db": direct_is_idle,
-            **{f"channel.{key} changes nothing without channel.file": True for key in reading},
-        }
-    )
+    if s.hardware == "known":
+        has_faults = s.impairments["coupling"] or s.impairments["amplitude_loss"]
+        message = "hardware=known changes nothing without impairments.coupling or impairments.amplitude_loss"
+        warn_if({message: not has_faults})
+    if s.S0 != "dft":
+        is_own = isinstance(design, Design) or is_registered(design)
+        warn_if({"S0 changes nothing, since this design brings its own S": is_own})
+        warn_if({"S0 changes nothing, since this design has no static matrix": design in CIRCUITS})
+    if s.system.get("subcarriers") is None:
+        has_spread = s.channel.get("delay_spread_s") is not None
+        warn_if({"channel.delay_spread_s changes nothing without system.subcarriers": has_spread})
+    if s.direct_link.gain_db is None:
+        is_changed = s.direct_link.off_blocks != DirectLink.off_blocks
+        warn_if({"direct_link.off_blocks changes nothing without direct_link.gain_db": is_changed})
+    if not s.channel["file"]:
+        warn_if({f"channel.{key} changes nothing without channel.file": s.channel[key] for key in BANK_KEYS[1:]})
 
 
 def _chosen_users(bank: Bank, users: str | None, training: bool) -> Bank:

@@ -62,8 +62,9 @@ def _note_idle_settings(s: Train, learn: list[str], learner: Learner) -> None:
 
 
 def build_trainer(s: Train, link: Link, place: Place) -> Trainer:
-    for key in s.trainer.keys() & {"logger", "callbacks", "plugins"}:
-        raise BdrisError(f"trainer.{key} takes objects, which a config cannot hold. Use logger= or callbacks=.")
+    for key in ("logger", "callbacks", "plugins"):
+        if key in s.trainer:
+            raise BdrisError(f"trainer.{key} takes objects, which a config cannot hold. Use logger= or callbacks=.")
     options = {
         **given(s.trainer),
         "devices": s.train.devices,

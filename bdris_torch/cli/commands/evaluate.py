@@ -83,18 +83,15 @@ def _receivers(s: Evaluate, link: Link) -> list[Config]:
 
 
 def _note_idle_settings(s: Evaluate, methods: list[Method]) -> None:
-    usual, semi_blind = Steering(), any(isinstance(method, SemiBlind) for method in methods)
-    detects = semi_blind or any(isinstance(method, ZeroForcing) for method in methods)
-    steering = [
-        key for key in vars(usual) if getattr(s.rate, key) not in (None, getattr(usual, key)) and not s.rate.measure
-    ]
-    warn_if(
-        {
-            **{f"rate.{key} changes nothing without rate.measure=true": True for key in steering},
-            "known_noise changes nothing, since only semi-blind receivers are told": not (s.known_noise or semi_blind),
-            "min_errors changes nothing, since none of these receivers detects symbols": s.min_errors and not detects,
-        }
-    )
+    if not s.rate.measure:
+        for key, default in vars(Steering()).items():
+            is_changed = getattr(s.rate, key) not in (None, default)
+            warn_if({f"rate.{key} changes nothing without rate.measure=true": is_changed})
+    if any(isinstance(method, SemiBlind) for method in methods):
+        return
+    warn_if({"known_noise changes nothing, since only semi-blind receivers are told": not s.known_noise})
+    if not any(isinstance(method, ZeroForcing) for method in methods):
+        warn_if({"min_errors changes nothing, since none of these receivers detects symbols": s.min_errors})
 
 
 def _trained_at(config: Config) -> str:

@@ -111,7 +111,10 @@ def compose(request: Request) -> Composed:
         config = settings_in(source, request)
         if "hydra.run.dir" in request.given:
             config["output_dir"] = source.hydra.run.dir
-    for key in last.keys() & flat(config.get("vary", {})).keys() | _hidden_by_vary(request, config):
+    varied = flat(config.get("vary", {}))
+    overridden = (last.keys() & varied.keys()) | _hidden_by_vary(request, config)
+    if overridden:
+        key = min(overridden)
         raise BdrisError(f"{key} is set, but vary.{key} would override it. Give vary.{key}=[…] instead.")
     return Composed(config, swept if is_sweep else None, source)
 

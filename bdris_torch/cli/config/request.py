@@ -71,8 +71,10 @@ class Request:
             return f"{key}={self._path(key, value)}" if key.endswith(".dir") else word
         key, value = self.keys.canonical(key.lstrip("+~"), value) if not removed else (key[1:], value)
         self.keys.require(key)
-        self.given[key] = "[]" if key in self.keys.groups and (removed or value in NOTHING) else value
+        self.given[key] = value
         if key in self.keys.groups:
+            if removed or value in NOTHING:
+                self.given[key] = "[]"
             for name in _names(self.given[key]):
                 self._require_choice(key, name)
             return f"{key}={self.given[key]}"
@@ -153,9 +155,12 @@ class Request:
         chosen = _names(self.given[group])
         if group in SETS:
             return {name: options for name, options in settings.items() if name in chosen}
-        other = "name" in settings and settings["name"] not in chosen
+        options = {key: value for key, value in settings.items() if key != "name"}
+        if "name" not in settings or settings["name"] in chosen:
+            return options
+        # The file describes another choice, so only the settings that all choices have still apply.
         common = self.keys.defaults.get(group, {})
-        return {key: value for key, value in settings.items() if key != "name" and (key in common or not other)}
+        return {key: value for key, value in options.items() if key in common}
 
     def _warn_of_hidden_experiment(self) -> None:
         for name in _names(self.given.get("experiment", "")):

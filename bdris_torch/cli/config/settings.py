@@ -212,6 +212,7 @@ def typed(kind: type[Kind], config: Config, prefix: str = "") -> Kind:
 
 
 def _require_type(key: str, value: object, wanted: Any) -> None:
-    types = [get_origin(one) or one for one in (get_args(wanted) if isinstance(wanted, UnionType) else [wanted])]
+    alternatives = get_args(wanted) if isinstance(wanted, UnionType) else [wanted]
+    types = [get_origin(one) or one for one in alternatives]  # list, for list[float]
     if type(value) not in types and not (type(value) is int and float in types):
         raise BdrisError(f"{key} is {value!r}; give {', or '.join(WORDS[one] for one in types)}.")

@@ -106,10 +106,14 @@ class Tally:
     def _error_rate(self, name: str, chances: int) -> dict[str, Any]:
         """`chances` counts a trial's symbols or bits, of which each stream and each user has an equal share."""
         pooled = pooled_column(name)
-        rate, counted = name.replace(pooled, RATES[pooled]), {f"{pooled.split('_')[0]}s": self.trials * chances}
-        if name != pooled:
+        rate = name.replace(pooled, RATES[pooled])  # "ser_user2" for "symbol_errors_user2"
+        counted = {}
+        if name == pooled:
+            unit = name.removesuffix("_errors")
+            counted[f"{unit}s"] = self.trials * chances
+        else:
             without_number = name.rstrip("0123456789")
-            chances, counted = chances // sum(other.startswith(without_number) for other in self.sums), {}
+            chances //= sum(other.startswith(without_number) for other in self.sums)
         low, high = self._wilson(name, chances)
         errors = self.sums[name]
         return {
@@ -128,15 +132,24 @@ class Tally:
         return max(0.0, spread) / (self.trials * (self.trials - 1))
 
     def _wilson(self, name: str, chances: int) -> tuple[float, float]:
-        """Errors cluster within a trial, so the sample counts as the size that its spread implies.
+        """Wilson's interval of an error rate p in n samples: (p + Z²/2n ± Z·√(p·(1 − p)/n + (Z/2n)²)) / (1 + Z²/n).
 
-        A rare trial that goes wholly wrong may not have been seen, so the upper end is never below that chance.
+        Errors cluster within a trial, so n is the size that the spread between the trials implies. A rare trial that
+        goes wholly wrong may not have been seen, so the upper end is never below that chance.
         """
-        p, variance = self.sums[name] / (self.trials * chances), self._variance(name) / chances**2
-        n = min(max(p * (1 - p) / variance, self.trials), self.trials * chances) if variance else self.trials
-        centre, margin = p + Z * Z / (2 * n), Z * math.sqrt(p * (1 - p) / n + (Z / (2 * n)) ** 2)
-        low, high = ((centre + side * margin) / (1 + Z * Z / n) for side in (-1, 1))
-        return low if p else 0.0, min(1.0, max(high, Z * Z / (self.trials + Z * Z)))
+        p = self.sums[name] / (self.trials * chances)
+        variance = self._variance(name) / chances**2
+        n: float = self.trials
+        if variance:
+            n = min(max(p * (1 - p) / variance, self.trials), self.trials * chances)
+        centre = p + Z * Z / (2 * n)
+        margin = Z * math.sqrt(p * (1 - p) / n + (Z / (2 * n)) ** 2)
+        low = (centre - margin) / (1 + Z * Z / n)
+        high = (centre + margin) / (1 + Z * Z / n)
+        if p == 0:
+            low = 0.0
+        unseen = Z * Z / (self.trials + Z * Z)
+        return low, min(1.0, max(high, unseen))
 
     def _median(self) -> float:
         seen = 0

@@ -35,8 +35,9 @@ class LearnedDesign(nn.Module):
         self.learn = learn
         if not isinstance(start, Design) or any(leading_axes(start)):
             raise BdrisError("Learning starts from one design for all trials. Give one, such as bd.make_design makes.")
-        for part in set(learn) - set(DESIGN_PARTS):
-            raise unknown("part of a design", part, DESIGN_PARTS)
+        for part in learn:
+            if part not in DESIGN_PARTS:
+                raise unknown("part of a design", part, DESIGN_PARTS)
         if "calibration" in learn and not start.cal_blocks:
             raise BdrisError("'calibration' cannot learn, since the design has no such blocks. Give cal_blocks.")
         require_count("phase_bits", phase_bits, low=0, high=24)
