@@ -11,6 +11,7 @@ Factory = TypeVar("Factory", bound=Callable[..., Any])
 KINDS = ("receiver", "prior", "update", "design", "channel", "loss", "optimizer", "logger", "callback")
 REGISTERED: dict[str, dict[str, Callable[..., Any]]] = {kind: {} for kind in KINDS}
 _RECIPE, _HELD = "_bdris_recipe", "_bdris_held"
+WORDS_FOR_FALSE = ("no", "n", "off", "false")
 
 
 def register(kind: str, name: str) -> Callable[[Factory], Factory]:
@@ -98,19 +99,16 @@ def named(kind: str, built_in: Mapping[str, Any]) -> dict[str, Any]:
 
 def accepted(factory: Callable[..., Any]) -> list[str]:
     """The keywords that a function or class takes, following `**keywords` up through the base classes."""
-    chain = [factory]
-    if isinstance(factory, type):
-        chain = [vars(kind)["__init__"] for kind in factory.__mro__ if kind is not object and "__init__" in vars(kind)]
-    names: list[str] = []
-    for function in chain:
-        parameters = inspect.signature(function).parameters.values()
-        names += [p.name for p in parameters if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)]
-        if all(p.kind != p.VAR_KEYWORD for p in parameters):
-            break
-    return [name for name in names if name != "self"]
+    return list(_defaults(factory))
 
 
 def construct(name: str, factory: Callable[..., Any], options: Mapping[str, Any]) -> Any:
+    """Call `factory` with a user's options, once it is known that none of them would be misread."""
+    require_clear_flags(factory, options)
+    return construct_as_stored(name, factory, options)
+
+
+def construct_as_stored(name: str, factory: Callable[..., Any], options: Mapping[str, Any]) -> Any:
     """Call `factory` with the options that are not None, refusing any that it does not take."""
     given = {key: value for key, value in options.items() if value is not None}
     known = accepted(factory)
@@ -118,3 +116,27 @@ def construct(name: str, factory: Callable[..., Any], options: Mapping[str, Any]
         if key not in known:
             raise unknown(f"option of {name}", key, known or ["(it takes none)"])
     return factory(**given)
+
+
+def require_clear_flags(factory: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    """Refuse a word such as "no" for an option that is true or false. Python takes every word for true."""
+    for key, value in options.items():
+        means_false = isinstance(value, str) and value.lower() in WORDS_FOR_FALSE
+        if means_false and isinstance(_defaults(factory).get(key), bool):
+            raise BdrisError(f"{key} is the word '{value}', which would count as true. Give false, without quotes.")
+
+
+def _defaults(factory: Callable[..., Any]) -> dict[str, Any]:
+    """The default of each of the `accepted` keywords."""
+    chain = [factory]
+    if isinstance(factory, type):
+        chain = [vars(kind)["__init__"] for kind in factory.__mro__ if kind is not object and "__init__" in vars(kind)]
+    defaults: dict[str, Any] = {}
+    for function in chain:
+        parameters = inspect.signature(function).parameters.values()
+        for p in parameters:
+            if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD) and p.name != "self":
+                defaults.setdefault(p.name, p.default)
+        if all(p.kind != p.VAR_KEYWORD for p in parameters):
+            break
+    return defaults

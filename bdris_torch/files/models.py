@@ -17,7 +17,7 @@ from bdris_torch.files.origin import are_close, design_settings, remember_traini
 from bdris_torch.receivers.data_aided import DataAided
 from bdris_torch.receivers.names import depth, is_data_aided, receivers
 from bdris_torch.receivers.recipes import recipe_of
-from bdris_torch.registry import construct
+from bdris_torch.registry import construct_as_stored
 from bdris_torch.system.design import Design
 from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.simulator import Simulator
@@ -214,4 +214,4 @@ def _made(recipe: dict[str, Any]) -> nn.Module:
             f"Unknown receiver '{name}'. Put @bd.register('receiver', '{name}') on its class, in a file that the "
             "commands get as --plugin. In Python, bd.load(path, receiver) also fills a module that you have made."
         )
-    return construct(name, receivers()[name], recipe)
+    return construct_as_stored(name, receivers()[name], recipe)

@@ -81,3 +81,8 @@ def test_a_damaged_or_hostile_model_is_refused(tmp_path, changes, message):
     np.savez(tmp_path / "model.npz", **read_arrays(VERSION_1 / "model.npz") | changes)
     with pytest.raises(bd.BdrisError, match=message):
         bd.load(tmp_path / "model.npz")
+
+
+def test_a_stored_word_in_the_place_of_a_flag_still_means_what_it_meant_in_training(tmp_path):
+    bd.save(tmp_path / "model.npz", bd.Tucker(exact="no"), bd.make_design("dft"))
+    assert bd.load(tmp_path / "model.npz")[0].exact

@@ -35,7 +35,7 @@ from bdris_torch.receivers.pakron import Pakron
 from bdris_torch.receivers.pilot_assisted import Btals, LeastSquares, RankOneFit
 from bdris_torch.receivers.tracker import Tracker
 from bdris_torch.receivers.tucker import Tucker
-from bdris_torch.registry import accepted, construct
+from bdris_torch.registry import accepted, construct, require_clear_flags
 from bdris_torch.system.simulator import Simulator
 from bdris_torch.system.structure import diagonal_blocks
 
@@ -108,6 +108,7 @@ def _one_method(entry: Entry, bench: Bench) -> Method:
 
 def covariance_receiver(simulator: Simulator, **loop: Any) -> CovarianceTucker:
     """With second moments from the training users of a bank, or from training draws of a channel model."""
+    require_clear_flags(CovarianceTucker, loop)
     channels = known_channels(simulator)
     return CovarianceTucker(second_moment(*channels["H"]), second_moment(*channels["G"]), **loop)
 

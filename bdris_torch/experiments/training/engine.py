@@ -27,7 +27,7 @@ from bdris_torch.experiments.training.data import TrainingData
 from bdris_torch.experiments.training.extras import make_callbacks, make_loggers
 from bdris_torch.experiments.training.module import VALIDATION_LOSS, Learner
 from bdris_torch.experiments.training.ranks import MEETING_PLACE, LocalDDP, require_ranks
-from bdris_torch.registry import accepted
+from bdris_torch.registry import accepted, require_clear_flags
 
 PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
 STRATEGIES = {"ddp": False, "ddp_find_unused_parameters_true": True}
@@ -150,6 +150,7 @@ def make_trainer(
 
 
 def _require_options(options: Mapping[str, Any]) -> None:
+    require_clear_flags(Trainer, options)
     for key, value in options.items():
         choose("argument of the Trainer", key, dict.fromkeys(accepted(Trainer)))
         if key in TAKEN:

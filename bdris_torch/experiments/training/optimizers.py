@@ -10,7 +10,7 @@ import torch
 
 from bdris_torch.errors import BdrisError, choose, require_count
 from bdris_torch.experiments.settings import given
-from bdris_torch.registry import accepted, named
+from bdris_torch.registry import accepted, named, require_clear_flags
 
 Factory = Callable[..., torch.optim.Optimizer]
 SCHEDULES: dict[str, Callable[[float], float]] = {
@@ -34,6 +34,7 @@ def optimizer_factory(optimizer: str | Mapping[str, Any] | Factory) -> Factory:
         raise BdrisError("The receiver and the design have a learning rate each. Set train.lr and train.design_lr.")
     for option in options:
         choose(f"option of {name}", option, dict.fromkeys(key for key in accepted(factory)[1:] if key != "lr"))
+    require_clear_flags(factory, options)
     made = partial(factory, **{key: _plain(value) for key, value in options.items()})
     try:
         made([{"params": [torch.zeros(1, 1, requires_grad=True)], "lr": 0.1}])
