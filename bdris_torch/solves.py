@@ -86,8 +86,13 @@ def _factorise(matrix: Tensor, ridge: Tensor | float | None) -> _Factor:
     # The transpose is the conjugate, which suits unknowns in rows, and is already in LAPACK's column order.
     shifted = matrix.mT.clone()
     entries = diagonal(shifted)
-    rounding = _rounding(entries)
-    entries += rounding if ridge is None else rounding + ridge
+    shift = _rounding(entries)
+    if ridge is not None:
+        shift = shift + ridge
+    if in_planes():
+        shifted = _shifted(shifted, shift)
+    else:
+        entries += shift
     upper, info = torch.linalg.cholesky_ex(shifted, upper=True)
     return _Factor(upper, info.logical_not(), info.bool().view(*info.shape, 1, 1))
 

@@ -1,12 +1,12 @@
 """The strongest peer that a user could write, TUCKER's Gram algebra in JAX: python -m benchmarks.peer
 
 It needs `pip install jax`. The peer has our start and exact Cholesky steps under `jit` and `vmap`. It checks and flags
-nothing, and its time for compiling is not counted. Both sides have one CPU thread and complex64.
+nothing. Against it stand the default `Tucker`, and four iterative layers under `bd.compiled`. All have one CPU thread
+and complex64. No time for compiling is counted, and the first run spends some minutes on that.
 """
 
 import os
 import time
-from functools import partial
 
 import torch
 
@@ -69,27 +69,35 @@ def tucker(Y: jax.Array, P: jax.Array, W: jax.Array) -> tuple[jax.Array, jax.Arr
 
 def race(trials: int, each: int, design: str) -> list[str]:
     b = bd.Simulator(design=design, batch_size=trials)[0]
+    shared = b.design.P.ndim == 2
     parts = [b.select(slice(first, first + each)) for first in range(0, trials, each)]
-    shared, receiver = b.design.P.ndim == 2, bd.Tucker()
+    calls = [(part.Y, b.design if shared else part.design) for part in parts]
+    arrays = [[jnp.asarray(x.numpy()) for x in (Y, design.P, design.W)] for Y, design in calls]
+
     peer = jax.jit(jax.vmap(tucker, in_axes=(0, None if shared else 0, None)))
-    arrays = [[jnp.asarray(x.numpy()) for x in (part.Y, part.design.P, part.design.W)] for part in parts]
+    plain = bd.Tucker()
+    fast = bd.compiled(bd.Tucker(layers=4, updates=dict.fromkeys("HXG", "iterative")), *calls[0])
+    works = [
+        lambda: jax.block_until_ready([peer(*call) for call in arrays]),
+        lambda: [plain(*call) for call in calls],
+        lambda: [fast(*call) for call in calls],
+    ]
+    (their_time, found), *ours = raced(works, torch.device("cpu"), 15, time.process_time)
 
-    def theirs() -> list:
-        return jax.block_until_ready([peer(*call) for call in arrays])
+    def error(channels: Channels) -> str:
+        return f"{10 * bd.cascade_nmse(channels, b, b.design).mean().log10():.2f}"
 
-    def ours() -> list:
-        return [receiver(part.Y, b.design if shared else part.design.to(part.Y)) for part in parts]
-
-    (their_time, found), (our_time, estimates) = raced([theirs, ours], torch.device("cpu"), 7, time.process_time)
     A, G = (torch.cat([torch.tensor(x.__array__()) for x in field]) for field in zip(*found, strict=True))
-    own = Channels(torch.cat([e.H for e in estimates]), torch.cat([e.G for e in estimates]))
-    errors = (10 * bd.cascade_nmse(x, b, b.design).mean().log10() for x in (Channels(A @ b.design.S.mH, G), own))
-    times = (f"{1e3 * seconds / trials:.3f}" for seconds in (their_time, our_time))
-    return [*times, f"{their_time / our_time:.2f}×", *(f"{error:.2f}" for error in errors)]
+    row = [f"{1e3 * their_time / trials:.3f}", error(Channels(A @ b.design.S.mH, G))]
+    for seconds, estimates in ours:
+        channels = Channels(torch.cat([e.H for e in estimates]), torch.cat([e.G for e in estimates]))
+        row += [f"{1e3 * seconds / trials:.3f}", f"{their_time / seconds:.2f}×", error(channels)]
+    return row
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    cases = {"1,000 trials in a call": partial(race, 1000, 1000), "one trial in a call": partial(race, 40, 1)}
-    header = ["", "JAX ms a trial", "Tucker ms", "ratio", "JAX dB", "Tucker dB"]
-    print(aligned([header, *([name, *case("random")] for name, case in cases.items())], left=1))
+    lines = [["A trial", "JAX ms", "dB", "Tucker ms", "ratio", "dB", "compiled ms", "ratio", "dB"]]
+    lines.append(["1,000 in a call, each with its own design", *race(1000, 1000, "random")])
+    lines.append(["one in a call, all with one design", *race(100, 1, "random_fixed")])
+    print(aligned(lines, left=1))

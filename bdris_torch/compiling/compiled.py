@@ -18,8 +18,10 @@ from bdris_torch.receivers.base import REAL, Iterative, Receiver, warn
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.system.design import Design, amended
 
-MOST_TRIALS = 64
-"""A kernel takes at most so many trials at once, so that its arrays stay in the processor's cache."""
+LANES = 16
+"""With at least so many trials, a kernel works on so many sets of trials side by side. See `lanes.py`."""
+TRIALS_IN_A_LANE = 2
+"""The fewest for which a receiver can tell a design of each trial from one that all trials share."""
 
 Inputs = dict[str, Tensor]
 """What may change from call to call at no cost, with one axis of trials first: Y, the pilots, the noise variance, and
@@ -67,15 +69,16 @@ class Compiled:
         with torch.no_grad():
             expected = receiver(Y, design, pilots, noise_var)  # which refuses all that the receiver cannot take
             inputs = _inputs(Y, design, pilots, noise_var)
-        trials = len(inputs["Y"])
-        self._size = math.ceil(trials / math.ceil(trials / MOST_TRIALS))
+        self._lanes, self._recorded_trials = 1, len(inputs["Y"])
+        if self._recorded_trials >= LANES:
+            self._lanes, self._recorded_trials = LANES, TRIALS_IN_A_LANE
         self._form = _form(inputs)
         self._kind = type(expected)
         self._is_complex = {name: x.is_complex() for name, x in vars(expected).items()}
 
         with torch.inference_mode(False):
-            recording, examples = self._record(inputs, design)
-            self._kernel = kernels.kernel_of(recording, examples)
+            recording = self._record(inputs, design)
+            self._kernel = kernels.kernel_of(recording, self._lanes)
         self._description = recording.description
         self._constants = _Constants.of(recording, receiver, design)
         _compare(self(Y), expected)
@@ -118,20 +121,27 @@ class Compiled:
     def _run(self, inputs: Inputs, constants: "_Constants") -> list[Tensor] | None:
         """The fields of the estimate as real tensors, or None if one of the recording's checks came out otherwise."""
         trials, count = len(inputs["Y"]), len(self._is_complex)
+        size = self._lanes * self._recorded_trials
         chunks = []
-        for first in range(0, trials, self._size):
-            arguments = [as_pairs(_chunk(x, first, self._size)) for x in inputs.values()]
+        for first in range(0, trials, size):
+            arguments = [as_pairs(_chunk(x, first, size)) for x in inputs.values()]
+            if self._lanes > 1:
+                arguments = [x.unflatten(0, (self._lanes, -1)) for x in arguments]
             outputs = self._kernel(arguments + constants.arguments)
-            if [contents(x) for x in outputs[count:]] != constants.checks:
-                return None
+            for found, expected in zip(outputs[count:], constants.checks, strict=True):
+                if contents(found) != expected * self._lanes:
+                    return None
             chunks.append(outputs[:count])
-        if trials == self._size:
+        if self._lanes == 1 and trials == size:
             return chunks[0]
-        return [torch.cat(parts)[:trials] for parts in zip(*chunks, strict=True)]
+        fields = [torch.cat(parts) for parts in zip(*chunks, strict=True)]
+        if self._lanes > 1:
+            fields = [x.flatten(0, 1) for x in fields]
+        return [x[:trials] for x in fields]
 
-    def _record(self, inputs: Inputs, design: Design) -> tuple[Recording, list[Tensor]]:
-        """A recording of the first chunk, and the tensors that are its inputs."""
-        examples = {name: _copy(_chunk(x, 0, self._size)) for name, x in inputs.items()}
+    def _record(self, inputs: Inputs, design: Design) -> Recording:
+        """The receiver's call on the first trials."""
+        examples = {name: _copy(_chunk(x, 0, self._recorded_trials)) for name, x in inputs.items()}
         design = amended(design, **{name: examples[name] for name in design.STACKS if name in examples})
         for name, axes in design.STACKS.items():
             if name not in examples:
@@ -145,7 +155,7 @@ class Compiled:
         try:
             with torch.no_grad():
                 call()  # a first call may make constants that later ones only look up
-            return record(call, list(examples.values())), list(examples.values())
+            return record(call, list(examples.values()))
         except Unrecordable as error:
             raise BdrisError(f"This {type(self._receiver).__name__} cannot be compiled, because it {error}.") from None
 
@@ -153,7 +163,7 @@ class Compiled:
         constants = self._constants
         if constants.snapshot.is_unchanged() and constants.design == _shared_part(design):
             return constants
-        recording, _ = self._record(inputs, design)
+        recording = self._record(inputs, design)
         if recording.description != self._description:
             raise BdrisError(
                 "The receiver's options or the kind of design have changed since they were compiled, so that they "

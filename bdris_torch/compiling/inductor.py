@@ -2,22 +2,21 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import torch
-from torch import Tensor
 from torch._inductor import aot_compile
 from torch._inductor.codegen.cpp import CppScheduling
 from torch._inductor.cpp_builder import get_cpp_compiler
 from torch._inductor.package import package_aoti
 
-from bdris_torch.compiling.kernels import as_pairs, as_planes
 from bdris_torch.compiling.lowering import real_graph
 from bdris_torch.compiling.recording import Recording
+from bdris_torch.compiling.scratch import without_tensors
 from bdris_torch.errors import BdrisError
 
 OPTIONS = {
@@ -25,7 +24,7 @@ OPTIONS = {
     # The loops are far too short to share between threads.
     "cpp.threads": 1,
     "cpp.enable_floating_point_contract_flag": "fast",
-    # Allocating each small array on its own would take longer than all the arithmetic.
+    # One allocation serves all intermediate arrays.
     "memory_planning": True,
     "memory_pool": "intermediates",
     # Short bodies of loops compile sooner, and compute less twice.
@@ -47,13 +46,16 @@ ARRAYS_OF_A_FUNCTION = 24
 """Inductor reuses memory only between the C++ functions that it writes. Small functions thus stay within the cache."""
 
 
-def build(recording: Recording, inputs: Sequence[Tensor], path: Path) -> None:
-    """Write the kernel of a recording of these inputs to a file."""
+def build(recording: Recording, lanes: int, path: Path) -> None:
+    """Write the kernel of a recording to a file."""
     _require_compiler()
-    arguments = (*map(as_pairs, inputs), *map(as_planes, recording.constants))
+    small_functions = patch.object(CppScheduling, "MAX_FUSED_KERNEL_ARGS_NUM", ARRAYS_OF_A_FUNCTION, create=True)
+    known = torch._inductor.list_options()
+    options = {name: value for name, value in OPTIONS.items() if name in known}
     try:
-        with _quiet(), torch.no_grad(), patch.object(CppScheduling, "MAX_FUSED_KERNEL_ARGS_NUM", ARRAYS_OF_A_FUNCTION):
-            files: Any = aot_compile(real_graph(recording, arguments), arguments, options=dict(OPTIONS))
+        with _quiet(), torch.no_grad(), small_functions, without_tensors():
+            graph, arguments = real_graph(recording, lanes)
+            files: Any = aot_compile(graph, tuple(arguments), options=options)
             package_aoti(str(path), files)
     except Exception as error:
         raise BdrisError(

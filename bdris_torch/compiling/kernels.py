@@ -4,7 +4,7 @@ import hashlib
 import os
 import platform
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -42,11 +42,11 @@ def require_recent_torch() -> None:
         )
 
 
-def kernel_of(recording: Recording, inputs: Sequence[Tensor]) -> Kernel:
-    """The kernel of a recording of these inputs."""
-    name = _name(recording)
+def kernel_of(recording: Recording, lanes: int) -> Kernel:
+    """The kernel that runs a recording on so many sets of inputs at once."""
+    name = _name(recording, lanes)
     if name not in _LOADED:
-        _LOADED[name] = _loaded_or_built(cache_folder() / name, recording, inputs)
+        _LOADED[name] = _loaded_or_built(cache_folder() / name, recording, lanes)
     return _LOADED[name]
 
 
@@ -56,7 +56,7 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bdris_torch"
 
 
-def _loaded_or_built(path: Path, recording: Recording, inputs: Sequence[Tensor]) -> Kernel:
+def _loaded_or_built(path: Path, recording: Recording, lanes: int) -> Kernel:
     if os.path.isfile(path):  # noqa: PTH113  (unlike Path.is_file, it never raises)
         with suppress(RuntimeError):  # a damaged file is built again
             return _load(path)
@@ -65,7 +65,7 @@ def _loaded_or_built(path: Path, recording: Recording, inputs: Sequence[Tensor])
 
     with _folder_beside(path) as folder:
         built = Path(folder) / path.name
-        build(recording, inputs, built)
+        build(recording, lanes, built)
         built.replace(path)  # in one step, so that no other process sees half of it
     return _load(path)
 
@@ -86,9 +86,10 @@ def _load(path: Path) -> Kernel:
     return torch._C._aoti.AOTIModelPackageLoader(str(path), "model", False, 1, -1).run
 
 
-def _name(recording: Recording) -> str:
+def _name(recording: Recording, lanes: int) -> str:
     """A file name made of all that the code depends on. The machines of a cluster may share the folder."""
     sources = [path.read_text(encoding="utf-8") for path in sorted(Path(__file__).parent.glob("*.py"))]
     processor = sorted(torch.cpu.get_capabilities().items())
-    facts = (recording.description, sources, torch.__version__, platform.system(), platform.libc_ver(), processor)
+    machine = (torch.__version__, platform.system(), platform.libc_ver(), processor)
+    facts = (recording.description, lanes, sources, machine)
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:32] + ".pt2"

@@ -1,7 +1,6 @@
 """From a recorded graph of complex operations to a graph of real ones, which is what Inductor compiles."""
 
 import operator
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,20 +8,26 @@ from torch import Tensor, fx
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from bdris_torch.compiling.planes import RULES, Planes, product
+from bdris_torch.compiling import cholesky, planes
+from bdris_torch.compiling.kernels import as_pairs, as_planes
+from bdris_torch.compiling.lanes import in_lanes
+from bdris_torch.compiling.planes import Planes, product
 from bdris_torch.compiling.recording import Recording
 
 aten = torch.ops.aten
 
+RULES: dict[Any, Any] = planes.RULES | cholesky.RULES
 
-def real_graph(recording: Recording, arguments: Sequence[Tensor]) -> fx.GraphModule:
-    """The graph in real arithmetic, for arguments like these.
 
-    A complex input or result is a real tensor (..., 2) in it, and a complex constant a real tensor (2, ...).
+def real_graph(recording: Recording, lanes: int) -> tuple[fx.GraphModule, list[Tensor]]:
+    """The graph of a `Kernel`, and examples of its arguments.
+
+    With more than one lane, the inputs and the results have a further first axis of that length.
     """
     forms = [node.meta["form"] for node in recording.graph.find_nodes(op="placeholder")]
     examples = [torch.empty_strided(shape, strides, dtype=dtype) for shape, strides, dtype in forms]
     inputs = len(examples) - len(recording.constants)
+    arguments = [*map(as_pairs, examples[:inputs]), *map(as_planes, examples[inputs:])]
     recorded = fx.GraphModule(torch.nn.Module(), recording.graph)
     pure = make_fx(torch.func.functionalize(recorded), tracing_mode="fake")(*examples)  # nothing is written in place
     pure.graph.eliminate_dead_code()
@@ -42,7 +47,10 @@ def real_graph(recording: Recording, arguments: Sequence[Tensor]) -> fx.GraphMod
     real = make_fx(in_real_arithmetic, tracing_mode="fake")(*arguments)
     real.graph.eliminate_dead_code()
     real.recompile()
-    return real
+    if lanes == 1:
+        return real, arguments
+    arguments[:inputs] = [x.new_empty(lanes, *x.shape) for x in arguments[:inputs]]
+    return in_lanes(real, arguments, inputs), arguments
 
 
 class _InPlanes(fx.Interpreter):
@@ -71,8 +79,8 @@ class _InPlanes(fx.Interpreter):
         if op is aten.select.int:  # x.real and x.imag are recorded as a choice from the pairs of x
             pairs: Any = node.args[0]
             if pairs.target is aten.view_as_real.default and args[1] in (-1, args[0].ndim - 1):
-                planes = self.env[pairs.args[0]]
-                return (planes.re, planes.im)[args[2]]
+                x = self.env[pairs.args[0]]
+                return (x.re, x.im)[args[2]]
         if op in (aten.view.default, aten._unsafe_view.default):  # a plane has other strides than its tensor had
             return args[0].reshape(args[1])
         if op in (aten.mm.default, aten.bmm.default):

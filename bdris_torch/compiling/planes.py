@@ -17,9 +17,9 @@ from torch._prims_common import make_contiguous_strides_for
 
 aten = torch.ops.aten
 
-LARGEST_FUSED_PRODUCT = 1 << 15
+LARGEST_FUSED_PRODUCT = 1 << 16
 """A product with more terms than this, for each matrix, is left to BLAS."""
-LANES = 8
+LONG_AXIS = 8
 """An axis of this length is worth the processor's vector instructions."""
 
 
@@ -154,7 +154,7 @@ def _concatenate(tensors: list[Value], dim: int = 0) -> Planes:
 
 
 @rule(aten.stack.default)
-def _stack(tensors: list[Value], dim: int = 0) -> Planes:
+def stack(tensors: list[Value], dim: int = 0) -> Planes:
     re, im = zip(*map(parts, tensors), strict=True)
     return Planes(torch.stack(re, dim), torch.stack(im, dim))
 
@@ -276,13 +276,13 @@ def product(x: Any, y: Any) -> Any:
         if isinstance(x, Tensor):
             return x @ y
         return Planes(x.re @ y.re - x.im @ y.im, x.re @ y.im + x.im @ y.re)
-    if n >= min(LANES, max(m, k)):
+    if n >= min(LONG_AXIS, max(m, k)):
         terms = multiply(_each(stored(x), Tensor.unsqueeze, -1), _each(stored(y), Tensor.unsqueeze, -3))
         return stored(_each(terms, Tensor.sum, -2))
-    if k >= min(LANES, m):
-        terms = multiply(_each(stored(x), Tensor.unsqueeze, -2), _each(stored(_transposed(y)), Tensor.unsqueeze, -3))
+    if k >= min(LONG_AXIS, m):
+        terms = multiply(_each(stored(x), Tensor.unsqueeze, -2), _each(stored(transposed(y)), Tensor.unsqueeze, -3))
         return stored(_each(terms, Tensor.sum, -1))
-    return _transposed(product(_transposed(y), _transposed(x)))
+    return transposed(product(transposed(y), transposed(x)))
 
 
 def _each(x: Planes | Tensor, method: Callable[..., Tensor], *args: Any) -> Any:
@@ -291,7 +291,7 @@ def _each(x: Planes | Tensor, method: Callable[..., Tensor], *args: Any) -> Any:
     return method(x, *args)
 
 
-def _transposed(x: Planes | Tensor) -> Any:
+def transposed(x: Planes | Tensor) -> Any:
     return _each(x, Tensor.transpose, -1, -2)
 
 

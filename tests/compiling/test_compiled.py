@@ -14,7 +14,6 @@ from torch import nn
 
 import bdris_torch as bd
 from bdris_torch.compiling import kernels, recording
-from bdris_torch.compiling.kernels import as_pairs, as_planes
 from tests.running import ROOT, succeed
 
 pytestmark = pytest.mark.skipif(torch.__version__ < kernels.OLDEST_TORCH, reason="bd.compiled needs a later torch")
@@ -52,11 +51,11 @@ def real_graph(monkeypatch):
     """The graph in real arithmetic stands in for its machine code."""
     from bdris_torch.compiling import lowering
 
-    def kernel_of(recorded, inputs):
-        if recorded.description not in GRAPHS:
-            arguments = [*map(as_pairs, inputs), *map(as_planes, recorded.constants)]
-            GRAPHS[recorded.description] = lowering.real_graph(recorded, arguments)
-        return lambda arguments: [x.detach() for x in GRAPHS[recorded.description](*arguments)]
+    def kernel_of(recorded, lanes):
+        key = recorded.description, lanes
+        if key not in GRAPHS:
+            GRAPHS[key], _ = lowering.real_graph(recorded, lanes)
+        return lambda arguments: [x.detach() for x in GRAPHS[key](*arguments)]
 
     monkeypatch.setattr(kernels, "kernel_of", kernel_of)
 
@@ -166,9 +165,10 @@ def test_a_call_that_it_was_not_compiled_for_is_refused(case, call, message):
         call(case[0], case[2].Y)
 
 
+@pytest.mark.slow
 def test_pilots_noise_and_the_designs_of_trials_may_change_in_each_call(real_graph, monkeypatch):
     receiver = bd.Tucker(layers=1, ridge=1)
-    link = bd.Simulator(dataclasses.replace(SMALL, pilot_rows=2), "random", batch_size=2, snr_db=(0, 20))
+    link = bd.Simulator(dataclasses.replace(SMALL, pilot_rows=2), "random", batch_size=35, snr_db=(0, 20))
     fast, b = bd.compiled(receiver, *link[0][:4]), link[1]
     pilots = b.pilots * 1j
     expected = receiver(b.Y, b.design, pilots, b.noise_var), receiver(b.Y, b.design, pilots, 0.5)
@@ -267,7 +267,7 @@ class Network(nn.Module):
 
 def fitted_priors():
     known = draw(channel=bd.Geometric(), trials=300, split="train")
-    return {"H": bd.GaussianPrior.fit(known.H), "G": bd.MixturePrior.fit(known.G[:, 0], components=2)}
+    return {"H": bd.GaussianPrior().fit(known.H), "G": bd.MixturePrior(components=2).fit(known.G[:, 0])}
 
 
 def covariances():
@@ -315,6 +315,8 @@ RECEIVERS = {
 def test_each_kind_of_receiver_gives_its_plain_result_in_double_precision(real_graph, name):
     receiver, b = RECEIVERS[name]()
     receiver, Y = receiver.double(), b.Y.to(torch.complex128)
+    if name != "a large link":
+        Y = torch.cat([Y * (1 + 0.1j * turn) for turn in range(6)])  # enough trials for lanes
     fast = bd.compiled(receiver, Y, b.design)
     Y = Y.flip(0) + 0.1 * Y
     Y[1, 0, 0, 0, 0] = torch.nan
