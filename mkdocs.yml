@@ -35,6 +35,7 @@ nav:
       - how-to/coded-link.md
       - how-to/experiments-from-python.md
       - how-to/ablation.md
+      - how-to/compile.md
       - how-to/cluster.md
       - how-to/figures.md
   - Explanation:

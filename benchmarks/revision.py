@@ -50,7 +50,7 @@ def compare(revision: str, names: list[str], device: str, turns: int) -> str:
 
 if __name__ == "__main__":
     parser, known = argparse.ArgumentParser(description=__doc__), list(workloads.workloads())
-    large = list(workloads.large_workloads())
+    large = [*workloads.large_workloads(), *workloads.compiled_workloads()]
     parser.add_argument("revision")
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {known} (default) or {large}, or a bank")
     parser.add_argument("--device", default="cpu")

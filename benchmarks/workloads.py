@@ -93,6 +93,23 @@ def large_workloads(device: str = "cpu") -> dict[str, Callable[[], Work]]:
     }
 
 
+def compiled_workloads() -> dict[str, Callable[[], Work]]:
+    """Four iterative layers under `bd.compiled`, which takes minutes once. A revision without it runs `Tucker()`."""
+
+    def fast(design: str, trials: int, each: int) -> Work:
+        link = bd.Simulator(design=design, batch_size=trials)
+        if "compiled" not in bd.__all__:
+            return receiving(bd.Tucker(), link, each)
+        example = link[0].select(slice(each))
+        receiver = bd.Tucker(layers=4, updates=dict.fromkeys("HXG", "iterative"))
+        return receiving(bd.compiled(receiver, example.Y, example.design), link, each)
+
+    return {
+        "compiled, single trials": lambda: fast("random_fixed", 100, each=1),
+        "compiled, 250 trials": lambda: fast("random", 1000, each=250),
+    }
+
+
 def on_bank(path: str, device: str = "cpu") -> Work:
     """A ridge, half the blocks of an orthogonal design, and a bank's channels. Those of low rank need the rescue."""
     link = bd.Simulator(bd.System(K=16), "chirp", bd.Bank(*bd.read_bank(path)), batch_size=1000, device=device)
@@ -103,7 +120,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", bd.BdrisWarning)
     where = torch.device(sys.argv[1])
-    named = workloads(sys.argv[1]) | large_workloads(sys.argv[1])
+    named = workloads(sys.argv[1]) | large_workloads(sys.argv[1]) | compiled_workloads()
     prepared = cache(lambda name: named[name]() if name in named else on_bank(name, sys.argv[1]))
     clock = time.process_time if where.type == "cpu" else lambda: torch.accelerator.synchronize() or time.perf_counter()
     for line in sys.stdin:

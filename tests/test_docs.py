@@ -21,6 +21,7 @@ from scipy.io import savemat
 
 import bdris_torch as bd
 from bdris_torch import registry
+from bdris_torch.compiling.kernels import OLDEST_TORCH
 from bdris_torch.experiments import sites
 from bdris_torch.experiments.evaluation import methods
 from bdris_torch.solvers.tucker import TuckerSolver
@@ -60,6 +61,9 @@ def run_command(bdris, line):
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page, bdris, monkeypatch):
     monkeypatch.setattr(methods, "SELECTION_TRIALS", 2)
     monkeypatch.setattr(sites, "DRAWS", 100)
+    monkeypatch.setenv("BDRIS_CACHE", str(Path.cwd()))
+    if page.stem == "compile" and torch.__version__ < OLDEST_TORCH:
+        pytest.skip("bd.compiled needs a later torch")
     for kind in registry.REGISTERED:
         monkeypatch.setitem(registry.REGISTERED, kind, {})
     b = draw(bd.System(), "random_fixed", 30, trials=9)

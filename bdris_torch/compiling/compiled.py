@@ -22,6 +22,8 @@ LANES = 16
 """With at least so many trials, a kernel works on so many sets of trials side by side. See `lanes.py`."""
 TRIALS_IN_A_LANE = 2
 """The fewest for which a receiver can tell a design of each trial from one that all trials share."""
+MOST_COLUMNS_IN_LANES = 128
+"""A link with a larger M_T·N fills the registers by itself, and many of its trials at once would fill the memory."""
 
 Inputs = dict[str, Tensor]
 """What may change from call to call at no cost, with one axis of trials first: Y, the pilots, the noise variance, and
@@ -69,9 +71,8 @@ class Compiled:
         with torch.no_grad():
             expected = receiver(Y, design, pilots, noise_var)  # which refuses all that the receiver cannot take
             inputs = _inputs(Y, design, pilots, noise_var)
-        self._lanes, self._recorded_trials = 1, len(inputs["Y"])
-        if self._recorded_trials >= LANES:
-            self._lanes, self._recorded_trials = LANES, TRIALS_IN_A_LANE
+        self._lanes, self._recorded_trials = _arrangement(len(inputs["Y"]), design)
+        self._input_names = tuple(inputs)
         self._form = _form(inputs)
         self._kind = type(expected)
         self._is_complex = {name: x.is_complex() for name, x in vars(expected).items()}
@@ -80,7 +81,7 @@ class Compiled:
             recording = self._record(inputs, design)
             self._kernel = kernels.kernel_of(recording, self._lanes)
         self._description = recording.description
-        self._constants = _Constants.of(recording, receiver, design)
+        self._constants = _Constants.of(recording, receiver, design, inputs)
         _compare(self(Y), expected)
 
     def __call__(
@@ -100,7 +101,7 @@ class Compiled:
         Y = _as_signal(Y)
         if Y.requires_grad and torch.is_grad_enabled():
             raise BdrisError("A compiled receiver has no gradients. Give it Y.detach(), or call the receiver itself.")
-        inputs = _inputs(Y, design, pilots, noise_var)
+        inputs = _inputs(Y, design, pilots, noise_var, self._input_names)
         self._require_same_form(inputs)
         constants = self._current_constants(inputs, design)
 
@@ -142,11 +143,15 @@ class Compiled:
     def _record(self, inputs: Inputs, design: Design) -> Recording:
         """The receiver's call on the first trials."""
         examples = {name: _copy(_chunk(x, 0, self._recorded_trials)) for name, x in inputs.items()}
-        design = amended(design, **{name: examples[name] for name in design.STACKS if name in examples})
-        for name, axes in design.STACKS.items():
-            if name not in examples:
-                stack = vars(design)[name]
-                design = amended(design, **{name: stack.reshape(stack.shape[-axes:])})
+        parts = {}
+        for name, part in vars(design).items():
+            if name in examples:
+                parts[name] = examples[name]
+            elif name in design.STACKS:
+                parts[name] = _copy(part.reshape(part.shape[-design.STACKS[name] :]))
+            elif isinstance(part, Tensor):
+                parts[name] = _copy(part)
+        design = amended(design, **parts)
 
         def call() -> list[Tensor]:
             estimate = self._receiver(examples["Y"], design, examples.get("pilots"), examples.get("noise_var"))
@@ -161,7 +166,7 @@ class Compiled:
 
     def _current_constants(self, inputs: Inputs, design: Design) -> "_Constants":
         constants = self._constants
-        if constants.snapshot.is_unchanged() and constants.design == _shared_part(design):
+        if constants.snapshot.is_unchanged() and constants.design == _shared_part(design, inputs):
             return constants
         recording = self._record(inputs, design)
         if recording.description != self._description:
@@ -169,7 +174,7 @@ class Compiled:
                 "The receiver's options or the kind of design have changed since they were compiled, so that they "
                 "need other code. An orthogonal design, for one, has code of its own. Call bd.compiled again."
             )
-        constants = self._constants = _Constants.of(recording, self._receiver, design)
+        constants = self._constants = _Constants.of(recording, self._receiver, design, inputs)
         return constants
 
     def _require_same_form(self, inputs: Inputs) -> None:
@@ -207,10 +212,19 @@ class _Constants(NamedTuple):
     design: list[Any]
 
     @staticmethod
-    def of(recording: Recording, receiver: nn.Module, design: Design) -> "_Constants":
+    def of(recording: Recording, receiver: nn.Module, design: Design, inputs: Inputs) -> "_Constants":
         arguments = [as_planes(x) for x in recording.constants]
         checks = [contents(x) for x in recording.checks]
-        return _Constants(arguments, checks, _Snapshot(receiver), _shared_part(design))
+        return _Constants(arguments, checks, _Snapshot(receiver), _shared_part(design, inputs))
+
+
+def _arrangement(trials: int, design: Design) -> tuple[int, int]:
+    """The lanes of a kernel for so many trials, and the trials in each."""
+    if design.M_T * design.N > MOST_COLUMNS_IN_LANES:
+        return 1, min(trials, TRIALS_IN_A_LANE)
+    if trials < LANES:
+        return 1, trials
+    return LANES, TRIALS_IN_A_LANE
 
 
 def _require_fixed_depth(receiver: object) -> None:
@@ -240,7 +254,8 @@ def _as_signal(Y: Any) -> Tensor:
     return signal
 
 
-def _inputs(Y: Tensor, design: Design, pilots: Any, noise_var: Any) -> Inputs:
+def _inputs(Y: Tensor, design: Design, pilots: Any, noise_var: Any, names: tuple[str, ...] = ()) -> Inputs:
+    """A part of the design that is among the `names` is an input even if all trials share it."""
     if not isinstance(design, Design):
         raise BdrisError(f"design is a {type(design).__name__}; give a bdris_torch.Design(P, W, S).")
     leading = Y.shape[:-4]
@@ -251,22 +266,19 @@ def _inputs(Y: Tensor, design: Design, pilots: Any, noise_var: Any) -> Inputs:
         variance = as_variance(noise_var, read=False, device=Y.device)
         inputs["noise_var"] = per_trial(variance.double(), "noise_var", leading, 0)
     for name, axes in design.STACKS.items():
-        if _differs_by_trial(design, name):
-            inputs[name] = per_trial(vars(design)[name].cpu(), name, leading, axes)
+        stack = vars(design)[name]
+        if name in names or math.prod(stack.shape[:-axes]) != 1:
+            inputs[name] = per_trial(stack.cpu(), name, leading, axes)
     return inputs
 
 
-def _differs_by_trial(design: Design, name: str) -> bool:
-    return name in design.STACKS and math.prod(vars(design)[name].shape[: -design.STACKS[name]]) != 1
-
-
-def _shared_part(design: Design) -> list[Any]:
+def _shared_part(design: Design, inputs: Inputs) -> list[Any]:
     """All of a design that is not among the `Inputs`, in a form that can be compared."""
     parts: list[Any] = [type(design)]
     for name, part in vars(design).items():
         if not isinstance(part, Tensor):
             parts.append((name, part))
-        elif not _differs_by_trial(design, name):
+        elif name not in inputs:
             parts.append((name, part.shape, part.dtype, contents(part)))
     return parts
 

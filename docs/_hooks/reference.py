@@ -55,6 +55,8 @@ def python_page(title: str, names: list[str]) -> str:
         entry = f"::: bdris_torch.{name}"
         if name == "Tucker":  # how a receiver is called is shown for this one alone
             entry += "\n    options: {inherited_members: true}"
+        if name == "Equations":  # only a receiver makes one
+            entry += "\n    options: {merge_init_into_class: false}"
         parts.append(entry)
     return "\n\n".join(parts)
 

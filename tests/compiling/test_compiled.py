@@ -128,6 +128,7 @@ def test_a_change_of_the_weights_or_the_design_is_followed(case):
         assert not torch.allclose(fast(b.Y).G, before.G, atol=1e-3)
         assert_same(fast(b.Y), receiver(b.Y, b.design))
     fresh = draw().design
+    fresh = dataclasses.replace(fresh, P=fresh.P.mT.contiguous().mT[None], S=fresh.S.mT.contiguous().mT)
     assert_same(fast(b.Y, fresh), receiver(b.Y, fresh))
     assert_same(fast(b.Y), receiver(b.Y, b.design))
 
@@ -171,7 +172,8 @@ def test_pilots_noise_and_the_designs_of_trials_may_change_in_each_call(real_gra
     link = bd.Simulator(dataclasses.replace(SMALL, pilot_rows=2), "random", batch_size=35, snr_db=(0, 20))
     fast, b = bd.compiled(receiver, *link[0][:4]), link[1]
     pilots = b.pilots * 1j
-    expected = receiver(b.Y, b.design, pilots, b.noise_var), receiver(b.Y, b.design, pilots, 0.5)
+    last = b.select(slice(34, 35))
+    expected = receiver(b.Y, b.design, pilots, b.noise_var), receiver(last.Y, last.design, pilots, 0.5)
 
     with pytest.raises(bd.BdrisError, match="not negative"):
         fast(b.Y, b.design, pilots, -b.noise_var)
@@ -179,7 +181,7 @@ def test_pilots_noise_and_the_designs_of_trials_may_change_in_each_call(real_gra
         fast(b.Y, b.design, 0 * pilots)
     monkeypatch.setattr(bd.Tucker, "forward", lambda *_: pytest.fail("the plain call was used"))
     assert_same(fast(b.Y, b.design, pilots, b.noise_var), expected[0])
-    assert_same(fast(b.Y, b.design, pilots, 0.5), expected[1])
+    assert_same(fast(last.Y, last.design, pilots, 0.5), expected[1])
 
 
 class Update(nn.Module):
@@ -315,7 +317,7 @@ RECEIVERS = {
 def test_each_kind_of_receiver_gives_its_plain_result_in_double_precision(real_graph, name):
     receiver, b = RECEIVERS[name]()
     receiver, Y = receiver.double(), b.Y.to(torch.complex128)
-    if name != "a large link":
+    if name != "exact solves":
         Y = torch.cat([Y * (1 + 0.1j * turn) for turn in range(6)])  # enough trials for lanes
     fast = bd.compiled(receiver, Y, b.design)
     Y = Y.flip(0) + 0.1 * Y
