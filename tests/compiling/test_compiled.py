@@ -292,7 +292,7 @@ RECEIVERS = {
     "no checks": lambda: (bd.Tucker(layers=1, checks=False), draw()),
     "a direct path and offsets": lambda: (bd.Tucker(layers=1, direct=True, offsets=True), draw(system=system(K=24))),
     "reciprocal": lambda: (bd.Tucker(layers=1), draw("reciprocal", system(K=16))),
-    "calibrated": lambda: (bd.Tucker(layers=1), draw(bd.calibrated(draw().design, 2, 4), system(K=16))),
+    "calibrated": lambda: (bd.Tucker(layers=1), draw(bd.calibrated(draw().design, 2, 4))),
     "fresh symbols": lambda: (bd.Tucker(layers=1), draw(system=system(fresh_symbols=True))),
     "no spare slots": lambda: (bd.Tucker(layers=1), draw(system=system(T=2))),
     "a large link": lambda: (bd.Tucker(layers=1, updates=ITERATIVE), draw(system=bd.System(N=256, K=512, T=3))),
