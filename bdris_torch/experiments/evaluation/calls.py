@@ -16,8 +16,8 @@ from bdris_torch.experiments.evaluation.spans import Span, UnlikeBatches
 from bdris_torch.fidelity.inputs import GPU_MEMORY_MB
 from bdris_torch.system.simulator import Simulator
 
-WORKING_ARRAYS = 8
-"""A receiver's working memory is about so many times the largest array of its trials."""
+WORKING_ARRAYS = 16
+"""A call's trials, its receiver's work and its measures together take about so many times its largest array."""
 MOST_BATCHES = {"cpu": 1, "other": 256}
 """In one call. Each is drawn apart, so with more of them the drawing costs far more launches than the call."""
 GROWTH = 4
@@ -72,6 +72,9 @@ def in_large_calls(
 
 def of_each_span(measures: Measures, spans: list[Span]) -> list[Measures]:
     """The measures of one call, brought to the CPU and cut into those of its spans."""
+    on_cpu = {name: values.cpu() for name, values in measures.items()}
+    if len(spans) == 1:
+        return [on_cpu]
     sizes = [span.trials for span in spans]
-    pieces = {name: values.cpu().split(sizes) for name, values in measures.items()}
+    pieces = {name: values.split(sizes) for name, values in on_cpu.items()}
     return [{name: parts[number] for name, parts in pieces.items()} for number in range(len(spans))]
