@@ -5,7 +5,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import as_complex, energy, gram, khatri_rao, power, unit
 from bdris_torch.errors import IdentifiabilityWarning
-from bdris_torch.system.design import Design, Grouped, Scattering
+from bdris_torch.system.design import Design, Scattering
 
 PARALLEL = 1 - 1e-5
 
@@ -38,8 +38,6 @@ def ambiguity(design: Design, pilots: object = None) -> str:
 
 def _rotations(design: Design, W: Tensor) -> Tensor:
     """The first trial's P. Where there is none, a column of ones stands for the surface."""
-    if isinstance(design, Grouped) and design.scales == design.N:
-        return _first(design.blocks.flatten(-3), design)
     if isinstance(design, Scattering):
         return W.new_ones(len(W), 1)
     return _first(design.P, design)

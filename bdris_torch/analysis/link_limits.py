@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from bdris_torch.algebra import conj, energy, gram, khatri_rao, phasor, positive, power, unit
+from bdris_torch.algebra import conj, gram, khatri_rao, phasor, positive, power, unit
+from bdris_torch.fidelity.surfaces import code_products
 from bdris_torch.solves import solve_hermitian
-from bdris_torch.system.design import Design, Scattering
+from bdris_torch.system.design import Design, Scattering, group_blocks
 
 TWIN = 1e-3
 """A path is the direct path's twin if less than this share of its energy tells the two apart."""
@@ -28,15 +29,12 @@ def twins_of_direct_path(design: Design) -> Tensor:
     That is so if, for some stream, W[k,m] times the element's setting lies in the span of W's columns.
     """
     W = _first(design.W, 2)
-    if isinstance(design, Scattering):
-        settings = _first(design.core, 3)  # an element's setting is its row of Θ[k]
-    else:
-        settings = _first(design.P, 2).unsqueeze(2)
-    paths = (W[:, :, None, None] * settings.unsqueeze(1)).flatten(1).mT
-    matched = paths @ conj(W)
-    in_span = (solve_hermitian(gram(W), matched)[0] * conj(matched)).real.sum(1)
-    outside = (energy(paths) - in_span).view(design.M_T, design.N, -1).sum(2)
-    return (outside < TWIN * energy(paths).view(design.M_T, design.N, -1).sum(2)).any(0)
+    settings = _first(group_blocks(design), 4).flatten(1)  # an element's setting is its row of Θ[k]
+    M_T, N = design.M_T, design.N
+    matched = (code_products(W.unsqueeze(0)) @ settings).view(M_T, M_T, -1).mT.flatten(0, 1)
+    in_span = (solve_hermitian(gram(W), matched)[0] * conj(matched)).real.sum(1).view(M_T, N, -1).sum(2)
+    whole = (power(W).mT @ power(settings)).view(M_T, N, -1).sum(2)
+    return (whole - in_span < TWIN * whole).any(0)
 
 
 @torch.no_grad()

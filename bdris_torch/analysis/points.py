@@ -19,7 +19,7 @@ from bdris_torch.fidelity.offsets import absorbed
 from bdris_torch.fidelity.operators import amplitude_of, operator_of, surface_amplitude_of
 from bdris_torch.shapes import Numbers
 from bdris_torch.solves import cholesky
-from bdris_torch.system.design import Design, Grouped, as_scattering
+from bdris_torch.system.design import Design, for_link
 from bdris_torch.trees import select
 
 
@@ -88,8 +88,7 @@ def point_at(
     H, G, X = as_complex(H, "H"), as_complex(G, "G"), as_complex(X, "X")
     X_axes = 3 if design.fresh_symbols else 2
     _check_shapes(H, G, X, design, X_axes)
-    if isinstance(design, Grouped) or (design.cal_blocks and (D is not None or offsets is not None)):
-        design = as_scattering(design)
+    design = for_link(design, D is not None, offsets is not None)
     sizes = {"M_R": H.shape[-2], "I": G.shape[-3], "T": X.shape[-2], "pilot_rows": pilot_rows}
     system = sizes_for(design, **sizes, direct=D is not None, offsets=offsets is not None)
     if offsets is not None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bdris_torch.algebra import power
 from bdris_torch.errors import BdrisWarning
-from bdris_torch.system.design import Design, Scattering
+from bdris_torch.system.design import Design, group_blocks
 from bdris_torch.system.designs import is_registered
 from bdris_torch.system.simulator import Simulator
 
@@ -25,7 +25,8 @@ def warn_of_power_on(link: Simulator) -> None:
 def warn_of_power(design: Design, name: str) -> None:
     """Warn if a design changes the power of the signal, which the SNR does not count. No built-in design does."""
     static = (design.N * _mean_power(design.S)) ** (2 if design.symmetric else 1)
-    surface = design.N * _mean_power(design.core) if isinstance(design, Scattering) else _mean_power(design.P)
+    blocks = group_blocks(design)
+    surface = blocks.shape[-1] * _mean_power(blocks)
     gain = static * surface * _mean_power(design.W)
     gain_db = 10 * math.log10(max(1e-30, gain))
     if abs(gain_db) > TOLERANCE_DB:

@@ -22,15 +22,15 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from bdris_torch.algebra import conj, energy
-from bdris_torch.fidelity.blockwise import BlockOperator, Links, Sent, links_of, scale_slopes
+from bdris_torch.fidelity.blockwise import BlockOperator, Links, OnBlocks, Sent, links_of, scale_slopes
 from bdris_torch.fidelity.equations import ByFrame, Dense, NormalEquations
 from bdris_torch.fidelity.factors import Factors
 from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix, repeated
 from bdris_torch.fidelity.inputs import BlockwiseSizes, sizes_for
-from bdris_torch.fidelity.interface import Conditioning
 from bdris_torch.fidelity.operators import operator_of
-from bdris_torch.shapes import FactorG, Numbers, Rows, Signal
-from bdris_torch.system.design import Design, Grouped, amended, as_scattering
+from bdris_torch.shapes import Numbers, Rows, Signal
+from bdris_torch.system.design import Design, amended, as_scattering
+from bdris_torch.system.dimensions import channel_unknowns
 
 Gram = Complex[Tensor, "trials M_T M_T blocks"]
 
@@ -48,7 +48,7 @@ class BlockSymbolSizes(BlockwiseSizes):
     @property
     def unknowns(self) -> int:
         """Those of the channels and the link. The symbols are averaged over and not fitted, so they absorb no noise."""
-        return self.N * (self.M_R + self.I * self.M_T) - self.scales + self.unknowns_of_link
+        return channel_unknowns(self) + self.unknowns_of_link
 
     @property
     def fewest_blocks(self) -> int:
@@ -74,32 +74,19 @@ class Statistics(NamedTuple):
         return self.despread * conj(W).unsqueeze(4), weights
 
 
-class BlockSymbols(NamedTuple):
-    """The `Fidelity` of such a signal. `of_known_rows` is that of those rows alone, from which a run starts."""
-
+class _Received(NamedTuple):
     operator: BlockOperator
     Y: Complex[Tensor, "trials T M_R blocks"]
     energy: Numbers
     of_known_rows: Any = None
 
+
+class BlockSymbols(_Received, OnBlocks):
+    """The `Fidelity` of such a signal. `of_known_rows` is that of those rows alone, from which a run starts."""
+
     @classmethod
     def of(cls, operator: BlockOperator, Y: Signal) -> "BlockSymbols":
         return cls(operator, Y.permute(0, 4, 3, 1, 2).flatten(3).contiguous(), energy(Y, 4))
-
-    @property
-    def blocks(self) -> int:
-        return self.operator.blocks
-
-    @property
-    def scales(self) -> int:
-        return self.operator.scales
-
-    @property
-    def conditioning(self) -> Conditioning:
-        return self.operator.conditioning(self.energy)
-
-    def products(self, G: FactorG) -> Sent:
-        return self.operator.sent(G)
 
     def links(self, at: Factors, sent: Sent) -> Links:
         return links_of(sent, at.A)
@@ -252,7 +239,7 @@ def worth_in_slots(X: Rows, M_T: int) -> Numbers:
 
 def _block_by_block(design: Design) -> Design:
     """The design in a form whose operator is a `BlockOperator`."""
-    if design.cal_blocks or isinstance(design, Grouped):
+    if design.cal_blocks:
         design = as_scattering(design)
     return amended(design, fresh_symbols=True)
 

@@ -21,11 +21,13 @@ from bdris_torch.fidelity.equations import ByFrame, Dense, Matrix, NormalEquatio
 from bdris_torch.fidelity.factors import Factors, by_frame, side_by_side
 from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix, repeated
 from bdris_torch.fidelity.interface import Conditioning
-from bdris_torch.fidelity.surfaces import Groups, Surface
+from bdris_torch.fidelity.surfaces import Surface
 from bdris_torch.shapes import FactorA, FactorG, FactorX, Numbers, Rows, Signal
 
 Sent = Complex[Tensor, "trials I M_T K N"]
 Links = Complex[Tensor, "trials I M_T KM_R"]
+Mixing = Complex[Tensor, "trials frames M_T M_T"]
+"""Xᴴ·X of each matrix of symbols."""
 FrameSymbols = Complex[Tensor, "trials frames T M_T"]
 """X with an axis for the frames, which has length one if they all carry the same symbols."""
 
@@ -39,7 +41,7 @@ class BlockOperator(NamedTuple):
         fresh: whether each frame carries its own symbols.
     """
 
-    surface: Surface | Groups
+    surface: Surface
     scales: int
     parts: int
     fresh: bool
@@ -59,7 +61,6 @@ class BlockOperator(NamedTuple):
 
     def with_code(self, W: Tensor) -> "BlockOperator":
         """With another W for each trial."""
-        assert not isinstance(self.surface, Groups)
         return self._replace(surface=self.surface.with_code(W))
 
     def fidelity(self, Y: Signal) -> "Blockwise":
@@ -84,11 +85,11 @@ class BlockOperator(NamedTuple):
         return heard.reshape(len(A), -1, heard.shape[3] * heard.shape[4])
 
 
-class Blockwise(NamedTuple):
-    """The `Fidelity` of such a design."""
+class OnBlocks:
+    """The part of a `Fidelity` that follows from its `BlockOperator` alone."""
 
+    __slots__ = ()
     operator: BlockOperator
-    Y: Complex[Tensor, "trials I T K M_R"]
     energy: Numbers
 
     @property
@@ -106,13 +107,22 @@ class Blockwise(NamedTuple):
     def products(self, G: FactorG) -> Sent:
         return self.operator.sent(G)
 
+
+class _Received(NamedTuple):
+    operator: BlockOperator
+    Y: Complex[Tensor, "trials I T K M_R"]
+    energy: Numbers
+
+
+class Blockwise(_Received, OnBlocks):
+    """The `Fidelity` of such a design."""
+
     def for_A(self, at: Factors, sent: Sent) -> NormalEquations:
-        """matrix[n,q] = Σ sent[i,m,k,n]·gram(X[i])[m,p]·conj(sent[i,p,k,q])."""
         trials, M_R, _ = at.A.shape
         X = self.operator.symbols(at.X)
-        conj_sent = conj(sent).flatten(1, 3)
-        matrix = _mixed(sent, X).flatten(1, 3).mT @ conj_sent
-        rhs = self._despread(X).view(trials, -1, M_R).mT @ conj_sent
+        conj_sent = conj(sent)
+        matrix = matrix_for_A(sent, conj_sent, conj(X).mT @ X)
+        rhs = self._despread(X).view(trials, -1, M_R).mT @ conj_sent.flatten(1, 3)
         return NormalEquations.of(Dense(matrix), rhs, self.energy, at.A)
 
     def for_X(self, at: Factors, sent: Sent) -> NormalEquations:
@@ -151,7 +161,7 @@ class Blockwise(NamedTuple):
         X = self.operator.symbols(at.X)
         data = X[:, :, known_rows:].expand(-1, I, -1, -1)
         sent, heard = self.operator.sent(at.G), self.operator.heard(at.A)
-        links, mixed = links_of(sent, at.A), _mixed(sent, X)
+        links, mixed = links_of(sent, at.A), _mixed(sent, conj(X).mT @ X)
         conj_heard = conj(heard).view(trials, -1, M_R, M_T, N)
         carries = self._carries(I).to(X)
 
@@ -217,9 +227,14 @@ def links_of(sent: Sent, A: FactorA) -> Links:
     return (sent.flatten(1, 3) @ A.mT).view(*sent.shape[:3], -1)
 
 
-def _mixed(sent: Sent, X: FrameSymbols) -> Sent:
+def matrix_for_A(sent: Sent, conj_sent: Sent, mixing: Mixing) -> Complex[Tensor, "trials N N"]:
+    """matrix[n,q] = Σ sent[i,m,k,n]·gram(X[i])[m,p]·conj(sent[i,p,k,q])."""
+    return _mixed(sent, mixing).flatten(1, 3).mT @ conj_sent.flatten(1, 3)
+
+
+def _mixed(sent: Sent, mixing: Mixing) -> Sent:
     """Σ_m sent[i,m]·gram(X[i])[m,p], for each stream p."""
-    return (conj(X).mT @ X @ sent.flatten(3)).view(sent.shape)
+    return (mixing @ sent.flatten(3)).view(sent.shape)
 
 
 def _times_symbols(products: Complex[Tensor, "trials L L"], X: FrameSymbols) -> Complex[Tensor, "trials frames L L"]:

@@ -17,11 +17,11 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from bdris_torch.algebra import conj, gram, identity_like
-from bdris_torch.fidelity.equations import ByFrame, Dense, Matrix, NormalEquations
+from bdris_torch.fidelity.equations import ByFrame, Dense, NormalEquations, lowered
 from bdris_torch.fidelity.factors import Factors, by_frame, side_by_side
 from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix, repeated
 from bdris_torch.fidelity.interface import Conditioning, Fidelity
-from bdris_torch.fidelity.surfaces import Surface
+from bdris_torch.fidelity.surfaces import Surface, code_products
 from bdris_torch.shapes import FactorA, FactorG, Numbers, Signal
 from bdris_torch.solves import solve_hermitian
 
@@ -35,27 +35,27 @@ class Overlap(NamedTuple):
 
     Attributes:
         codes: gram(W), in which two direct paths meet.
-        sums: C, in which a path through the surface meets a direct one.
+        sums: C, in which a path through the surface meets a direct one, as a block for each group.
     """
 
     codes: Complex[Tensor, "trials M_T M_T"]
-    sums: Complex[Tensor, "trials M_T M_T N N"]
+    sums: Complex[Tensor, "trials M_T M_T groups size size"]
 
     @staticmethod
     def of(surface: Surface, trials: int) -> "Overlap":
-        W = surface.W.mT
-        weights = (W.unsqueeze(2) * conj(W).unsqueeze(1)).flatten(1, 2)
-        sums = surface.summed(weights).unflatten(1, (W.shape[1], -1))
-        return Overlap(gram(surface.W).expand(trials, -1, -1), sums.expand(trials, -1, -1, -1, -1))
+        M_T = surface.W.shape[2]
+        sums = surface.summed(code_products(surface.W)).unflatten(1, (M_T, M_T))
+        return Overlap(gram(surface.W).expand(trials, -1, -1), sums.expand(trials, *sums.shape[1:]))
 
     def reflections(self, G: FactorG) -> Reflections:
-        trials, M_T, _, N, _ = self.sums.shape
-        columns = G.view(trials, -1, M_T, N).permute(0, 2, 3, 1)
-        return (self.sums.flatten(2, 3) @ columns).view(trials, M_T, M_T, N, -1).movedim(4, 1)
+        trials, M_T, _, groups, size, _ = self.sums.shape
+        columns = G.view(trials, -1, M_T, groups, size)
+        return torch.einsum("bmpgnq,bimgq->bimpgn", self.sums, columns).flatten(4)
 
     def heard(self, A: FactorA) -> Complex[Tensor, "trials M_T M_T M_R N"]:
         """A·C[m,p]."""
-        return A[:, None, None] @ self.sums
+        rows = A.unflatten(2, self.sums.shape[3:5])
+        return torch.einsum("brgn,bmpgnq->bmprgq", rows, self.sums).flatten(4)
 
 
 class Projection(NamedTuple):
@@ -81,9 +81,10 @@ class Projection(NamedTuple):
     def from_A(self, equations: NormalEquations, coupling: Complex[Tensor, "trials I N M_T"]) -> NormalEquations:
         """The equations of A with D eliminated, where u[i] = A·coupling[i]."""
         weighted = self.inverse @ conj(coupling).mT
-        matrix = equations.matrix.full - (coupling @ weighted).sum(1)
+        left, right = side_by_side(coupling), weighted.flatten(1, 2)
+        matrix = lowered(equations.matrix, left.unsqueeze(1), right.unsqueeze(1))
         rhs = equations.rhs - (self.matched @ weighted).sum(1)
-        return NormalEquations.of(Dense(matrix), rhs, self._rest_of(equations.constant), equations.value)
+        return NormalEquations.of(matrix, rhs, self._rest_of(equations.constant), equations.value)
 
     def from_G(
         self, equations: NormalEquations, coupling: Complex[Tensor, "trials frames L M_R M_T"]
@@ -91,12 +92,7 @@ class Projection(NamedTuple):
         """The equations of G with D eliminated, where u[i] = Σ_l G[i,l]·coupling[i,l]."""
         flat = coupling.flatten(3)
         weighted = conj(coupling.flatten(2, 3) @ self.inverse).view(flat.shape).mT
-        removed = flat @ weighted
-        matrix: Matrix
-        if isinstance(equations.matrix, ByFrame):
-            matrix = ByFrame(equations.matrix.entries - removed, by_row=True)
-        else:
-            matrix = Dense(equations.matrix.full - removed.squeeze(1))
+        matrix = lowered(equations.matrix, flat, weighted)
         matched = self.matched.reshape(*weighted.shape[:2], -1, weighted.shape[2])
         rhs = equations.rhs - (matched @ weighted).view(equations.rhs.shape)
         return NormalEquations.of(matrix, rhs, self._rest_of(equations.constant), equations.value)

@@ -196,25 +196,8 @@ class Implicit(NamedTuple):
         return self.product.formed().solve(rhs, ridge)
 
     def step(self, rhs: Rows, ridge: Weights | None, over_relaxation: Weights) -> tuple[Rows, Numbers | None]:
-        """Two steps of conjugate gradients from zero, with the diagonal as the preconditioner.
-
-        A single step leaves a run twice as many sweeps, and a third saves none.
-        """
-        if ridge is None:
-            ridge = torch.zeros_like(over_relaxation)
-        preconditioner = positive(self.product.rough_diagonal() + ridge).reciprocal()
-
-        first = rhs * preconditioner
-        applied = self.apply(first) + ridge * first
-        first_slope = inner(first, rhs)
-        first_length = _ratio(first_slope, inner(first, applied))
-
-        remainder = rhs - first_length * applied
-        slope = inner(remainder * preconditioner, remainder)
-        second = remainder * preconditioner + _ratio(slope, first_slope) * first
-        length = _ratio(slope, self.product.quadratic(second) + inner(second, ridge * second))
-
-        x = first_length * first + length * second
+        """Two steps of `conjugate_gradients`. One leaves a run twice as many sweeps, and a third saves none."""
+        x = conjugate_gradients(self.product, rhs, ridge, steps=2)
         return x * (1 + over_relaxation), inner(x, rhs) * (1 - over_relaxation.square()).flatten()
 
     def inverse(self, ridge: Weights | None = None) -> Dense | ByFrame:
@@ -224,11 +207,77 @@ class Implicit(NamedTuple):
         return self.product.formed().weighted_by(rows)
 
 
+def conjugate_gradients(product: Product, rhs: Rows, ridge: Weights | None, steps: int) -> Rows:
+    """So many steps from zero towards the x with x·(matrix + ridge·I) = rhs, with the diagonal as the preconditioner.
+
+    Their number is fixed, so nothing is read from the device. The quadratic ⟨x, x·(matrix + ridge·I)⟩ − 2·Re⟨x, rhs⟩
+    ends at −Re⟨x, rhs⟩.
+    """
+    if ridge is None:
+        ridge = rhs.real.new_zeros(len(rhs), 1, 1)
+    preconditioner = positive(product.rough_diagonal() + ridge).reciprocal()
+    x, remainder = torch.zeros_like(rhs), rhs
+    direction = remainder * preconditioner
+    slope = inner(direction, remainder)
+    for _ in range(steps - 1):
+        applied = product.apply(direction) + ridge * direction
+        length = _ratio(slope, inner(direction, applied))
+        x = x + length * direction
+        remainder = remainder - length * applied
+
+        steepest = remainder * preconditioner
+        earlier_slope, slope = slope, inner(steepest, remainder)
+        direction = steepest + _ratio(slope, earlier_slope) * direction
+
+    # The last step leaves no remainder to find, so the curvature alone will do.
+    curvature = product.quadratic(direction) + inner(direction, ridge * direction)
+    return x + _ratio(slope, curvature) * direction
+
+
 def _ratio(numerator: Numbers, denominator: Numbers) -> Weights:
     return (numerator / positive(denominator)).view(-1, 1, 1)
 
 
 Matrix = Dense | Diagonal | ByFrame | Implicit
+Left = Complex[Tensor, "trials frames n rank"]
+Right = Complex[Tensor, "trials frames rank n"]
+
+
+def lowered(matrix: Matrix, left: Left, right: Right) -> Matrix:
+    """matrix − left·right. The axis of the frames has length one unless each frame has a matrix of its own."""
+    if isinstance(matrix, Implicit):
+        return Implicit(Lowered(matrix.product, left, right))
+    return _less(matrix, left @ right)
+
+
+def _less(matrix: Dense | Diagonal | ByFrame, removed: Tensor) -> Dense | ByFrame:
+    if isinstance(matrix, ByFrame):
+        return matrix._replace(entries=matrix.entries - removed)
+    return Dense(matrix.full - removed.squeeze(1))
+
+
+class Lowered(NamedTuple):
+    """The `Product` of a matrix less left·right, which has a low rank."""
+
+    whole: Product
+    left: Left
+    right: Right
+
+    def apply(self, x: Rows) -> Rows:
+        return self.whole.apply(x) - self._removed(x)
+
+    def quadratic(self, x: Rows) -> Numbers:
+        return self.whole.quadratic(x) - inner(x, self._removed(x))
+
+    def rough_diagonal(self) -> Tensor:
+        return self.whole.rough_diagonal()
+
+    def formed(self) -> Dense | ByFrame:
+        return _less(self.whole.formed(), self.left @ self.right)
+
+    def _removed(self, x: Rows) -> Rows:
+        frames = x.unflatten(1, (self.left.shape[1], -1))
+        return (frames @ self.left @ self.right).flatten(1, 2)
 
 
 class NormalEquations(NamedTuple):

@@ -12,8 +12,8 @@ from bdris_torch.algebra import as_complex
 from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity.factors import Factors, side_by_side
 from bdris_torch.modes import memoised, readable
-from bdris_torch.system.design import Design, Grouped, Scattering, map_stacks
-from bdris_torch.system.dimensions import System
+from bdris_torch.system.design import Design, Scattering, group_blocks, map_stacks
+from bdris_torch.system.dimensions import System, channel_unknowns
 
 CPU_MEMORY_MB, GPU_MEMORY_MB = 32, 2048
 NEGATIVE_NOISE = "noise_var must be real and not negative; give the noise power itself, not in dB."
@@ -52,8 +52,7 @@ class Sizes(System):
 
     @property
     def unknowns(self) -> int:
-        channels = self.N * (self.M_R + self.I * self.M_T) - self.scales  # torch.compile cannot trace super().unknowns
-        return channels + self.data_symbols + self.unknowns_of_link
+        return channel_unknowns(self) + self.data_symbols + self.unknowns_of_link
 
     @property
     def unknowns_of_link(self) -> int:
@@ -88,7 +87,13 @@ class BlockwiseSizes(Sizes):
 
 @dataclass(frozen=True, kw_only=True)
 class LargeSizes(BlockwiseSizes):
-    """The sizes of a link that is fitted without its normal matrices."""
+    """The sizes of a link that is fitted without its normal matrices. They choose that operator and its rules."""
+
+    @staticmethod
+    def of(design: Design, s: Sizes) -> "LargeSizes":
+        """From the usual sizes of a link with this design."""
+        groups, size = group_blocks(design).shape[-3:-1]
+        return LargeSizes(**vars(s) | {"Q": groups, "run": size, "own_entries": 0})
 
     @property
     def entries(self) -> int:
@@ -99,10 +104,8 @@ class LargeSizes(BlockwiseSizes):
 def sizes_for(design: Design, **sizes: Any) -> Sizes:
     """The sizes of a link with this design, given M_R, I, T, the pilot rows, and perhaps `direct` and `offsets`."""
     known: dict[str, Any] = {"N": design.N, "M_T": design.M_T, "K": design.K, "fresh_symbols": design.fresh_symbols}
-    if isinstance(design, Grouped):
-        return LargeSizes(Q=design.scales, run=design.N // design.parts, own_entries=0, **known | sizes)
     if isinstance(design, Scattering):
-        own = design.K * design.N**2 * (design.core.ndim > 3)
+        own = design.K * design.N**2 * bool(leading_axes(design)[0])
         return BlockwiseSizes(Q=design.scales, run=design.N // design.parts, own_entries=own, **known | sizes)
     if design.fresh_symbols:
         return BlockwiseSizes(Q=design.N, run=1, own_entries=0, **known | sizes)
@@ -131,7 +134,7 @@ def flat(design: Design, leading: torch.Size) -> Design:
     """The design with no leading axes if all trials share it, and otherwise with one for the trials."""
     if is_same_for_all(design):
         return map_stacks(design, lambda x, _, axes: x.reshape(x.shape[-axes:]))
-    users_names = {"core": "Theta", "blocks": "P or Theta"}
+    users_names = {"core": "Theta", "blocks": "Theta"}
     return map_stacks(design, lambda x, name, axes: per_trial(x, users_names.get(name, name), leading, axes))
 
 

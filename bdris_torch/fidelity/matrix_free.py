@@ -13,18 +13,19 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from bdris_torch.algebra import conj, diagonal, inner, pairs, power
-from bdris_torch.fidelity.blockwise import BlockOperator, Blockwise, Links, Sent, links_of
+from bdris_torch.fidelity.blockwise import BlockOperator, Blockwise, Links, Mixing, Sent, links_of, matrix_for_A
 from bdris_torch.fidelity.equations import ByFrame, Dense, Diagonal, Implicit, NormalEquations
 from bdris_torch.fidelity.factors import Factors
-from bdris_torch.fidelity.surfaces import Groups, Surface
+from bdris_torch.fidelity.surfaces import Surface, code_products
 from bdris_torch.shapes import FactorA, FactorG, Numbers, Rows, Signal
 from bdris_torch.system.design import Design, Scattering
 
-Mixing = Complex[Tensor, "trials frames M_T M_T"]
-"""Xᴴ·X of each matrix of symbols."""
-
 LARGE = 512
-"""From so many columns M_T·N on, applying the matrices is quicker than forming them, under any design."""
+"""From so many columns M_T·N on, the matrices are applied and not formed.
+
+At this size that is several times quicker for channels of full rank. An H of low rank needs more steps, and gains
+only on larger links.
+"""
 
 
 def is_large(design: Design) -> bool:
@@ -62,14 +63,13 @@ class ProductForA(NamedTuple):
         return by_stream.sum((1, 2)).unsqueeze(1)
 
     def formed(self) -> Dense:
-        mixed = (self.mixing @ self.sent.flatten(3)).view(self.sent.shape)
-        return Dense(mixed.flatten(1, 3).mT @ conj(self.sent).flatten(1, 3))
+        return Dense(matrix_for_A(self.sent, conj(self.sent), self.mixing))
 
 
 class ProductForG(NamedTuple):
     """G's normal matrix, as the map G → Σ (Xᴴ·X·links)[i,m,(k,r)]·conj(W[k,m]·seen[(k,r),n])."""
 
-    surface: Surface | Groups
+    surface: Surface
     A: FactorA
     seen: Complex[Tensor, "trials KM_R N"]
     mixing: Mixing
@@ -92,9 +92,8 @@ class ProductForG(NamedTuple):
         return (diagonal(self.mixing).mT * (power(W).mT @ by_block).unsqueeze(1)).flatten(2)
 
     def formed(self) -> Dense | ByFrame:
-        W = self.surface.W.mT
         trials, frames, M_T, _ = self.mixing.shape
-        weights = (W.unsqueeze(2) * conj(W).unsqueeze(1)).flatten(1, 2).expand(trials, -1, -1)
+        weights = code_products(self.surface.W).expand(trials, -1, -1)
         blocks = self.surface.summed_grams(self.A, weights).unflatten(1, (1, M_T, M_T))
         matrices = (blocks * self.mixing.mT[..., None, None]).transpose(3, 4).flatten(4).flatten(2, 3)
         if frames > 1:

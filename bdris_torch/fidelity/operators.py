@@ -12,10 +12,10 @@ from bdris_torch.fidelity.correlation import Psi
 from bdris_torch.fidelity.inputs import is_shared
 from bdris_torch.fidelity.interface import Operator
 from bdris_torch.fidelity.matrix_free import MatrixFreeOperator
-from bdris_torch.fidelity.surfaces import Groups, Matrices, Rotations
+from bdris_torch.fidelity.surfaces import Groups, Matrices, Rotations, Surface
 from bdris_torch.modes import by_value
 from bdris_torch.shapes import Numbers
-from bdris_torch.system.design import Design, Grouped, Scattering, segments
+from bdris_torch.system.design import Design, Grouped, Scattering, group_blocks, segments
 
 
 class UnitOperator(NamedTuple):
@@ -35,11 +35,12 @@ class UnitOperator(NamedTuple):
 
 
 def operator_of(design: Design) -> UnitOperator:
+    """The operator whose fidelity forms the normal matrices."""
     surface, surface_amplitude, surface_usable = _unit_surface(design)
     W, W_amplitude, W_usable = _unit_W(design)
     operator: Operator
     if isinstance(design, Grouped):
-        operator = MatrixFreeOperator(_by_group(design, surface, W), design.scales, design.parts, design.fresh_symbols)
+        operator = BlockOperator(_by_group(design, surface, W), design.scales, design.parts, design.fresh_symbols)
     elif isinstance(design, Scattering):
         matrices = Matrices.of(surface, W, design.parts, same_for_all=is_shared(design))
         operator = BlockOperator(matrices, design.scales, design.parts, design.fresh_symbols)
@@ -48,6 +49,15 @@ def operator_of(design: Design) -> UnitOperator:
         operator = CalibratedOperator(ordinary, shifted, design.cal_groups, design.K - design.cal_blocks)
     else:
         operator = _rotating(design, surface, W)
+    return UnitOperator(operator, surface_amplitude * W_amplitude, surface_amplitude, surface_usable & W_usable)
+
+
+def matrix_free_operator_of(design: Design) -> UnitOperator:
+    """The operator whose fidelity only applies them. The design has no calibration blocks."""
+    blocks, surface_amplitude, surface_usable = _unit_blocks(design)
+    W, W_amplitude, W_usable = _unit_W(design)
+    groups = blocks.shape[2]
+    operator = MatrixFreeOperator(_by_group(design, blocks, W), groups, groups, design.fresh_symbols)
     return UnitOperator(operator, surface_amplitude * W_amplitude, surface_amplitude, surface_usable & W_usable)
 
 
@@ -65,10 +75,16 @@ def _unit_surface(design: Design) -> tuple[Tensor, Tensor, Tensor]:
     """P with entries of unit power, or matrices whose rows have unit energy, as `normalise` gives them."""
     K, N = design.K, design.N
     if isinstance(design, Grouped):
-        return normalise(design.blocks.reshape(-1, *design.blocks.shape[-4:]), design.scales / N)
+        return _unit_blocks(design)
     if isinstance(design, Scattering):
         return normalise(design.core.reshape(-1, K, N, N), 1 / N)
     return normalise(design.P.reshape(-1, K, N))
+
+
+def _unit_blocks(design: Design) -> tuple[Tensor, Tensor, Tensor]:
+    """Likewise the `group_blocks`."""
+    blocks = group_blocks(design)
+    return normalise(blocks.reshape(-1, *blocks.shape[-4:]), 1 / blocks.shape[-1])
 
 
 def _unit_W(design: Design) -> tuple[Tensor, Tensor, Tensor]:
@@ -85,7 +101,7 @@ def _rotating(design: Design, P: Tensor, W: Tensor) -> Psi | BlockOperator:
     return Psi.of(P, W, same_for_all=is_shared(design))
 
 
-def _by_group(design: Grouped, blocks: Tensor, W: Tensor) -> Groups | Rotations:
-    if design.scales == design.N:
+def _by_group(design: Design, blocks: Tensor, W: Tensor) -> Surface:
+    if blocks.shape[-1] == 1:
         return Rotations(blocks.flatten(2), W, is_shared(design))
     return Groups.of(blocks, W, same_for_all=is_shared(design))

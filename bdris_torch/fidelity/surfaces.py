@@ -14,6 +14,7 @@ Reflected = Complex[Tensor, "trials count K N"]
 Links = Complex[Tensor, "trials columns M_R K"]
 Weighting = Complex[Tensor, "trials sums K"]
 Grams = Complex[Tensor, "trials sums N N"]
+Sums = Complex[Tensor, "#trials sums groups size size"]
 
 
 class Matrices(NamedTuple):
@@ -54,13 +55,13 @@ class Matrices(NamedTuple):
 
     def links(self, A: Vectors, G: FactorG) -> Links:
         """A·Θ[k]·g for each column g of each frame's G, which is given as a solver holds it."""
-        return (self.before(G.reshape(len(G), -1, A.shape[2])) @ A.mT.unsqueeze(1)).mT.contiguous()
+        return _links(self, A, G)
 
-    def summed(self, weights: Tensor) -> Tensor:
-        """Σ_k weights[k]·Θ[k] for each row of weights, (trials, sums, N, N)."""
+    def summed(self, weights: Tensor) -> Sums:
+        """Σ_k weights[k]·Θ[k] for each row of weights, as a block for each group. Here all elements are one group."""
         N = self.left.shape[1]
         by_block = self.left.unflatten(2, (-1, N)).transpose(1, 2).flatten(2)
-        return (weights @ by_block.squeeze(0)).unflatten(2, (N, N))
+        return (weights @ by_block.squeeze(0)).unflatten(2, (1, N, N))
 
     def with_code(self, W: Tensor) -> "Recoded":
         """The same surface, with a code for each trial."""
@@ -99,18 +100,15 @@ class Rotations(NamedTuple):
         cascade = G.reshape(trials, -1, 1, N) * A.unsqueeze(1)
         return (cascade.flatten(1, 2) @ self.P.squeeze(0).mT).unflatten(1, (-1, M_R))
 
-    def summed(self, weights: Tensor) -> Tensor:
-        return (weights @ self.P.squeeze(0)).diag_embed()
+    def summed(self, weights: Tensor) -> Sums:
+        return (weights @ self.P.squeeze(0))[..., None, None]
 
     def with_code(self, W: Tensor) -> "Recoded":
         return Recoded(self, W)
 
 
 class Groups(NamedTuple):
-    """As `Matrices`, for Θ[k] that join no two groups of elements. Each group has its own blocks, and no zeros.
-
-    Only a large link has such a surface, so it lacks the products that a direct path and offsets need.
-    """
+    """As `Matrices`, for Θ[k] that join no two groups of elements. Each group has its own blocks, and no zeros."""
 
     left: Complex[Tensor, "#trials groups size K_size"]
     right: Complex[Tensor, "#trials groups size K_size"]
@@ -133,6 +131,28 @@ class Groups(NamedTuple):
     def summed_grams(self, A: Vectors, weights: Weighting) -> Grams:
         return _summed_grams(self.after(A), weights)
 
+    def links(self, A: Vectors, G: FactorG) -> Links:
+        return _links(self, A, G)
+
+    def summed(self, weights: Tensor) -> Sums:
+        size = self.left.shape[2]
+        sums = weights[:, None, None] @ self.left.unflatten(3, (-1, size))
+        return sums.permute(0, 3, 1, 2, 4)
+
+    def with_code(self, W: Tensor) -> "Recoded":
+        return Recoded(self, W)
+
+
+def code_products(W: Complex[Tensor, "#trials K M_T"]) -> Complex[Tensor, "#trials pairs K"]:
+    """W[k,m]·conj(W[k,p]), with a row for each pair of streams (m, p)."""
+    codes = W.mT
+    return (codes.unsqueeze(2) * conj(codes).unsqueeze(1)).flatten(1, 2)
+
+
+def _links(surface: Matrices | Groups, A: Vectors, G: FactorG) -> Links:
+    reflected = surface.before(G.reshape(len(G), -1, A.shape[2]))
+    return (reflected @ A.mT.unsqueeze(1)).mT.contiguous()
+
 
 def _by_group(rows: Vectors, side_by_side: Tensor) -> Complex[Tensor, "trials groups count K size"]:
     """Each group's part of each row, times that group's block of every Θ[k]."""
@@ -149,7 +169,7 @@ def _summed_grams(seen: Reflected, weights: Weighting) -> Grams:
 class Recoded(NamedTuple):
     """A surface that all trials may share, with a code W that is each trial's own. It does what that surface does."""
 
-    surface: Matrices | Rotations
+    surface: Matrices | Rotations | Groups
     W: Complex[Tensor, "trials K M_T"]
 
     @property
@@ -168,11 +188,11 @@ class Recoded(NamedTuple):
     def links(self, A: Vectors, G: FactorG) -> Links:
         return self.surface.links(A, G)
 
-    def summed(self, weights: Tensor) -> Tensor:
+    def summed(self, weights: Tensor) -> Sums:
         return self.surface.summed(weights)
 
     def with_code(self, W: Tensor) -> "Recoded":
         return Recoded(self.surface, W)
 
 
-Surface = Matrices | Rotations | Recoded
+Surface = Matrices | Rotations | Groups | Recoded

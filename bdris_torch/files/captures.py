@@ -145,7 +145,7 @@ def _for_trials(source: Source, design: Design, trials: tuple[int, ...]) -> Desi
         leading = stack.shape[:-axes]
         if leading not in (trials, trials[-1:]) and leading.numel() > 1:
             held = f"{source.label(name)} holds {spell(leading)} matrices"
-            if name == "core":
+            if name in ("core", "blocks"):
                 held = f"{source.label('Theta')} holds {spell(leading)} lists of matrices"
             raise source.error(
                 f"{held}, but Y holds {spell(trials or [1])} trial(s). Give one, or one for every trial; the frames "

@@ -8,7 +8,16 @@ from torch import Tensor
 from bdris_torch.algebra import as_complex
 from bdris_torch.analysis.link_limits import HAS_TWIN, twins_of_direct_path
 from bdris_torch.errors import BdrisError
-from bdris_torch.fidelity.inputs import NEGATIVE_NOISE, Sizes, as_variance, factor_shapes, flat_factors, per_trial
+from bdris_torch.fidelity.inputs import (
+    NEGATIVE_NOISE,
+    LargeSizes,
+    Sizes,
+    as_variance,
+    factor_shapes,
+    flat_factors,
+    per_trial,
+)
+from bdris_torch.fidelity.operators import matrix_free_operator_of, operator_of
 from bdris_torch.modes import readable
 from bdris_torch.receivers.estimate import Estimate
 from bdris_torch.receivers.preparation import Prepared, Requirements, prepare
@@ -118,7 +127,8 @@ def checked_trials(call: Call, system: System, dtype: torch.dtype, checks: bool)
     if checks and isinstance(system, Sizes) and system.direct and readable(Y):
         requirements[HAS_TWIN] = ~twins_of_direct_path(call.design).any().to(Y.device)
 
-    prepared = prepare(call.design, Y, leading, requirements if checks else None)
+    make_operator = matrix_free_operator_of if isinstance(system, LargeSizes) else operator_of
+    prepared = prepare(call.design, Y, leading, requirements if checks else None, make_operator)
     hints = Hints()
     if call.initial is not None:
         hints = hints._replace(

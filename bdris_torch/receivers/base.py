@@ -29,7 +29,7 @@ from bdris_torch.solvers.loop import Loop
 from bdris_torch.solvers.rescue import Search
 from bdris_torch.solvers.schedule import Options
 from bdris_torch.solvers.tuning import LEARNABLE, learnable_values
-from bdris_torch.system.design import Design, Grouped, Scattering, as_scattering
+from bdris_torch.system.design import Design, Scattering, for_link
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.symbols import Constellation
 
@@ -95,8 +95,6 @@ class Receiver(nn.Module):
 
     def _as_fitted(self, design: Design) -> Design:
         """The design in the form in which this receiver fits it."""
-        if isinstance(design, Grouped):
-            return as_scattering(design)
         return design
 
     def _sizes(self, call: Call) -> System:
@@ -183,9 +181,7 @@ class OnAnyLink(Iterative):
     offsets: bool = False
 
     def _as_fitted(self, design: Design) -> Design:
-        if (self.direct or self.offsets) and isinstance(design, Design) and design.cal_blocks:
-            return as_scattering(design)  # both are shared by the two kinds of block, so those are fitted as one
-        return super()._as_fitted(design)
+        return for_link(design, self.direct, self.offsets)
 
     def _sizes(self, call: Call) -> Sizes:
         return sizes_of(call.Y, call.design, call.pilots, direct=bool(self.direct), offsets=bool(self.offsets))

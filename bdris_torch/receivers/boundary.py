@@ -22,10 +22,10 @@ from bdris_torch.shapes import FactorX, Flags, Numbers, Pilots, Signal, Weights
 from bdris_torch.solvers.loop import KnownResidual, Solution
 from bdris_torch.solvers.stopping import Budget
 from bdris_torch.solvers.views import channel_view, symbol_view
-from bdris_torch.system.design import Design, Scattering
+from bdris_torch.system.design import Design, Grouped, Scattering
 from bdris_torch.trees import traceable
 
-traceable(Design, Scattering, Estimate, Approximate, Biased, Decided, Detected, Joined)
+traceable(Design, Scattering, Grouped, Estimate, Approximate, Biased, Decided, Detected, Joined)
 
 ORDINARY_SIZE = 1000
 """The sum of a trial's factors stays below this unless one of its free scales has drifted."""

@@ -129,7 +129,7 @@ class Rescue(NamedTuple):
 
 def _in_double_precision(trials: Trials) -> Trials:
     Y = trials.Y.to(torch.complex128)
-    prepared = prepare(trials.prepared.design, Y, Y.shape[:1], None)
+    prepared = prepare(trials.prepared.design, Y, Y.shape[:1], None, trials.prepared.operator_of)
     noise_std = None if trials.noise_std is None else trials.noise_std.double()
     omega_row = None if trials.hints.omega_row is None else trials.hints.omega_row.to(Y)
     hints = Hints(omega_row=omega_row)

@@ -25,7 +25,7 @@ from bdris_torch.solvers.coverage import shows_scales
 from bdris_torch.solvers.kalman import FASTEST, SLOWEST, SPEEDS
 from bdris_torch.solvers.loop import Solution
 from bdris_torch.solvers.tracking import LOWEST_NOISE, Followed, Track, blocks_to_search, follow, with_white_prior
-from bdris_torch.system.design import Design, Grouped, as_scattering
+from bdris_torch.system.design import Design, for_link
 from bdris_torch.system.dimensions import MAX_ENTRIES
 from bdris_torch.trees import each, put, select, where
 
@@ -96,10 +96,7 @@ class Tracker(nn.Module):
             noise_var: of an entry of Y, one number or one for each trial. Estimated by default.
             state: what the call before returned, or None for the first frame.
         """
-        if isinstance(design, Grouped):
-            design = as_scattering(design)
-        if self.direct and isinstance(design, Design) and design.cal_blocks:
-            design = as_scattering(design)  # both kinds of block share the direct path, so they are fitted as one
+        design = for_link(design, self.direct, offsets=False)
         call = Call(as_complex(Y, "Y"), design, pilots, noise_var, None, None)
         system = sizes_of(call.Y, design, pilots, direct=bool(self.direct))
         plan = _plan(system)

@@ -9,7 +9,7 @@ from bdris_torch.algebra import positive
 from bdris_torch.analysis.diagnostics import diagnose_symbols
 from bdris_torch.fidelity.calibration import Calibrated, without_calibration
 from bdris_torch.fidelity.factors import Factors
-from bdris_torch.fidelity.inputs import Sizes
+from bdris_torch.fidelity.inputs import LargeSizes, Sizes
 from bdris_torch.fidelity.interface import equations_for
 from bdris_torch.fidelity.matrix_free import is_large
 from bdris_torch.fidelity.problem import Problem
@@ -29,7 +29,7 @@ from bdris_torch.solvers.schedule import TUCKER_SHORTCUTS, refit_layer, tucker_s
 from bdris_torch.solvers.sweep import Context, Updater
 from bdris_torch.solvers.tucker import TuckerSolver
 from bdris_torch.solvers.updates import InexactSolve, LeastSquares
-from bdris_torch.system.design import Design, as_grouped
+from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System
 from bdris_torch.system.symbols import Constellation
 
@@ -118,14 +118,15 @@ class Tucker(OnAnyLink, Unfoldable):
         self.direct = direct
         self.offsets = offsets
 
-    def _as_fitted(self, design: Design) -> Design:
-        if isinstance(design, Design) and is_large(design) and self._solves_inexactly():
-            return as_grouped(design)
-        return super()._as_fitted(design)
+    def _sizes(self, call: Call) -> Sizes:
+        sizes = super()._sizes(call)
+        if is_large(call.design) and self._solves_inexactly():
+            return LargeSizes.of(call.design, sizes)
+        return sizes
 
     def _solves_inexactly(self) -> bool:
         """Whether the steps on G can do without its normal matrix."""
-        if self.exact or self.priors or self.direct or self.offsets:
+        if self.exact or self.priors:
             return False
         if self._converges:
             return True

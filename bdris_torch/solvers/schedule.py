@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from bdris_torch.fidelity.blockwise import has_weak_scales
 from bdris_torch.fidelity.factors import pin
-from bdris_torch.fidelity.matrix_free import MatrixFree
+from bdris_torch.fidelity.inputs import LargeSizes
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.modes import memoised
 from bdris_torch.priors.base import Prior
@@ -124,7 +124,7 @@ class Options(NamedTuple):
 
     def takes_shortcuts(self, problem: Problem[Any]) -> bool:
         s = problem.system
-        suits = isinstance(problem.fidelity, MatrixFree) or problem.fidelity.blocks >= s.M_T * s.N
+        suits = isinstance(s, LargeSizes) or problem.fidelity.blocks >= s.M_T * s.N
         return self.converges and not self.exact and suits
 
     def prior(self, place: str, index: int) -> nn.Module | None:

@@ -16,7 +16,7 @@ from bdris_torch.algebra import (
 )
 from bdris_torch.fidelity.blockwise import BlockOperator, Blockwise, has_weak_scales, links_of
 from bdris_torch.fidelity.factors import Factors, balance, pin, scaled
-from bdris_torch.fidelity.surfaces import Groups, Matrices, Surface
+from bdris_torch.fidelity.surfaces import Matrices, Surface
 from bdris_torch.shapes import FactorA, Pilots, Signal
 from bdris_torch.solves import cholesky
 from bdris_torch.system.structure import between_groups, diagonal_blocks
@@ -42,7 +42,7 @@ def spectral_start(fidelity: Blockwise, pilots: Pilots, whitening: Tensor | None
     return _in_phase(fidelity, at, apart, surface)
 
 
-def _first_A(Y: Signal, surface: Surface | Groups) -> FactorA:
+def _first_A(Y: Signal, surface: Surface) -> FactorA:
     """Correlate Y with every entry (a, b) of Θ[k] times W[k,m], which gives A[r,a]·G[i,b,m]·X[t,m] and crosstalk.
 
     Within a run of elements that has rank one, with A on one side. The crosstalk is coloured as Y is, and would

@@ -16,6 +16,8 @@ from bdris_torch.system.conversion import converted
 from bdris_torch.system.dimensions import MAX_ENTRIES, require_matrices_within_limits
 
 AnyDesign = TypeVar("AnyDesign", bound="Design")
+MOST_IN_FULL = 1 << 18
+"""A design whose K matrices have more entries than this is stored without the zeros between its groups."""
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -125,7 +127,8 @@ class Design:
         general = Scattering(core, W, static, *structure.grouping(core, groups, rounding))
         if nearest is not None and general.groups < general.N:
             nearest.warn_of_weak_scales()
-        return amended(general, symmetric=bool(symmetric) and S is not None, fresh_symbols=bool(fresh_symbols))
+        general = amended(general, symmetric=bool(symmetric) and S is not None, fresh_symbols=bool(fresh_symbols))
+        return compact(general)
 
     @staticmethod
     def from_susceptance(B: Tensor, W: Tensor, groups: int | None = None, *, fresh_symbols: bool = False) -> "Design":
@@ -234,11 +237,10 @@ class Scattering(Design):
 class Grouped(Scattering):
     """A `Scattering` that holds no zeros between its groups.
 
-    `Tucker` fits a large link in this form, and `make_design` gives it for a very large surface. Whatever reads `core`
-    gets the zeros too.
+    This is only a way to store a large design. Whatever reads `core` gets the zeros too.
 
     Attributes:
-        blocks: each group's own block of `core`, (..., K, scales, size, size). In the paper's form their size is one.
+        blocks: each group's own block of `core`, (..., K, scales, size, size).
     """
 
     blocks: Tensor
@@ -247,29 +249,54 @@ class Grouped(Scattering):
 
     def __init__(self, blocks: Tensor, W: Tensor, S: Tensor, groups: int, scales: int, parts: int, **rest: Any) -> None:
         vars(self).update(blocks=blocks, W=W, S=S, groups=groups, scales=scales, parts=parts)
-        vars(self).update({"symmetric": False, "fresh_symbols": False} | rest)
+        vars(self).update({"susceptance": None, "symmetric": False, "fresh_symbols": False} | rest)
 
     @property
     def core(self) -> Tensor:
         if self.K * self.N**2 > MAX_ENTRIES:
             raise BdrisError(
                 f"This needs the {self.K} matrices of N={self.N} elements in full, which exceed the limit of "
-                f"{MAX_ENTRIES:.2g} entries. So large a surface works only with ideal hardware, and with a Tucker that "
-                "runs to convergence or has iterative updates. Otherwise reduce N or K."
+                f"{MAX_ENTRIES:.2g} entries. So large a surface takes no coupling or impairments, and cannot be saved. "
+                "Reduce N or K."
             )
         return structure.block_diagonal(self.blocks)
 
 
-def as_grouped(design: Design) -> Grouped:
-    """A design without calibration blocks as a block for each of its `scales`. Nothing is read from the device."""
-    if isinstance(design, Grouped):
+def is_stored_by_group(K: int, N: int, scales: int) -> bool:
+    """Whether K matrices that join no two of so many groups are worth storing without their zeros."""
+    return scales > 1 and K * N**2 > MOST_IN_FULL
+
+
+def compact(design: Scattering) -> Scattering:
+    """The design without the zeros between its groups, if it is large.
+
+    It keeps them if gradients flow to them, or if its groups have weakly linked parts, whose start reads them.
+    """
+    if not is_stored_by_group(design.K, design.N, design.scales):
         return design
+    if design.requires_grad or design.parts > design.scales:
+        return design
+    rest = {name: part for name, part in vars(design).items() if name not in ("core", "blocks")}
+    return Grouped(group_blocks(design).contiguous(), **rest)
+
+
+def group_blocks(design: Design) -> Tensor:
+    """What each group does in each block, (..., K, groups, size, size), without the static matrix.
+
+    A design of the paper's form has N groups of size one, and any other has its `scales`.
+    """
+    if isinstance(design, Grouped):
+        return design.blocks
     if isinstance(design, Scattering):
-        blocks, parts = structure.diagonal_blocks(design.core, design.scales), design.parts
-    else:
-        blocks, parts = design.P[..., None, None], design.N
-    kept = {name: getattr(design, name) for name in ("symmetric", "fresh_symbols", "noise_gain")}
-    return Grouped(blocks.contiguous(), design.W, design.S, design.groups, design.scales, parts, **kept)
+        return structure.diagonal_blocks(design.core, design.scales)
+    return design.P[..., None, None]
+
+
+def with_group_blocks(design: Scattering, blocks: Tensor) -> Scattering:
+    """The design with other `group_blocks`, stored as it was."""
+    if isinstance(design, Grouped):
+        return amended(design, blocks=blocks)
+    return amended(design, core=structure.block_diagonal(blocks))
 
 
 def as_scattering(design: Design) -> Scattering:
@@ -288,9 +315,22 @@ def as_scattering(design: Design) -> Scattering:
     )
 
 
+def for_link(design: Design, direct: bool, offsets: bool) -> Design:
+    """The design in the form in which it is fitted along with a direct path or offsets.
+
+    Ordinary blocks and calibration blocks share both of those, so they are then fitted as one list of matrices.
+    """
+    if (direct or offsets) and isinstance(design, Design) and design.cal_blocks:
+        return as_scattering(design)
+    return design
+
+
 def amended(design: AnyDesign, **changes: object) -> AnyDesign:
-    """A copy with some fields changed and nothing checked or read back from the device."""
-    if isinstance(design, Grouped) and "core" in changes:  # which may join the groups
+    """A copy with some fields changed and nothing checked or read back from the device.
+
+    A `Grouped` gets its zeros back if it is given a `core`, which may join the groups, or weakly linked `parts`.
+    """
+    if isinstance(design, Grouped) and ("core" in changes or changes.get("parts", design.parts) != design.parts):
         design = as_scattering(design)  # type: ignore[assignment]
     changed = object.__new__(type(design))
     vars(changed).update(vars(design), **changes)

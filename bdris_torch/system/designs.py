@@ -10,7 +10,7 @@ from bdris_torch.algebra import phasor
 from bdris_torch.errors import BdrisError, choose, require_count, unknown
 from bdris_torch.registry import REGISTERED, named
 from bdris_torch.system.circuits import band, cayley
-from bdris_torch.system.design import Design, Grouped, Scattering, amended, as_scattering, shift
+from bdris_torch.system.design import Design, Grouped, Scattering, amended, as_scattering, is_stored_by_group, shift
 from bdris_torch.system.dimensions import LIMITS, MAX_ENTRIES, System
 from bdris_torch.system.randomness import Random
 from bdris_torch.system.structure import block_diagonal, has_groups, weak_parts
@@ -21,8 +21,6 @@ CIRCUITS = ("reciprocal", "tree", "band", *(f"band{width}" for width in range(3,
 DESIGNS = (*PAPERS_FORM, *SYMMETRIC, *CIRCUITS)
 RESERVED = ("best", "learned", "own")
 """Words that have another meaning where a design's name can stand."""
-MOST_IN_FULL = 1 << 24
-"""The reciprocal design leaves out the zeros between its groups if its matrices have more entries than this."""
 
 
 def design_names() -> list[str]:
@@ -158,7 +156,7 @@ def _orthogonal_to_direct_path(system: System, random: Random) -> tuple[Tensor, 
 
 def _circuit(name: str, system: System, random: Random) -> Design:
     K, Q, size = system.K, system.Q, system.N // system.Q
-    by_group = name == "reciprocal" and Q > 1 and K * system.N**2 > MOST_IN_FULL
+    by_group = name == "reciprocal" and is_stored_by_group(K, system.N, Q)
     if K * system.N * (size if by_group else system.N) > MAX_ENTRIES:
         raise BdrisError(f"{K} matrices of N={system.N} exceed the limit of {MAX_ENTRIES:.2g} entries. Reduce N or K.")
     P, W = _rotations("random", system, random)

@@ -140,7 +140,7 @@ class System:
     @property
     def unknowns(self) -> int:
         """Complex numbers in H, G and X, less the pilots and the scales that no data reveal."""
-        return self.N * (self.M_R + self.I * self.M_T) - self.scales + self.data_symbols
+        return channel_unknowns(self) + self.data_symbols
 
     @property
     def fewest_blocks(self) -> int:
@@ -151,8 +151,13 @@ class System:
         """
         slots = min(self.pilot_rows if self.fresh_blocks else self.T, self.M_T)
         symbols = max(0, slots - self.pilot_rows) * self.streams
-        channels = self.unknowns - self.data_symbols
-        return -(-(channels + symbols) // (self.I * self.M_R * slots))
+        others = self.unknowns - self.data_symbols
+        return -(-(others + symbols) // (self.I * self.M_R * slots))
+
+
+def channel_unknowns(s: System) -> int:
+    """Complex numbers in H and G, less the scales that no data reveal."""
+    return s.N * (s.M_R + s.I * s.M_T) - s.scales
 
 
 def shape_of_X(s: System) -> tuple[int, ...]:

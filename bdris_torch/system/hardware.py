@@ -12,7 +12,7 @@ from bdris_torch.errors import BdrisError, BdrisWarning, require_number
 from bdris_torch.modes import readable
 from bdris_torch.system.arrays import plane
 from bdris_torch.system.circuits import solve_square
-from bdris_torch.system.design import Design, Scattering, amended, as_scattering
+from bdris_torch.system.design import Design, Grouped, Scattering, amended, as_scattering
 from bdris_torch.system.dimensions import MAX_ENTRIES, require_matrices_within_limits
 
 
@@ -47,7 +47,9 @@ class Hardware:
     def apply(self, design: Design) -> Design:
         """The design that the surface really applies when it is set to `design`. Gradients flow to both."""
         if isinstance(self.amplitude_loss, Tensor) or self.amplitude_loss:
-            if isinstance(design, Scattering):
+            if isinstance(design, Grouped):
+                design = amended(design, blocks=self._attenuated(design.blocks), susceptance=None)
+            elif isinstance(design, Scattering):
                 design = amended(design, core=self._attenuated(design.core), susceptance=None)
             else:
                 cosine = design.P.sgn().real

@@ -10,10 +10,9 @@ from bdris_torch.fidelity import matrix_free
 from bdris_torch.fidelity.equations import Implicit
 from bdris_torch.fidelity.factors import Factors
 from bdris_torch.fidelity.interface import equations_for
-from bdris_torch.fidelity.operators import operator_of
+from bdris_torch.fidelity.operators import matrix_free_operator_of
 from bdris_torch.system import design as design_module
-from bdris_torch.system import designs
-from bdris_torch.system.design import Grouped, as_grouped
+from bdris_torch.system.design import Grouped
 from tests.literal import db, draw
 from tests.stand_in.receivers import HalfStep
 
@@ -46,7 +45,7 @@ def random_equations(design, fresh, factor):
         Y = torch.einsum("bra,kan,bimn,km,btim->bikrt", A, Theta, G.view(2, -1, 2, 6), b.design.W, X)
         return (b.Y - Y).abs().square().sum((1, 2, 3, 4))
 
-    return equations_for(factor, operator_of(as_grouped(b.design)).operator.fidelity(b.Y), at), residual
+    return equations_for(factor, matrix_free_operator_of(b.design).operator.fidelity(b.Y), at), residual
 
 
 @pytest.mark.parametrize("factor", ["A", "G"])
@@ -169,14 +168,14 @@ def test_a_design_without_its_zeros_gives_the_same_signals_estimates_and_bound(m
         return type(b.design), b.Y, b.design.scattering, estimates, bd.crb(b.H, b.G, b.X, b.design, b.noise_var, D=b.D)
 
     in_full = results()
-    monkeypatch.setattr(designs, "MOST_IN_FULL", 0)
+    monkeypatch.setattr(design_module, "MOST_IN_FULL", 0)
     by_group = results()
     assert by_group[0] is Grouped is not in_full[0]
     torch.testing.assert_close(by_group[1:], in_full[1:])
 
 
 def test_such_a_design_is_trained_and_saved(monkeypatch, tmp_path):
-    monkeypatch.setattr(designs, "MOST_IN_FULL", 0)
+    monkeypatch.setattr(design_module, "MOST_IN_FULL", 0)
     link = bd.Simulator(bd.System(N=4, M_R=3, K=12, Q=2), "reciprocal", batch_size=4)
     briefly = {"steps": 2, "validate_every": 2, "validation_trials": 4, "progress": False}
     receiver, design = bd.train(bd.Tucker(layers=1), link, learn=["P"], **briefly)
@@ -186,10 +185,10 @@ def test_such_a_design_is_trained_and_saved(monkeypatch, tmp_path):
 
 
 def test_what_needs_the_zeros_of_too_large_a_design_says_so(monkeypatch, all_large):
-    monkeypatch.setattr(designs, "MOST_IN_FULL", 0)
+    monkeypatch.setattr(design_module, "MOST_IN_FULL", 0)
     monkeypatch.setattr(design_module, "MAX_ENTRIES", 0)
     all_large()
     link = bd.Simulator(SYSTEM, "reciprocal", snr_db=20, batch_size=2)
     assert bd.evaluate(["tucker"], link, trials=2, progress=False).rows[0]["nmse_cascade_db"] < -20
     with pytest.raises(bd.BdrisError, match="in full, which exceed the limit"):
-        bd.GaussNewton()(*link[0][:4])
+        bd.Hardware(None, 0.1).apply(link.fixed_design).scattering  # noqa: B018

@@ -5,7 +5,7 @@ from torch import nn
 
 from bdris_torch.errors import BdrisError
 from bdris_torch.system.circuits import cayley, takagi
-from bdris_torch.system.design import Scattering, amended
+from bdris_torch.system.design import Scattering, amended, group_blocks, with_group_blocks
 from bdris_torch.system.structure import block_diagonal, diagonal_blocks
 
 
@@ -21,7 +21,7 @@ class LearnedSurface(nn.Module):
         super().__init__()
         start = start.to("cpu", torch.complex128)
         self.groups, self.connections = start.scales, None
-        core = diagonal_blocks(start.core.detach(), self.groups)
+        core = group_blocks(start).detach()
         if start.susceptance is not None:
             first = diagonal_blocks(start.susceptance.detach(), self.groups)
             self.connections = first.bool().any(0)
@@ -38,14 +38,14 @@ class LearnedSurface(nn.Module):
 
     def forward(self, design: Scattering) -> Scattering:
         """The design with the current matrices, in its precision and on its device."""
-        free, U = self.free.to(design.core.real), self.origin.to(design.core)
+        free, U = self.free.to(design.W.real), self.origin.to(design.W)
         B = (free + free.mT) / 2
         if self.connections is not None:
             B = B * self.connections.to(B)
-            return amended(design, core=block_diagonal(cayley(B)), susceptance=block_diagonal(B))
+            return amended(with_group_blocks(design, cayley(B)), susceptance=block_diagonal(B))
         if self.reciprocal:
             core = U @ torch.linalg.matrix_exp(1j * B) @ U.mT
             core = (core + core.mT) / 2
         else:
             core = U @ torch.linalg.matrix_exp(torch.complex((free - free.mT) / 2, B))
-        return amended(design, core=block_diagonal(core))
+        return with_group_blocks(design, core)
