@@ -67,8 +67,11 @@ class BlockOperator(NamedTuple):
         return Blockwise(self, Y.permute(0, 1, 4, 2, 3).contiguous(), energy(Y, 4))
 
     def signal(self, at: Factors) -> Signal:
-        Y = self.symbols(at.X) @ links_of(self.sent(at.G), at.A)
+        Y = self.symbols(at.X) @ self.links(at)
         return Y.unflatten(-1, (self.blocks, -1)).permute(0, 1, 3, 4, 2)
+
+    def links(self, at: Factors) -> Links:
+        return links_of(self.sent(at.G), at.A)
 
     def symbols(self, X: FactorX) -> FrameSymbols:
         return by_frame(X, self.surface.W.shape[-1])
@@ -126,8 +129,10 @@ class Blockwise(_Received, OnBlocks):
         return NormalEquations.of(Dense(matrix), rhs, self.energy, at.A)
 
     def for_X(self, at: Factors, sent: Sent) -> NormalEquations:
+        return self._for_symbols(at, links_of(sent, at.A))
+
+    def _for_symbols(self, at: Factors, links: Links) -> NormalEquations:
         """The regressor of frame i is links[i]. Frames that carry the same symbols add their equations."""
-        links = links_of(sent, at.A)
         adjoint = conj(links).mT
         matrices = links @ adjoint
         rhs = self.Y.flatten(3) @ adjoint

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 from torch import Tensor
 
-from bdris_torch.algebra import conj, gram
+from bdris_torch.algebra import conj, gram, power
 from bdris_torch.shapes import FactorG
 from bdris_torch.system.structure import between_groups, diagonal_blocks
 
@@ -14,6 +14,8 @@ Reflected = Complex[Tensor, "trials count K N"]
 Links = Complex[Tensor, "trials columns M_R K"]
 Weighting = Complex[Tensor, "trials sums K"]
 Grams = Complex[Tensor, "trials sums N N"]
+Strengths = Float[Tensor, "#trials groups size size"]
+"""Σ_k |Θ[k]|², entry by entry, as a block for each group."""
 Sums = Complex[Tensor, "#trials sums groups size size"]
 
 
@@ -40,6 +42,10 @@ class Matrices(NamedTuple):
             filters = filters - filters.mean(1, keepdim=True)
         left, right = (x.transpose(1, 2).flatten(2).contiguous() for x in (Theta, Theta.mT))
         return Matrices(left, right, filters.contiguous(), W, same_for_all)
+
+    @property
+    def strengths(self) -> Strengths:
+        return power(self.left).unflatten(2, (-1, self.left.shape[1])).sum(2).unsqueeze(1)
 
     def after(self, rows: Vectors) -> Reflected:
         """a·Θ[k] for each row a."""
@@ -84,6 +90,10 @@ class Rotations(NamedTuple):
     def filters(self) -> Complex[Tensor, "#trials K N 1 1"]:
         return conj(self.P)[..., None, None]
 
+    @property
+    def strengths(self) -> Strengths:
+        return power(self.P).sum(1)[..., None, None]
+
     def after(self, rows: Vectors) -> Reflected:
         return rows.unsqueeze(2) * self.P.unsqueeze(1)
 
@@ -113,13 +123,15 @@ class Groups(NamedTuple):
     left: Complex[Tensor, "#trials groups size K_size"]
     right: Complex[Tensor, "#trials groups size K_size"]
     filters: Complex[Tensor, "#trials K groups size size"]
+    strengths: Strengths
     W: Complex[Tensor, "#trials K M_T"]
     same_for_all: bool
 
     @staticmethod
     def of(blocks: Complex[Tensor, "#trials K groups size size"], W: Tensor, *, same_for_all: bool) -> "Groups":
         left, right = (x.permute(0, 2, 3, 1, 4).flatten(3) for x in (blocks, blocks.mT))
-        return Groups(left, right, conj(blocks - blocks.mean(1, keepdim=True)), W, same_for_all)
+        filters = conj(blocks - blocks.mean(1, keepdim=True))
+        return Groups(left, right, filters, power(blocks).sum(1), W, same_for_all)
 
     def after(self, rows: Vectors) -> Reflected:
         # The blocks come first in memory, which is how the equations for G read them.
@@ -196,3 +208,8 @@ class Recoded(NamedTuple):
 
 
 Surface = Matrices | Rotations | Groups | Recoded
+
+
+def uncoded(surface: Surface) -> Matrices | Rotations | Groups:
+    """The surface itself, whatever code it has been given since."""
+    return surface.surface if isinstance(surface, Recoded) else surface

@@ -7,14 +7,17 @@ valley so slowly that they seem to have converged, and the data may leave the an
 import torch
 
 from bdris_torch.algebra import energy, gram, positive, unit
+from bdris_torch.fidelity.equations import Implicit, conjugate_gradients
 from bdris_torch.fidelity.factors import Factors
+from bdris_torch.fidelity.inputs import LargeSizes
 from bdris_torch.fidelity.interface import Fidelity
-from bdris_torch.fidelity.matrix_free import MatrixFree
 from bdris_torch.shapes import FactorA, Flags
 from bdris_torch.system.dimensions import System
 
 SWAMP = 0.1
 """A fit lies in a swamp if a new G leaves less than this share of what a mixing of the streams costs."""
+STEPS = 24
+"""On a large link, so many steps of conjugate gradients find that new G."""
 
 
 def may_have_swamp(blocks: int, s: System) -> bool:
@@ -26,8 +29,8 @@ def in_swamp(fidelity: Fidelity, at: Factors, s: System, share: float = SWAMP) -
     """Mix half of the next stream into each, and fit G again. Is less than this share of the cost left?"""
     if not may_have_swamp(fidelity.blocks, s):
         return torch.zeros_like(fidelity.energy, dtype=torch.bool)
-    # The probe's exact solve would take a large link longer than its whole run, so the rank of H is looked at first.
-    if isinstance(fidelity, MatrixFree) and _has_ample_rank(at.A, fidelity.blocks, s).all():
+    # The probe would take a large link longer than its whole run, so the rank of H is looked at first.
+    if isinstance(s, LargeSizes) and _has_ample_rank(at.A, fidelity.blocks, s).all():
         return torch.zeros_like(fidelity.energy, dtype=torch.bool)
     known, data = at.X.unflatten(-1, (-1, s.M_T)).tensor_split([s.pilot_rows], dim=1)
     # Taking away as much of its own symbols would leave a stream's first pilot as it is.
@@ -36,7 +39,11 @@ def in_swamp(fidelity: Fidelity, at: Factors, s: System, share: float = SWAMP) -
     equations = fidelity.for_G(at._replace(X=torch.cat([known, mixed], dim=1).flatten(2)))
 
     cost = fidelity.for_G(at).explained() - equations.explained()
-    recovered = equations.decrease(equations.solve()[0])
+    if isinstance(equations.matrix, Implicit):
+        change = conjugate_gradients(equations.matrix.product, equations.descent, None, STEPS)
+    else:
+        change, _ = equations.solve()
+    recovered = equations.decrease(change)
     return cost - recovered < share * cost
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.errors import BdrisError
+from bdris_torch.fidelity.matrix_free import is_large
 from bdris_torch.files.arrays import read_arrays, write_arrays
 from bdris_torch.files.description import describe
 from bdris_torch.files.designs import design_arrays, read_design
@@ -17,6 +18,7 @@ from bdris_torch.files.origin import are_close, design_settings, remember_traini
 from bdris_torch.receivers.data_aided import DataAided
 from bdris_torch.receivers.names import depth, is_data_aided, receivers
 from bdris_torch.receivers.recipes import recipe_of
+from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.registry import construct_as_stored
 from bdris_torch.system.design import Design
 from bdris_torch.system.hardware import Hardware
@@ -88,7 +90,7 @@ def save(
         "seed": config["seed"],
         **{f"weights/{name}": weight for name, weight in weights.items()},
     }
-    if recipe.keys() & OPTIONS_OF_VERSION_3 or config["system"].get("fresh_symbols") == "block":
+    if recipe.keys() & OPTIONS_OF_VERSION_3 or config["system"].get("fresh_symbols") == "block" or is_large(design):
         arrays["format_version"] = 3
     elif recipe.keys() & OPTIONS_OF_VERSION_2:
         arrays["format_version"] = 2
@@ -192,6 +194,8 @@ def read_model(model: str | Path, receiver: nn.Module | None = None) -> Model:
             raise BdrisError("It holds weights that are not finite. Train the model again.")
         receiver = _made(recipe) if receiver is None else receiver
         receiver.load_state_dict(weights)
+        if is_large(design) and int(arrays["format_version"]) < 3:
+            _keep_exact_solves(receiver)
         remember_training(receiver, config | {"system": dict(config["system"])}, design, stored_hardware(path))
     except BdrisError as error:
         raise BdrisError(f"Cannot load '{path}'. {error}") from error
@@ -201,6 +205,13 @@ def read_model(model: str | Path, receiver: nn.Module | None = None) -> Model:
             "`bdris train` or bd.save wrote; for P and W alone, use design=FILE."
         ) from error
     return Model(receiver.requires_grad_(False).eval(), design, config)
+
+
+def _keep_exact_solves(receiver: nn.Module) -> None:
+    """Before version 3, layers solved exactly on a large link too. Their weights were learned for that."""
+    for module in receiver.modules():
+        if isinstance(module, Tucker) and module.layers is not None and not module.priors:
+            module.exact = True
 
 
 def _weights_in(arrays: Mapping[str, Any]) -> dict[str, Tensor]:

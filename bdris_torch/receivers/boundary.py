@@ -59,7 +59,7 @@ class Plan(NamedTuple):
     """What the boundary needs to know of a receiver.
 
     Attributes:
-        solve: its algorithm.
+        solve: its algorithm, or None if it runs that itself between `at_unit_scale` and `scaled_back`.
         entries: the complex numbers that one trial keeps in memory meanwhile.
         kind: the class of its estimate. It is `Estimate` itself for a least-squares fit.
         reads_noise: whether it wants the noise variance from the spare slots if none was given.
@@ -70,7 +70,7 @@ class Plan(NamedTuple):
         assess: judges the factors that it ends at, given which trials have not failed. By default their residual does.
     """
 
-    solve: Solve
+    solve: Solve | None
     entries: int
     kind: type[Estimate] = Estimate
     reads_noise: bool = False
@@ -132,6 +132,7 @@ class Assessment(NamedTuple):
 
 def estimate_trials(plan: Plan, trials: Trials, memory_mb: float | None) -> Estimate:
     """Solve the trials in chunks whose working memory stays near `memory_mb`."""
+    assert plan.solve is not None
     if eager():
         _keep_freed_memory()
     Y = trials.Y

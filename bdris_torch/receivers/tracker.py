@@ -1,6 +1,6 @@
 """The tracker of a moving user."""
 
-from typing import Any, cast
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -11,8 +11,7 @@ from bdris_torch.analysis.misfit import with_hidden_misfits
 from bdris_torch.errors import BdrisError, BdrisWarning, MisfitWarning, TrialWarning, require_number
 from bdris_torch.fidelity.inputs import Sizes, chunks, sizes_of
 from bdris_torch.fidelity.noise import GIVEN_TOLERANCE, most_noise, spare_of
-from bdris_torch.fidelity.problem import Problem
-from bdris_torch.receivers.arguments import Call, Hints, Trials, checked_trials
+from bdris_torch.receivers.arguments import Call, Trials, checked_trials
 from bdris_torch.receivers.base import REAL, as_the_caller_expects, warn
 from bdris_torch.receivers.boundary import Plan, Scaled, at_unit_scale, scaled_back
 from bdris_torch.receivers.estimate import Biased, Tracked
@@ -23,7 +22,6 @@ from bdris_torch.shapes import Flags, Numbers
 from bdris_torch.solvers.agreement import left_by_symbols
 from bdris_torch.solvers.coverage import shows_scales
 from bdris_torch.solvers.kalman import FASTEST, SLOWEST, SPEEDS
-from bdris_torch.solvers.loop import Solution
 from bdris_torch.solvers.tracking import LOWEST_NOISE, Followed, Track, blocks_to_search, follow, with_white_prior
 from bdris_torch.system.design import Design, for_link
 from bdris_torch.system.dimensions import MAX_ENTRIES
@@ -151,17 +149,13 @@ class Tracker(nn.Module):
 
 def _plan(s: Sizes) -> Plan:
     """What the boundary needs to know. The tracker calls its solver itself, since that also returns a track."""
-
-    def no_solve(problem: Problem[Any], hints: Hints) -> Solution:
-        raise NotImplementedError
-
     entries = 8 * s.entries + 6 * len(SPEEDS) * ((s.I + 1) * s.M_T * s.N) ** 2
     if entries > MAX_ENTRIES or (s.I > 1 and s.I * s.M_T * s.N > MOST_AT_ONCE):
         raise BdrisError(
             f"The tracker keeps a covariance of all {s.I * s.M_T * s.N} entries of G in a call, which is too large. "
             "Give it one frame at a time, as in Y[..., i : i + 1, :, :, :], or reduce N or M_T."
         )
-    return on_link(Plan(no_solve, entries, Biased), s)
+    return on_link(Plan(None, entries, Biased), s)
 
 
 def _at_unit_scale(plan: Plan, trials: Trials) -> Scaled:

@@ -25,7 +25,7 @@ from bdris_torch.solvers.decisions import decided
 from bdris_torch.solvers.link import run_on_link, start_of
 from bdris_torch.solvers.loop import Loop, Solution
 from bdris_torch.solvers.prior_starts import more_probable, strongest_start
-from bdris_torch.solvers.schedule import TUCKER_SHORTCUTS, refit_layer, tucker_schedule
+from bdris_torch.solvers.schedule import TUCKER_SHORTCUTS, channel_solve, refit_layer, tucker_schedule
 from bdris_torch.solvers.sweep import Context, Updater
 from bdris_torch.solvers.tucker import TuckerSolver
 from bdris_torch.solvers.updates import InexactSolve, LeastSquares
@@ -44,6 +44,9 @@ class Tucker(OnAnyLink, Unfoldable):
     where x̂ minimises the residual energy, plus about ridge·σ²·‖x‖² for a channel. Classically the step is 1, and there
     is no prior, momentum or ridge. A `calibrated` design is fitted twice, without and then with its calibration
     blocks, and `layers` and `max_sweeps` apply to each fit.
+
+    On a large link, from M_T·N = 512 on, a few steps of conjugate gradients take the place of each solve for a
+    channel, unless there are `priors` or `exact` is set.
 
     >>> import bdris_torch as bd
     >>> batch = bd.Simulator(snr_db=20)[0]
@@ -120,17 +123,9 @@ class Tucker(OnAnyLink, Unfoldable):
 
     def _sizes(self, call: Call) -> Sizes:
         sizes = super()._sizes(call)
-        if is_large(call.design) and self._solves_inexactly():
+        if is_large(call.design) and not self.exact and not self.priors:  # a prior reads the normal matrices
             return LargeSizes.of(call.design, sizes)
         return sizes
-
-    def _solves_inexactly(self) -> bool:
-        """Whether the steps on G can do without its normal matrix."""
-        if self.exact or self.priors:
-            return False
-        if self._converges:
-            return True
-        return "G" in self.updates and not self._has_users_update()
 
     def _solve(self, problem: Problem[Any], hints: Hints) -> Solution:
         """Start, and sweep over the ordinary blocks. Then use any calibration blocks, and the alphabet if asked to."""
@@ -155,7 +150,8 @@ class Tucker(OnAnyLink, Unfoldable):
             solution = solution.followed_by(self._loop.run(solver, problem, start, budget, first=self.layers or 0))
 
         if self._decides(problem.system):
-            solution = decided(problem, solution, Constellation(self.modulation), refit_layer(options))
+            refit = refit_layer(options, channel_solve(problem))
+            solution = decided(problem, solution, Constellation(self.modulation), refit)
         if options.priors:
             solution = solution._replace(freedom=_freedom(problem, solution.factors, LeastSquares()))
         elif self._has_users_update():  # which may never solve, so neither does this

@@ -9,9 +9,11 @@ The default `Tucker()` with K ≥ M_T·N gets these layers:
     sweep 1          InexactSolve                       NoStop
     sweeps 2 to 12   InexactSolve with over-relaxation  EarlyStop
     later ones       LeastSquares                       StrictStop
+
+A large link gets the same with any K, but with `ConjugateGradients` wherever a channel would have `LeastSquares`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor, nn
@@ -23,6 +25,7 @@ from bdris_torch.fidelity.problem import Problem
 from bdris_torch.modes import memoised
 from bdris_torch.priors.base import Prior
 from bdris_torch.solvers.bayes import AssumedNoise, PosteriorMean, VariationalBayes
+from bdris_torch.solvers.conjugate_gradients import ConjugateGradients
 from bdris_torch.solvers.custom import Custom, IterativeSolve
 from bdris_torch.solvers.denoisers import Denoised, DenoisedCascade
 from bdris_torch.solvers.joint import JointStep, PriorScales, UnitPowerOfA, WeakScales
@@ -37,6 +40,7 @@ from bdris_torch.system.symbols import Constellation
 Item = TypeVar("Item")
 ByLayer = Mapping[str, Sequence[nn.Module | None]]
 """For each place, such as "G", a module or None for each layer. The last one serves all later layers."""
+Solve = Callable[[Ridge], Updater]
 NOTHING: Mapping[str, Any] = {}
 
 SWEEPS_BEFORE_INFLATION = 2
@@ -137,9 +141,10 @@ class Options(NamedTuple):
 def tucker_schedule(options: Options, problem: Problem[Any]) -> Schedule:
     """TUCKER's layers for this problem."""
     shortcuts, weak_scales = options.takes_shortcuts(problem), has_weak_scales(problem.fidelity)
+    solve = channel_solve(problem)
     if options.learned or options.priors or options.updates:
-        return _tucker_schedule(options, shortcuts, weak_scales)
-    return _classical_tucker_schedule(options.ridge, shortcuts, weak_scales)
+        return _tucker_schedule(options, shortcuts, weak_scales, solve)
+    return _classical_tucker_schedule(options.ridge, shortcuts, weak_scales, solve)
 
 
 def pakron_schedule(options: Options, problem: Problem[Any]) -> Schedule:
@@ -150,21 +155,29 @@ def pakron_schedule(options: Options, problem: Problem[Any]) -> Schedule:
     return _classical_pakron_schedule(options.ridge, shortcuts)
 
 
-def refit_layer(options: Options) -> Layer:
+def channel_solve(problem: Problem[Any]) -> Solve:
+    """The rule that solves the equations of a channel in full."""
+    if isinstance(problem.system, LargeSizes):
+        return ConjugateGradients
+    return LeastSquares
+
+
+def refit_layer(options: Options, solve: Solve = LeastSquares) -> Layer:
     """TUCKER's last layer, with its ridge and priors but with full steps, for channels fitted to fixed symbols."""
     tunings = layer_tunings(options.learned, options.ridge, "AXG")
     last = _distinct_layers(options, tunings, TUCKER_SHORTCUTS, shortcuts=False)
-    rules, tuning = _Rules(options._replace(exact=True), last, TUCKER_SHORTCUTS, shortcuts=False), tunings[-1]
+    rules = _Rules(options._replace(exact=True), last, TUCKER_SHORTCUTS, shortcuts=False, channel_solve=solve)
+    tuning = tunings[-1]
     A = rules.channel("H", Tuning(ridge=tuning.A.ridge))
     G = rules.channel("G", Tuning(ridge=tuning.G.ridge))
     return Layer(A, KnownRows(LeastSquares()), G)
 
 
-def _tucker_schedule(options: Options, shortcuts: bool, weak_scales: bool) -> Schedule:
+def _tucker_schedule(options: Options, shortcuts: bool, weak_scales: bool, solve: Solve) -> Schedule:
     tunings = layer_tunings(options.learned, options.ridge, "AXG")
     layers = []
     for index in range(_distinct_layers(options, tunings, TUCKER_SHORTCUTS, shortcuts)):
-        rules, tuning = _Rules(options, index, TUCKER_SHORTCUTS, shortcuts), _at(tunings, index)
+        rules, tuning = _Rules(options, index, TUCKER_SHORTCUTS, shortcuts, solve), _at(tunings, index)
         A = relaxed(rules.channel("H", tuning.A), "A", tuning.A)
         X = relaxed(rules.symbols(), "X", tuning.X)
         symbol_prior = rules.symbol_prior(tuning)
@@ -190,9 +203,9 @@ def _pakron_schedule(options: Options, shortcuts: bool) -> Schedule:
 
 
 @memoised
-def _classical_tucker_schedule(ridge: float, shortcuts: bool, weak_scales: bool) -> Schedule:
-    """With nothing learned and no module, these three are all that the layers depend on. So they are made only once."""
-    return _tucker_schedule(Options(ridge), shortcuts, weak_scales)
+def _classical_tucker_schedule(ridge: float, shortcuts: bool, weak_scales: bool, solve: Solve) -> Schedule:
+    """With nothing learned and no module, these four are all that the layers depend on. So they are made only once."""
+    return _tucker_schedule(Options(ridge), shortcuts, weak_scales, solve)
 
 
 @memoised
@@ -207,6 +220,7 @@ class _Rules(NamedTuple):
     number: int
     inexact: InexactAls
     shortcuts: bool
+    channel_solve: Solve = LeastSquares
 
     @property
     def is_inexact(self) -> bool:
@@ -215,7 +229,9 @@ class _Rules(NamedTuple):
     def solve(self, place: str, ridge: Ridge) -> Updater:
         if self.is_inexact or isinstance(self.options.update(place, self.number), IterativeSolve):
             return InexactSolve(ridge, self.inexact.over_relaxation if self.number > 0 else 0.0)
-        return LeastSquares(ridge)
+        if place == "X":
+            return LeastSquares(ridge)
+        return self.channel_solve(ridge)
 
     def channel(self, place: str, tuning: Tuning) -> Updater:
         """For "H" or "G", before any step size and momentum."""

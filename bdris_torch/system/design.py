@@ -247,9 +247,18 @@ class Grouped(Scattering):
 
     STACKS: ClassVar[dict[str, int]] = {"blocks": 4, "W": 2}
 
-    def __init__(self, blocks: Tensor, W: Tensor, S: Tensor, groups: int, scales: int, parts: int, **rest: Any) -> None:
-        vars(self).update(blocks=blocks, W=W, S=S, groups=groups, scales=scales, parts=parts)
-        vars(self).update({"susceptance": None, "symmetric": False, "fresh_symbols": False} | rest)
+    def __init__(self, core: Tensor, W: Tensor, S: Tensor, groups: int, scales: int, parts: int, **rest: Any) -> None:
+        """As for any `Scattering`, so that `dataclasses.replace` works."""
+        blocks = structure.diagonal_blocks(core, scales).contiguous()
+        vars(self).update(vars(Grouped.of(blocks, W, S)), groups=groups, parts=parts, **rest)
+
+    @staticmethod
+    def of(blocks: Tensor, W: Tensor, S: Tensor) -> "Grouped":
+        """From the groups' own blocks, each of which leaves one scale open."""
+        design, groups = object.__new__(Grouped), blocks.shape[-3]
+        vars(design).update(blocks=blocks, W=W, S=S, groups=groups, scales=groups, parts=groups)
+        vars(design).update(susceptance=None, symmetric=False, fresh_symbols=False)
+        return design
 
     @property
     def core(self) -> Tensor:
@@ -276,8 +285,7 @@ def compact(design: Scattering) -> Scattering:
         return design
     if design.requires_grad or design.parts > design.scales:
         return design
-    rest = {name: part for name, part in vars(design).items() if name not in ("core", "blocks")}
-    return Grouped(group_blocks(design).contiguous(), **rest)
+    return Grouped(**vars(design))
 
 
 def group_blocks(design: Design) -> Tensor:

@@ -164,7 +164,8 @@ def _circuit(name: str, system: System, random: Random) -> Design:
         return Design(P, W, fresh_symbols=system.fresh_frames)
     identity = torch.eye(system.N, dtype=W.dtype)
     if by_group:
-        return Grouped(_symmetric_unitary(random, K, Q, size), W, identity, Q, Q, Q, fresh_symbols=system.fresh_frames)
+        grouped = Grouped.of(_symmetric_unitary(random, K, Q, size), W, identity)
+        return amended(grouped, fresh_symbols=system.fresh_frames)
     susceptance = None
     if name == "reciprocal":
         core = block_diagonal(_symmetric_unitary(random, K, Q, size))

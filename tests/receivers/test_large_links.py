@@ -7,10 +7,11 @@ import torch
 
 import bdris_torch as bd
 from bdris_torch.fidelity import matrix_free
+from bdris_torch.fidelity.direct import DirectOperator
 from bdris_torch.fidelity.equations import Implicit
-from bdris_torch.fidelity.factors import Factors
+from bdris_torch.fidelity.factors import Factors, side_by_side
 from bdris_torch.fidelity.interface import equations_for
-from bdris_torch.fidelity.operators import matrix_free_operator_of
+from bdris_torch.fidelity.operators import matrix_free_operator_of, operator_of
 from bdris_torch.system import design as design_module
 from bdris_torch.system.design import Grouped
 from tests.literal import db, draw
@@ -18,6 +19,8 @@ from tests.stand_in.receivers import HalfStep
 
 SYSTEM = bd.System(N=16, M_T=4, M_R=8, K=32, T=8, Q=4)
 ITERATIVE = {"H": "iterative", "G": "iterative"}
+DIRECT, OFFSETS = bd.DirectLink(off_blocks=0), bd.FrequencyOffsets(largest=2)
+ON_A_LINK = {"direct": True, "offsets": True}
 
 
 @pytest.fixture
@@ -72,8 +75,10 @@ def test_a_step_is_the_best_one_in_the_span_of_two_directions(ridge):
     matrix, rhs, weight = equations.matrix, equations.descent, torch.full((2, 1, 1), ridge, dtype=torch.float64)
     change, _ = matrix.step(rhs, weight, 0 * weight)
     full = matrix.full + weight * torch.eye(12)
-    first = rhs / (matrix.diagonal + weight)
-    for direction in (first, first @ full / (matrix.diagonal + weight)):
+    rough = matrix.product.rough_diagonal()
+    assert (rough / matrix.diagonal).log().abs().max() < 0.7
+    first = rhs / (rough + weight)
+    for direction in (first, first @ full / (rough + weight)):
         assert ((rhs - change @ full) * direction.conj()).real.sum((1, 2)).abs().max() < 1e-8
 
 
@@ -87,9 +92,11 @@ def test_a_step_is_the_best_one_in_the_span_of_two_directions(ridge):
         ({"T": 3}, "chirp", {"snr_db": 5}, {"ridge": 1}),
         ({"users": 4}, "chirp", {"channel": bd.Geometric(), "snr_db": 25}, {}),
         ({}, "random_fixed", {"channel": bd.Rician(k_factor_db=10), "snr_db": 25}, {}),
+        ({}, "random", {"direct_link": DIRECT, "snr_db": 15}, {"direct": True, "ridge": 1}),
+        ({"fresh_symbols": True}, "reciprocal", {"direct_link": DIRECT, "offsets": OFFSETS}, ON_A_LINK),
     ],
 )
-def test_a_run_ends_where_exact_solves_end(all_large, system, design, link, options):
+def test_a_run_ends_where_exact_solves_end(all_large, no_matrix, system, design, link, options):
     b = draw(replace(SYSTEM, **system), design, trials=8, dtype=torch.complex64, **link)
     exact = bd.Tucker(**options)(*b[:3])
     all_large()
@@ -111,25 +118,54 @@ def test_a_link_of_512_columns_forms_no_matrix_and_a_bad_trial_spoils_no_other(n
     torch.testing.assert_close(both.X[1:], alone.X, atol=1e-3, rtol=0)
 
 
-def test_the_papers_algorithm_and_plain_layers_are_as_they_are_on_a_small_link(all_large):
+@pytest.mark.parametrize("fresh", [False, True])
+@pytest.mark.parametrize("factor", ["A", "G"])
+def test_with_a_direct_path_the_equations_are_those_of_a_small_link(factor, fresh):
+    b = draw(replace(SYSTEM, fresh_symbols=fresh), "reciprocal", trials=2, direct_link=DIRECT)
+    at = Factors.of(b.H, b.G, side_by_side(b.X) if fresh else b.X, b.design.S)
+    small, large = (
+        equations_for(factor, DirectOperator(make(b.design).operator).fidelity(b.Y), at)
+        for make in (operator_of, matrix_free_operator_of)
+    )
+    torch.testing.assert_close((large.descent, large.matrix.full), (small.descent, small.matrix.full))
+    torch.testing.assert_close(large.matrix.product.quadratic(large.value), small.fitted())
+
+
+@pytest.mark.parametrize("options", [{"ridge": 1, "learn": ["step", "ridge"]}, {"updates": {"G": HalfStep()}}])
+def test_layers_form_no_matrix_and_end_near_exact_ones(all_large, no_matrix, options):
+    b = draw(SYSTEM, "reciprocal", 15, trials=3)
+    all_large()
+    errors = [bd.cascade_nmse(bd.Tucker(layers=16, exact=exact, **options)(*b[:4]), b, b.design) for exact in (0, 1)]
+    assert 0 < abs(db(errors[0].detach()) - db(errors[1].detach())) < 0.1
+
+
+def test_the_layers_of_an_earlier_model_keep_their_exact_solves(all_large, tmp_path):
+    b = draw(SYSTEM, "random_fixed")
+    receiver = bd.Tucker(layers=1, learn=["step"])
+    earlier = receiver(*b[:4]).G
+    bd.save(tmp_path / "earlier.npz", receiver, b.design)
+    all_large()
+    bd.save(tmp_path / "later.npz", receiver, b.design)
+    later = receiver(*b[:4]).G
+    assert not torch.allclose(earlier, later, atol=1e-2)
+    for name, expected in (("earlier", earlier), ("later", later)):
+        torch.testing.assert_close(bd.load(tmp_path / f"{name}.npz")[0](*b[:4]).G, expected)
+
+
+def test_the_papers_algorithm_and_priors_are_as_they_are_on_a_small_link(all_large):
     b = draw(SYSTEM, "reciprocal")
-    receivers = [
-        bd.Tucker(exact=True),
-        bd.Tucker(layers=2),
-        bd.Tucker(tol=0, max_sweeps=2),
-        bd.Tucker(layers=1, priors={"G": bd.SparsePrior(1)}),
-        bd.Tucker(layers=1, updates={"G": HalfStep()}),
-    ]
+    receivers = [bd.Tucker(exact=True), bd.Tucker(layers=1, priors={"G": bd.SparsePrior(1)})]
     before = [receiver(*b[:4]).G for receiver in receivers]
     all_large()
     torch.testing.assert_close([receiver(*b[:4]).G for receiver in receivers], before, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("design", ["random_fixed", "reciprocal"])
-def test_iterative_layers_have_the_gradient_of_finite_differences(all_large, no_matrix, design):
+@pytest.mark.parametrize("updates", [None, ITERATIVE])
+def test_layers_have_the_gradient_of_finite_differences(all_large, no_matrix, design, updates):
     all_large()
     b = draw(bd.System(N=4, M_T=2, M_R=3, K=7, T=4, Q=2), design, trials=1)
-    network = bd.Tucker(layers=2, ridge=1, updates=ITERATIVE)
+    network = bd.Tucker(layers=2, ridge=1, updates=updates)
 
     def error(W):
         told = design_module.amended(b.design, W=W)
@@ -172,6 +208,17 @@ def test_a_design_without_its_zeros_gives_the_same_signals_estimates_and_bound(m
     by_group = results()
     assert by_group[0] is Grouped is not in_full[0]
     torch.testing.assert_close(by_group[1:], in_full[1:])
+
+
+def test_given_matrices_lose_their_zeros_unless_gradients_flow_to_them():
+    named = bd.make_design("reciprocal", bd.System(N=64, K=80))
+    Theta = named.scattering
+    design = replace(bd.Design.from_scattering(Theta, named.W), W=2 * named.W)
+    assert design.blocks.shape == named.blocks.shape == (80, 4, 16, 16)
+    torch.testing.assert_close((design.scattering, design.W), (Theta, 2 * named.W))
+    lossy = bd.Hardware(None, 0.2)
+    torch.testing.assert_close(lossy.apply(design).scattering, lossy.scattering(Theta))
+    assert not isinstance(bd.Design.from_scattering(Theta.requires_grad_(), named.W), Grouped)
 
 
 def test_such_a_design_is_trained_and_saved(monkeypatch, tmp_path):
