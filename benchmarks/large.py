@@ -11,7 +11,6 @@ import torch
 import bdris_torch as bd
 
 Result = TypeVar("Result")
-ITERATIVE = {"H": "iterative", "G": "iterative"}
 
 
 def measured(name: str, work: Callable[[], Result]) -> Result:
@@ -24,7 +23,7 @@ def measured(name: str, work: Callable[[], Result]) -> Result:
 
 def training_step(link: bd.Simulator) -> None:
     """The forward and the backward pass of three layers."""
-    network = bd.Tucker(layers=3, ridge=1, learn=["step"], updates=ITERATIVE)
+    network = bd.Tucker(layers=3, ridge=1, learn=["step"])
     batch = link[1]
     bd.cascade_nmse(network(*batch[:4]), batch, batch.design).mean().backward()
 
@@ -42,4 +41,6 @@ if __name__ == "__main__":
     estimate = measured("Tucker", lambda: receiver(batch.Y, batch.design))
     error = 10 * bd.cascade_nmse(estimate, batch, batch.design).log10()
     print(f"  {int(estimate.iterations)} sweeps, NMSE {float(error):.2f} dB")
+    bound = measured("the bound", lambda: bd.crb(batch.H, batch.G, batch.X, batch.design, batch.noise_var, users=8))
+    print(f"  {float(10 * bound.mean().log10()):.2f} dB on average over the users")
     measured("a training step", lambda: training_step(link))

@@ -12,12 +12,11 @@ from bdris_torch.errors import BdrisError
 from bdris_torch.fidelity.block_link import BlockSymbolsWithDirectPath
 from bdris_torch.fidelity.block_symbols import BlockSymbols, BlockSymbolSizes, block_operator
 from bdris_torch.fidelity.gauss_newton import gauss_newton_entries
-from bdris_torch.fidelity.inputs import chunks, per_trial, trials_of
+from bdris_torch.fidelity.inputs import chunks, per_trial
 from bdris_torch.fidelity.interface import Fidelity
 from bdris_torch.solvers.views import ViewOfBlocks
 from bdris_torch.system.design import Design, amended
 from bdris_torch.system.signal import turns
-from bdris_torch.trees import select
 
 
 class KnownSymbols(Point):
@@ -28,8 +27,7 @@ class KnownSymbols(Point):
         s = self.system
         of_blocks = BlockSymbolSizes.of(self.design, M_R=s.M_R, I=s.I, T=X.shape[1], pilot_rows=1)
         for run in chunks(len(A), 128 * max(gauss_newton_entries(s, user), of_blocks.entries), A.device):
-            factors, amplitude = select((self.factors, self.amplitude), run)
-            yield self._replace(factors=factors, design=trials_of(self.design, run), amplitude=amplitude)
+            yield self.part(run)
 
     def fit(self) -> Fidelity:
         A, X, _ = self.factors

@@ -47,8 +47,11 @@ class Point(NamedTuple):
         A, X, _ = self.factors
         s = replace(self.system, T=X.shape[1])
         for run in chunks(len(A), 128 * max(gauss_newton_entries(s, user), s.entries), A.device):
-            factors, amplitude, D = select((self.factors, self.amplitude, self.D), run)
-            yield self._replace(factors=factors, design=trials_of(self.design, run), amplitude=amplitude, D=D)
+            yield self.part(run)
+
+    def part(self, trials: slice) -> "Point":
+        factors, amplitude, D = select((self.factors, self.amplitude, self.D), trials)
+        return self._replace(factors=factors, design=trials_of(self.design, trials), amplitude=amplitude, D=D)
 
     def fit(self) -> Fidelity:
         return silent_fidelity(self.design, self.factors)

@@ -94,7 +94,7 @@ def test_help_has_an_example_that_parses_and_the_settings(command, capsys):
         ("evaluate system.Q=3", "take Q from"),
         ("evaluate system.N=1000000000", "from 1 to 8192"),
         ("evaluate system.N=8192 system.K=60000", "Reduce N"),
-        ("evaluate system.N=256 system.M_R=64 receivers=[crb]", "The bound needs"),
+        ("evaluate system.N=256 system.M_R=64 system.fresh_symbols=block receivers=[crb]", "The bound needs"),
         ("evaluate device=cuda:99", "device=cpu"),
         ("evaluate device=mps", "MPS device cannot run"),
         ("evaluate device=gpu", "device=cpu"),

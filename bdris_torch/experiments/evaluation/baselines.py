@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from bdris_torch.algebra import identity_like
 from bdris_torch.analysis import metrics
-from bdris_torch.analysis.bound import crb, determines_composite
+from bdris_torch.analysis.bound import bounds, determines_composite
+from bdris_torch.analysis.error_measure import Measure
 from bdris_torch.analysis.identifiability import Verdict, identify_btals
 from bdris_torch.experiments.evaluation.calls import batches_that_fit
 from bdris_torch.experiments.evaluation.measures import (
@@ -150,13 +151,20 @@ class Bound(Method):
         s = self.simulator.system
         rows = s.T if s.fresh_blocks else len(batch.pilots)
         truth = batch.H, batch.G, batch.X, batch.design, batch.noise_var
-        bound = partial(crb, *truth, pilot_rows=rows, D=batch.D, offsets=batch.offsets)
-        of_cascade, seconds = timed(bound, batch)
-        measures = {"nmse_cascade": bound_over_subcarriers(of_cascade, batch), **seconds}
+        wanted = {"cascade": Measure()}
         if s.users > 1:
-            measures |= numbered("nmse_cascade", "user", bound_over_subcarriers(bound(users=s.users), batch))
+            wanted["users"] = Measure(users=s.users)
         if batch.design.groups < batch.design.N and determines_composite(batch.design, s.Q) and not s.subcarriers:
-            measures["nmse_composite"] = bound(groups=s.Q)
+            wanted["composite"] = Measure(groups=s.Q)
+        all_at_once = partial(bounds, *truth, list(wanted.values()), rows, batch.D, batch.offsets)
+        results, seconds = timed(all_at_once, batch)
+        found = dict(zip(wanted, results, strict=True))
+
+        measures = {"nmse_cascade": bound_over_subcarriers(found["cascade"], batch), **seconds}
+        if "users" in found:
+            measures |= numbered("nmse_cascade", "user", bound_over_subcarriers(found["users"], batch))
+        if "composite" in found:
+            measures["nmse_composite"] = found["composite"]
         return measures
 
 

@@ -183,7 +183,8 @@ def _covariance(entry: Entry, bench: Bench) -> Method:
 
 def _bound(entry: Entry, bench: Bench) -> Method:
     s = bench.simulator.system
-    gauss_newton_entries(replace(s, fresh_symbols=False) if s.fresh_blocks else s, "The bound")
+    if s.fresh_blocks:  # whose bound is always the exact one
+        gauss_newton_entries(replace(s, fresh_symbols=False), "The bound")
     return Bound(entry.label, bench.simulator, bench.design_name)
 
 
