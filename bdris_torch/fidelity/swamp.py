@@ -29,9 +29,16 @@ def in_swamp(fidelity: Fidelity, at: Factors, s: System, share: float = SWAMP) -
     """Mix half of the next stream into each, and fit G again. Is less than this share of the cost left?"""
     if not may_have_swamp(fidelity.blocks, s):
         return torch.zeros_like(fidelity.energy, dtype=torch.bool)
+    if not isinstance(s, LargeSizes):
+        return _probe(fidelity, at, s, share)
     # The probe would take a large link longer than its whole run, so the rank of H is looked at first.
-    if isinstance(s, LargeSizes) and _has_ample_rank(at.A, fidelity.blocks, s).all():
-        return torch.zeros_like(fidelity.energy, dtype=torch.bool)
+    suspect = ~_has_ample_rank(at.A, fidelity.blocks, s)
+    if not suspect.any():
+        return suspect
+    return suspect & _probe(fidelity, at, s, share)
+
+
+def _probe(fidelity: Fidelity, at: Factors, s: System, share: float) -> Flags:
     known, data = at.X.unflatten(-1, (-1, s.M_T)).tensor_split([s.pilot_rows], dim=1)
     # Taking away as much of its own symbols would leave a stream's first pilot as it is.
     own = (known.roll(1, -1) * known.conj())[:, :1].sgn()
