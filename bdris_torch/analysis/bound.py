@@ -107,7 +107,7 @@ def bounds(
     parts = _estimated(point, measures) if _is_worth_estimating(point) else _exact(point, measures)
     results = []
     for measure, at_unit_noise in zip(measures, zip(*parts, strict=True), strict=True):
-        bound = torch.cat(at_unit_noise)
+        bound = torch.cat(at_unit_noise).where(point.usable.unsqueeze(1), torch.inf)
         scaled = torch.where(bound.isinf(), 0, bound) * noise.unsqueeze(1)
         shape = point.leading if measure.users is None else (*point.leading, measure.users)
         scaled = torch.where(bound.isinf(), torch.inf, scaled).reshape(shape)

@@ -16,8 +16,8 @@ from bdris_torch.fidelity.gauss_newton import GaussNewtonMatrix, gauss_newton_en
 from bdris_torch.fidelity.inputs import Sizes, chunks, flat, flat_factors, leading_axes, per_trial, sizes_for, trials_of
 from bdris_torch.fidelity.interface import Fidelity
 from bdris_torch.fidelity.offsets import absorbed
-from bdris_torch.fidelity.operators import amplitude_of, operator_of, surface_amplitude_of
-from bdris_torch.shapes import Numbers
+from bdris_torch.fidelity.operators import amplitude_of, is_usable, operator_of, surface_amplitude_of
+from bdris_torch.shapes import Flags, Numbers
 from bdris_torch.solves import cholesky
 from bdris_torch.system.design import Design, for_link
 from bdris_torch.trees import select
@@ -30,6 +30,7 @@ class Point(NamedTuple):
         factors: the data rows of X are replaced by at most M_T rows with the same Gram matrix. Only that interacts
             with the channels, so the work does not grow with T.
         amplitude: what bringing the factors and the design to unit power divided the signal by.
+        usable: false where a channel or the design was all zero or not finite. A filler then stands in for it.
         leading: the axes that the trials had.
         system: the sizes as they were. If they count offsets, X and the design have absorbed those.
         D: the direct path at that scale, if it is among the unknowns.
@@ -38,6 +39,7 @@ class Point(NamedTuple):
     factors: Factors
     design: Design
     amplitude: Numbers
+    usable: Flags
     leading: torch.Size
     system: Sizes
     D: Tensor | None = None
@@ -50,8 +52,9 @@ class Point(NamedTuple):
             yield self.part(run)
 
     def part(self, trials: slice) -> "Point":
-        factors, amplitude, D = select((self.factors, self.amplitude, self.D), trials)
-        return self._replace(factors=factors, design=trials_of(self.design, trials), amplitude=amplitude, D=D)
+        factors, amplitude, usable, D = select((self.factors, self.amplitude, self.usable, self.D), trials)
+        design = trials_of(self.design, trials)
+        return self._replace(factors=factors, design=design, amplitude=amplitude, usable=usable, D=D)
 
     def fit(self) -> Fidelity:
         return silent_fidelity(self.design, self.factors)
@@ -102,15 +105,17 @@ def point_at(
     leading = sorted(shapes, key=lambda shape: (math.prod(shape), len(shape)))[-1]
     design = flat(design.to(H.device, torch.complex128), leading)
     A, X, G = flat_factors((H, G, X), design, system, leading, "")
-    A, A_amplitude, _ = normalise(A)
-    G, G_amplitude, _ = normalise(G)
+    A, A_amplitude, A_usable = normalise(A)
+    G, G_amplitude, G_usable = normalise(G)
     if system.T - pilot_rows > design.M_T:
         data = _same_gram(by_frame(X[:, pilot_rows:], design.M_T))
         X = torch.cat([X[:, :pilot_rows], side_by_side(data)], dim=1)
     if D is not None:
         D = per_trial(_ending_in(D, "D", (system.I, system.M_R, system.M_T)).to(A), "D", leading, 3)
         D = D / (A_amplitude * G_amplitude * surface_amplitude_of(design)).view(-1, 1, 1, 1)
-    return Point(Factors(A, X, G), design, A_amplitude * G_amplitude * amplitude_of(design), leading, system, D)
+    amplitude = A_amplitude * G_amplitude * amplitude_of(design)
+    usable = A_usable & G_usable & is_usable(design)
+    return Point(Factors(A, X, G), design, amplitude, usable, leading, system, D)
 
 
 def point_of(estimate: Any, design: Design, pilot_rows: int) -> Point:

@@ -71,6 +71,11 @@ def surface_amplitude_of(design: Design) -> Numbers:
     return _unit_surface(design)[1]
 
 
+def is_usable(design: Design) -> Bool[Tensor, "#trials"]:
+    """Likewise its `usable`."""
+    return _unit_surface(design)[2] & _unit_W(design)[2]
+
+
 def _unit_surface(design: Design) -> tuple[Tensor, Tensor, Tensor]:
     """P with entries of unit power, or matrices whose rows have unit energy, as `normalise` gives them."""
     K, N = design.K, design.N

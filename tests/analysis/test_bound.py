@@ -39,6 +39,17 @@ def test_it_is_infinite_where_the_cascade_is_undetermined(K, finite):
     assert (bound(draw(bd.System(K=K), trials=40)).isfinite() == finite).all()
 
 
+@pytest.mark.parametrize("value", [0, torch.nan])
+@pytest.mark.parametrize("name", ["H", "G", "X", "P", "W"])
+def test_it_is_infinite_in_a_trial_that_has_no_signal(name, value):
+    b = draw(replace(SMALL, K=13), "random", trials=2)
+    parts = {"H": b.H, "G": b.G, "X": b.X, "P": b.design.P, "W": b.design.W.expand(2, -1, -1)}
+    parts[name] = torch.stack([parts[name][0], value * parts[name][1]])
+    H, G, X, P, W = parts.values()
+    found = bd.crb(H, G, X, bd.Design(P, W, b.design.S), b.noise_var)
+    assert found.tolist() == pytest.approx([float(bound(b)[0]), torch.inf])
+
+
 def test_it_is_differentiable():
     b = draw(replace(SMALL, K=7), trials=2)
     inputs = [x.clone().requires_grad_() for x in (b.H, b.G, b.X, b.design.P, b.design.W)]
