@@ -11,7 +11,7 @@ from torch import Tensor
 from bdris_torch.algebra import energy, normalise
 from bdris_torch.fidelity.inputs import flat
 from bdris_torch.fidelity.links import Links, LinkSignal
-from bdris_torch.receivers.band_statistics import BandNoise, Subcarriers, channel_unknowns, holds_only_noise
+from bdris_torch.receivers.band_statistics import BandNoise, Subcarriers, holds_only_noise, unknowns_of_subcarrier
 from bdris_torch.receivers.estimate import Biased, Estimate
 from bdris_torch.shapes import Flags, Numbers
 from bdris_torch.solvers.link_detection import Finding, SymbolRule
@@ -115,7 +115,7 @@ class Band:
         known rows alone fix each stream's scale, and that adds σ²/rows.
         """
         s = self.system
-        channel_error = channel_unknowns(s) / samples(s)
+        channel_error = unknowns_of_subcarrier(s) / samples(s)
         if not s.fresh_blocks:
             channel_error += 1 / s.pilot_rows
         assumed = noise * (1 + channels.error_share * channel_error)

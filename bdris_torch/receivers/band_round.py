@@ -9,7 +9,7 @@ from torch import Tensor
 from bdris_torch.algebra import positive, power
 from bdris_torch.fidelity.links import Links
 from bdris_torch.receivers.band import Band, Channels, Fit, like_links
-from bdris_torch.receivers.band_statistics import Subcarriers, channel_unknowns
+from bdris_torch.receivers.band_statistics import Subcarriers, unknowns_of_subcarrier
 from bdris_torch.receivers.tucker import Tucker
 from bdris_torch.shapes import Numbers
 from bdris_torch.system.dimensions import System
@@ -50,7 +50,7 @@ def unless_worse(joined: Fit, before: Fit, s: System) -> Fit:
     Alone, its d unknowns absorbed d noise variances, give or take √d, and a filter gives those back. The allowance is
     three times that mean and five times that deviation, so that only a filter which has harmed the signal is undone.
     """
-    d = channel_unknowns(s)
+    d = unknowns_of_subcarrier(s)
     allowance = (3 * d + 5 * math.sqrt(d)) * before.noise
     return where(joined.residual <= before.residual + allowance, joined, before)
 
@@ -71,7 +71,7 @@ def _swept(band: Band, measured: Links, variance: Tensor, start: Channels, direc
     s = band.system
     one_sweep = Tucker(layers=1, ridge=TRACE_OF_RIDGE, direct=direct, checks=False)
     swept = _fitted(band, one_sweep, measured, _mean_of_entries(variance), start).links
-    share_kept = min(1, channel_unknowns(s) / (s.I * s.K * s.M_R * s.M_T))
+    share_kept = min(1, unknowns_of_subcarrier(s) / (s.I * s.K * s.M_R * s.M_T))
     return swept, variance * share_kept
 
 

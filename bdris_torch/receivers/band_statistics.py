@@ -71,7 +71,7 @@ class BandNoise(NamedTuple):
             error_share: as in `Channels`. A filter leaves only this share of the channels' unknowns free.
         """
         s = self.system
-        of_channels = channel_unknowns(s)
+        of_channels = unknowns_of_subcarrier(s)
         absorbed = s.unknowns - of_channels + error_share * of_channels
         left = torch.zeros_like(residual) + (samples(s) - absorbed)
         return residual / left.clamp_min(samples(s) / 4)
@@ -110,8 +110,8 @@ def holds_only_noise(energy: Numbers, noise: Numbers, among: Subcarriers, s: Sys
     return may_be_noise & is_far_below_band & band_is_clear & fit_explains_little
 
 
-def channel_unknowns(s: System) -> int:
-    """Complex numbers in the channels of one subcarrier."""
+def unknowns_of_subcarrier(s: System) -> int:
+    """Complex numbers in the channels of one subcarrier, with any direct path and offsets."""
     if s.fresh_blocks:  # whose symbols are detected, and are not counted as unknowns
         return s.unknowns
     return s.unknowns - s.data_symbols

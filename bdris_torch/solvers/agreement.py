@@ -9,7 +9,7 @@ from bdris_torch.fidelity.interface import Fidelity
 from bdris_torch.fidelity.noise import most_noise
 from bdris_torch.fidelity.problem import Problem
 from bdris_torch.shapes import Flags, Numbers
-from bdris_torch.system.dimensions import System, samples
+from bdris_torch.system.dimensions import System, channel_unknowns, samples
 
 LARGE_MISS = 0.1
 """A prediction is of no use if it misses more than this share of the signal's power."""
@@ -69,5 +69,4 @@ class Agreement(NamedTuple):
 
 def left_by_symbols(s: System) -> int:
     """The numbers in Y, less the unknowns that are new in each call: the symbols, and any direct path."""
-    channels = s.N * (s.M_R + s.I * s.M_T) - s.scales
-    return max(1, samples(s) - (s.unknowns - channels))
+    return max(1, samples(s) - (s.unknowns - channel_unknowns(s)))
