@@ -15,7 +15,7 @@ from bdris_torch.fidelity.inputs import chunks
 from bdris_torch.fidelity.interface import Fidelity
 from bdris_torch.fidelity.noise import most_noise
 from bdris_torch.fidelity.problem import Problem, residual_at
-from bdris_torch.fidelity.swamp import in_swamp, may_have_swamp
+from bdris_torch.fidelity.swamp import in_swamp
 from bdris_torch.shapes import Counts, Flags, Numbers
 from bdris_torch.solvers.gauss_newton import GaussNewtonSolver
 from bdris_torch.solvers.loop import Loop, Solution, Solver
@@ -77,10 +77,19 @@ class Search(NamedTuple):
 
         lost = ~_is_consistent(problem, best, limit) & (best.iterations < before_last)
         for trials in self._in_chunks(_indices(lost), problem):
-            best = put(best, trials, self._in_all_unknowns(*select((problem, best, limit, before_last), trials)))
+            part, old, own_limit, own_sweeps = select((problem, best, limit, sweeps), trials)
+            new = self._in_all_unknowns(part, old, own_limit, own_sweeps - 1)
+            new = self._with_own_ridge(_joint_steps(part, self.ridge), part, new, part.usable, own_sweeps)
+            best = put(best, trials, new)
+        return self._with_own_ridge(VariableProjection(self.ridge), problem, best, ~lost, sweeps)
 
-        ridge_changes = self.ridge != 1
-        last = self._continued(_last_steps(problem, self.ridge), problem, best, ~best.converged | ridge_changes, sweeps)
+    def _with_own_ridge(
+        self, solver: Solver, problem: Problem[Fidelity], best: Solution, wanted: Flags, sweeps: Counts
+    ) -> Solution:
+        """Take the wanted trials from the minimum with a ridge of one to that with the receiver's."""
+        if self.ridge == 1:
+            wanted = wanted & ~best.converged
+        last = self._continued(solver, problem, best, wanted, sweeps)
         # Without a ridge there may be no best fit, only a valley along which the channels grow without end.
         found = where(last.converged, last, best)
         return found._replace(iterations=last.iterations, converged=last.converged)
@@ -156,13 +165,6 @@ class Search(NamedTuple):
 
 def _indices(flags: Flags) -> Tensor:
     return flags.nonzero()[:, 0]
-
-
-def _last_steps(problem: Problem[Fidelity], ridge: float) -> Solver:
-    """From a minimum with one ridge to that with another, a fit moves far only along a swamp."""
-    if may_have_swamp(problem.fidelity.blocks, problem.system):
-        return VariableProjection(ridge)
-    return _joint_steps(problem, ridge)
 
 
 def _joint_steps(problem: Problem[Fidelity], ridge: float, damping: float = 1e-4) -> Solver:
