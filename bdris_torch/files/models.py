@@ -9,12 +9,20 @@ import torch
 from torch import Tensor, nn
 
 from bdris_torch.errors import BdrisError
+from bdris_torch.fidelity.inputs import leading_axes
 from bdris_torch.fidelity.matrix_free import is_large
 from bdris_torch.files.arrays import read_arrays, write_arrays
 from bdris_torch.files.description import describe
 from bdris_torch.files.designs import design_arrays, read_design
 from bdris_torch.files.hardware import hardware_arrays, stored_hardware
-from bdris_torch.files.origin import are_close, design_settings, remember_training, trained_config, trained_hardware
+from bdris_torch.files.origin import (
+    are_alike,
+    are_close,
+    design_settings,
+    remember_training,
+    trained_config,
+    trained_hardware,
+)
 from bdris_torch.receivers.data_aided import DataAided
 from bdris_torch.receivers.names import depth, is_data_aided, receivers
 from bdris_torch.receivers.recipes import recipe_of
@@ -66,7 +74,7 @@ def save(
         raise BdrisError("Give a module and its design, as in bd.save('model.npz', *bd.train(receiver, simulator)).")
     if Path(path).suffix != ".npz":
         raise BdrisError(f"'{path}' does not end in .npz, as the name of a model must. Rename it.")
-    if design.scattering.ndim > 3 or design.W.ndim > 2:
+    if any(leading_axes(design)):
         raise BdrisError("This is a design for each trial, but a model has one. Give simulator.fixed_design.")
     weights = receiver.state_dict()
     hardware = hardware or (simulator.hardware if simulator else trained_hardware(receiver))
@@ -139,11 +147,10 @@ def holds(path: Path, receiver: nn.Module, design: Design) -> bool:
         stored, weights = read_design(path), _weights_in(read_arrays(path))
     except BdrisError:
         return False
-    ours = {"Theta": design.scattering, "W": design.W, **receiver.state_dict()}
-    theirs = {"Theta": stored.scattering, "W": stored.W, **weights}
-    if ours.keys() != theirs.keys():
+    ours = receiver.state_dict()
+    if ours.keys() != weights.keys() or not are_alike(design, stored, 1e-12):
         return False
-    return all(are_close(x, theirs[name], 1e-12) for name, x in ours.items())
+    return all(are_close(x, weights[name], 1e-12) for name, x in ours.items())
 
 
 def require_alphabet(receiver: object, modulation: str) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from bdris_torch.system.design import Design
+from bdris_torch.system.design import Design, Scattering
 from bdris_torch.system.hardware import Hardware
 from bdris_torch.system.simulator import Simulator
 
@@ -56,9 +56,18 @@ def design_settings(receiver: object, design: Design, simulator: Simulator | Non
 
 def _is_same(design: Design, other: Design | None) -> bool:
     """To single precision."""
-    if other is None:
+    return other is not None and are_alike(design, other, 1e-5)
+
+
+def are_alike(first: Design, second: Design, tolerance: float) -> bool:
+    """Whether two designs do the same. The paper's form is compared by its parts, since its matrices can be huge."""
+    if not are_close(first.W, second.W, tolerance):
         return False
-    return are_close(design.scattering, other.scattering, 1e-5) and are_close(design.W, other.W, 1e-5)
+    if isinstance(first, Scattering) or isinstance(second, Scattering):
+        return are_close(first.scattering, second.scattering, tolerance)
+    if (first.symmetric, first.cal_blocks, first.groups) != (second.symmetric, second.cal_blocks, second.groups):
+        return False
+    return are_close(first.P, second.P, tolerance) and are_close(first.S, second.S, tolerance)
 
 
 def are_close(first: Tensor, second: Tensor, tolerance: float) -> bool:

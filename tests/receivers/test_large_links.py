@@ -12,6 +12,7 @@ from bdris_torch.fidelity.equations import Implicit
 from bdris_torch.fidelity.factors import Factors, side_by_side
 from bdris_torch.fidelity.interface import equations_for
 from bdris_torch.fidelity.operators import matrix_free_operator_of, operator_of
+from bdris_torch.files.models import read_model
 from bdris_torch.system import design as design_module
 from bdris_torch.system.design import Grouped
 from tests.literal import db, draw
@@ -137,6 +138,13 @@ def test_layers_form_no_matrix_and_end_near_exact_ones(all_large, no_matrix, opt
     all_large()
     errors = [bd.cascade_nmse(bd.Tucker(layers=16, exact=exact, **options)(*b[:4]), b, b.design) for exact in (0, 1)]
     assert 0 < abs(db(errors[0].detach()) - db(errors[1].detach())) < 0.1
+
+
+def test_the_papers_form_is_saved_without_its_matrices(monkeypatch, tmp_path):
+    link = bd.Simulator(SYSTEM, "random_fixed")
+    monkeypatch.delattr(bd.Design, "scattering")
+    bd.save(tmp_path / "model.npz", bd.Tucker(layers=1), link.fixed_design, link)
+    assert read_model(tmp_path / "model.npz").config["design"] == "random_fixed"
 
 
 def test_the_layers_of_an_earlier_model_keep_their_exact_solves(all_large, tmp_path):
