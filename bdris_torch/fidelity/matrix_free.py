@@ -25,18 +25,24 @@ LARGE = 512
 At this size that is several times quicker for channels of full rank. An H of low rank needs more steps, and gains
 only on larger links.
 """
+FOR_LAYERS = 4
+"""A fixed number of the paper's sweeps keeps its exact solves up to so many times as many columns.
+
+Its result depends on how the equations are solved, as that of a run to convergence does not.
+"""
 
 
-def is_large(design: Design) -> bool:
-    """Whether a design is best fitted without the normal matrices.
+def is_large(design: Design, *, for_layers: bool = False) -> bool:
+    """Whether a design is best fitted without the normal matrices, by a run to convergence or else by layers.
 
     Two kinds never are. The paper's form with K ≥ M_T·N has sweeps that do not depend on K. Calibration blocks,
     coupling and sparse circuits fix the scales weakly, and the step that moves those needs the matrices.
     """
     columns = design.M_T * design.N
+    least = FOR_LAYERS * LARGE if for_layers else LARGE
     if isinstance(design, Scattering):
-        return columns >= LARGE and design.parts == design.scales
-    return columns >= LARGE and design.K < columns and not design.cal_blocks
+        return columns >= least and design.parts == design.scales
+    return columns >= least and design.K < columns and not design.cal_blocks
 
 
 class ProductForA(NamedTuple):

@@ -98,7 +98,8 @@ def save(
         "seed": config["seed"],
         **{f"weights/{name}": weight for name, weight in weights.items()},
     }
-    if recipe.keys() & OPTIONS_OF_VERSION_3 or config["system"].get("fresh_symbols") == "block" or is_large(design):
+    is_newer_link = config["system"].get("fresh_symbols") == "block" or is_large(design, for_layers=True)
+    if recipe.keys() & OPTIONS_OF_VERSION_3 or is_newer_link:
         arrays["format_version"] = 3
     elif recipe.keys() & OPTIONS_OF_VERSION_2:
         arrays["format_version"] = 2
@@ -201,7 +202,7 @@ def read_model(model: str | Path, receiver: nn.Module | None = None) -> Model:
             raise BdrisError("It holds weights that are not finite. Train the model again.")
         receiver = _made(recipe) if receiver is None else receiver
         receiver.load_state_dict(weights)
-        if is_large(design) and int(arrays["format_version"]) < 3:
+        if is_large(design, for_layers=True) and int(arrays["format_version"]) < 3:
             _keep_exact_solves(receiver)
         remember_training(receiver, config | {"system": dict(config["system"])}, design, stored_hardware(path))
     except BdrisError as error:

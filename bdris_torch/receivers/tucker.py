@@ -46,7 +46,7 @@ class Tucker(OnAnyLink, Unfoldable):
     blocks, and `layers` and `max_sweeps` apply to each fit.
 
     On a large link, from M_T·N = 512 on, a few steps of conjugate gradients take the place of each solve for a
-    channel, unless there are `priors` or `exact` is set.
+    channel, unless there are `priors` or `exact` is set. For `layers` with no update of G, that begins at 2048.
 
     >>> import bdris_torch as bd
     >>> batch = bd.Simulator(snr_db=20)[0]
@@ -123,7 +123,9 @@ class Tucker(OnAnyLink, Unfoldable):
 
     def _sizes(self, call: Call) -> Sizes:
         sizes = super()._sizes(call)
-        if is_large(call.design) and not self.exact and not self.priors:  # a prior reads the normal matrices
+        if self.exact or self.priors:  # a prior reads the normal matrices
+            return sizes
+        if is_large(call.design, for_layers=not self._converges and "G" not in self.updates):
             return LargeSizes.of(call.design, sizes)
         return sizes
 

@@ -140,6 +140,15 @@ def test_layers_form_no_matrix_and_end_near_exact_ones(all_large, no_matrix, opt
     assert 0 < abs(db(errors[0].detach()) - db(errors[1].detach())) < 0.1
 
 
+def test_layers_keep_their_exact_solves_on_a_link_that_is_only_just_large(monkeypatch):
+    b = draw(SYSTEM, "reciprocal")
+    layers, iterative = bd.Tucker(layers=1), bd.Tucker(layers=1, updates=ITERATIVE)
+    before = layers(*b[:4]).G, iterative(*b[:4]).G
+    monkeypatch.setattr(matrix_free, "LARGE", SYSTEM.M_T * SYSTEM.N)
+    assert torch.equal(layers(*b[:4]).G, before[0])
+    assert not torch.allclose(iterative(*b[:4]).G, before[1], atol=1e-2)
+
+
 def test_the_papers_form_is_saved_without_its_matrices(monkeypatch, tmp_path):
     link = bd.Simulator(SYSTEM, "random_fixed")
     monkeypatch.delattr(bd.Design, "scattering")
