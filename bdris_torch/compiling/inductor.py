@@ -1,6 +1,7 @@
 """Let Inductor, the compiler behind `torch.compile`, turn a recording into a library of C++ loops."""
 
 import logging
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -53,7 +54,7 @@ def build(recording: Recording, lanes: int, path: Path) -> None:
     known = torch._inductor.list_options()
     options = {name: value for name, value in OPTIONS.items() if name in known}
     try:
-        with _quiet(), torch.no_grad(), small_functions, without_tensors():
+        with _quiet(), _deep_recursion(), torch.no_grad(), small_functions, without_tensors():
             graph, arguments = real_graph(recording, lanes)
             files: Any = aot_compile(graph, tuple(arguments), options=options)
             package_aoti(str(path), files)
@@ -72,6 +73,17 @@ def _require_compiler() -> None:
             "bd.compiled needs a C++ compiler, and found none that works. Install g++ or clang++, or name one in the "
             "environment variable CXX. Or call the receiver itself, which gives the same result."
         ) from error
+
+
+@contextmanager
+def _deep_recursion() -> Iterator[None]:
+    """Inductor plans the memory in a tree that it walks recursively, and a deep receiver makes that tree deep."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 20_000))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
 
 
 @contextmanager
