@@ -26,7 +26,7 @@ class StrictStop(NamedTuple):
     tol of 1e-6, the second leaves 0.2% of the unavoidable error, which is 0.01 dB of NMSE.
 
     Attributes:
-        pace: how many sweeps one iteration stands for.
+        pace: loosens the first condition, for iterations that get further than a plain sweep does.
     """
 
     pace: int = 1

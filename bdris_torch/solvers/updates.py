@@ -110,10 +110,10 @@ class KnownRows:
 
 @dataclass(frozen=True)
 class Relaxed:
-    """A learned step size α: x ← x + α·(x̂ − x), where x̂ is what the inner rule gives."""
+    """A step size α, which may be learned: x ← x + α·(x̂ − x), where x̂ is what the inner rule gives."""
 
     inner: Updater
-    step: Tensor
+    step: Tensor | float
 
     def __call__(self, equations: NormalEquations, context: Context, state: Any) -> Update:
         update = self.inner(equations, context, state)
