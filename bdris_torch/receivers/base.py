@@ -216,8 +216,9 @@ class Unfoldable(Iterative):
         like = problem.fidelity.energy
         learned = {name: self.learned[name].to(like) for name in self.learn}
         priors, updates = by_layer(self.priors), by_layer(self.updates)
+        converges = self.layers is None
         return Options(
-            self.ridge, self.start, self.exact, self.layers is None, self.modulation, learned, priors, updates
+            self.ridge, self.start, self.exact, converges, self.modulation, learned, priors, updates, self.rescue
         )
 
     @property

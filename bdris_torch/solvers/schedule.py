@@ -24,6 +24,7 @@ from bdris_torch.fidelity.blockwise import has_weak_scales
 from bdris_torch.fidelity.factors import pin
 from bdris_torch.fidelity.inputs import LargeSizes
 from bdris_torch.fidelity.problem import Problem
+from bdris_torch.fidelity.swamp import may_have_swamp
 from bdris_torch.modes import memoised
 from bdris_torch.priors.base import Prior
 from bdris_torch.solvers.bayes import AssumedNoise, PosteriorMean, VariationalBayes
@@ -112,6 +113,7 @@ class Options(NamedTuple):
 
     Attributes:
         converges: whether the run goes on until each trial has converged.
+        rescue: whether it then restarts the trials that it has lost.
         learned: the parameters by name, in the precision and on the device of the signal.
     """
 
@@ -123,6 +125,7 @@ class Options(NamedTuple):
     learned: Mapping[str, Tensor] = NOTHING
     priors: ByLayer = NOTHING
     updates: ByLayer = NOTHING
+    rescue: bool = False
 
     @property
     def has_built_in_prior(self) -> bool:
@@ -139,10 +142,13 @@ class Options(NamedTuple):
         return self.converges and not self.exact and suits
 
     def takes_long_steps(self, problem: Problem[Any]) -> bool:
-        """Whether a run to convergence has too few blocks for the shortcuts, and nothing learned and no prior."""
-        if self.exact or self.learned or self.priors:
-            return False
-        return self.converges and not self.takes_shortcuts(problem)
+        """Whether a classical run to convergence has data to estimate, but too few blocks for the shortcuts.
+
+        Long steps stop sooner, so they count on the rescue to notice a swamp.
+        """
+        is_classical = not (self.exact or self.learned or self.priors)
+        has_few_blocks = may_have_swamp(problem.fidelity.blocks, problem.system) and not self.takes_shortcuts(problem)
+        return self.converges and self.rescue and is_classical and has_few_blocks
 
     def prior(self, place: str, index: int) -> nn.Module | None:
         return _at(self.priors.get(place, [None]), index)

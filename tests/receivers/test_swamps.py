@@ -82,3 +82,12 @@ def test_a_trial_in_a_swamp_leaves_it_early_and_does_not_creep_back():
 def test_steps_along_a_swamp_keep_to_the_limit(max_sweeps):
     b = draw(FEW_BLOCKS, "chirp", 10, 4, channel=LINE_OF_SIGHT)
     assert bd.Tucker(ridge=1, max_sweeps=max_sweeps)(*b[:4]).iterations.max() <= max_sweeps
+
+
+@pytest.mark.parametrize("ridge", [0, 1])
+def test_long_steps_reach_the_fit_of_plain_ones_in_fewer_sweeps(ridge):
+    b = bd.Simulator(bd.System(K=18), batch_size=30)[0]
+    long, plain = (bd.Tucker(ridge=ridge, exact=exact)(*b[:4]) for exact in (False, True))
+    assert long.iterations.sum() < 0.8 * plain.iterations.sum()
+    errors = [db(bd.cascade_nmse(estimate, b, b.design)) for estimate in (long, plain)]
+    assert errors[0] == pytest.approx(errors[1], abs=0.05)
