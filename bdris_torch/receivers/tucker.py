@@ -79,10 +79,12 @@ class Tucker(OnAnyLink, Unfoldable):
         modulation: the alphabet, for `decide` and "decisions".
         tol: a trial has converged when a sweep changes its residual energy by less than tol·‖Y‖², and all later
             sweeps together are expected to change it by less than 2000·tol times the error that noise causes.
-            The shortcuts allow more while the changes shrink fast. The default usually costs under 0.1 dB of NMSE.
+            The shortcuts allow more while the changes shrink fast, and with few blocks the first limit is four times
+            as high. The default usually costs under 0.1 dB of NMSE.
         max_sweeps: the most sweeps that a trial of a run to convergence takes, those of its rescue included.
         rescue: let such a run restart each trial that fits badly, lies in a swamp, or has not converged after a
-            hundred sweeps, with Gauss-Newton steps in double precision. Turn it off to judge the sweeps alone.
+            hundred sweeps, with Gauss-Newton steps in double precision. In a swamp, these put a classical receiver's
+            `ridge` on the symbols too. Turn it off to judge the sweeps alone.
         backward_layers: differentiate through only the last so many of the `layers`.
         memory_mb: trials are solved in chunks whose working memory stays near this. The default fits a CPU's
             cache, and is 2048 on other devices. Results do not depend on it beyond rounding.

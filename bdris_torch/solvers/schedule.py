@@ -48,11 +48,12 @@ NOTHING: Mapping[str, Any] = {}
 
 SWEEPS_BEFORE_INFLATION = 2
 """For so long H keeps to its prior. Its first steps see a rough G, and would blame the prior for that."""
-LONG_STEP, LONG_STEPS_PACE, SHORT_SWEEPS = 1.5, 4, 2
-"""With few blocks, the steps on A and X after so many short sweeps are over-relaxed, and `StrictStop` has this pace.
-
-That halves the sweeps with K=16 at 10 dB, and moves the NMSE by about 0.02 dB.
-"""
+LONG_STEP = 1.5
+"""With few blocks, the steps on A and X are over-relaxed to this length. That saves a quarter of the sweeps."""
+LONG_STEPS_PACE = 4
+"""The pace of `StrictStop` for such sweeps. It saves about as many again at 10 dB, and moves the NMSE by 0.02 dB."""
+SHORT_SWEEPS = 2
+"""So many plain sweeps come first, while the factors are still far from a fit."""
 
 
 class Layer(NamedTuple):
@@ -158,7 +159,13 @@ class Options(NamedTuple):
 
 
 class _Link(NamedTuple):
-    """All that TUCKER's layers depend on besides the options."""
+    """All that TUCKER's layers depend on besides the options.
+
+    Attributes:
+        shortcuts, long_steps: whether the run takes each, as `Options` decides.
+        weak_scales: whether the surface's elements are joined only by weak links.
+        channel_solve: the rule that solves the equations of a channel in full.
+    """
 
     shortcuts: bool
     long_steps: bool
