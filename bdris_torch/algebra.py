@@ -87,11 +87,11 @@ def gram(x: Tensor) -> Tensor:
     return torch.bmm(x.mT, conj(x)) if x.ndim == 3 else x.mT @ conj(x)
 
 
-def row_times(row: Tensor, matrix: Tensor) -> Tensor:
-    """row·matrix, for one row (trials, 1, n) and a large matrix (trials, n, m)."""
+def row_times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """rows·matrix, for one row or a few, (trials, count, n), and a large matrix (trials, n, m)."""
     if torch.is_grad_enabled() and eager():
-        return _RowTimes.apply(row, matrix)
-    return row.bmm(matrix)
+        return _RowTimes.apply(rows, matrix)
+    return rows.bmm(matrix)
 
 
 class _RowTimes(torch.autograd.Function):
@@ -99,19 +99,28 @@ class _RowTimes(torch.autograd.Function):
     in memory. Avoiding both saves an eighth of a training step."""
 
     @staticmethod
-    def forward(ctx: Any, row: Tensor, matrix: Tensor) -> Tensor:
-        ctx.save_for_backward(row, matrix)
-        return row.bmm(matrix)
+    def forward(ctx: Any, rows: Tensor, matrix: Tensor) -> Tensor:
+        ctx.save_for_backward(rows, matrix)
+        return rows.bmm(matrix)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        row, matrix = ctx.saved_tensors
-        of_row = of_matrix = None
+        rows, matrix = ctx.saved_tensors
+        of_rows = of_matrix = None
         if ctx.needs_input_grad[0]:
-            of_row = conj(conj(grad).bmm(matrix.mT))
-        if ctx.needs_input_grad[1]:
-            of_matrix = row.mH * grad if matrix.is_contiguous() else (row.conj() * grad.mT).mT
-        return of_row, of_matrix
+            of_rows = conj(conj(grad).bmm(matrix.mT))
+        if ctx.needs_input_grad[1] and matrix.is_contiguous():
+            of_matrix = _outer_products(conj(rows), grad)
+        elif ctx.needs_input_grad[1]:
+            of_matrix = _outer_products(grad, conj(rows)).mT
+        return of_rows, of_matrix
+
+
+def _outer_products(x: Tensor, y: Tensor) -> Tensor:
+    """xᵀ·y, the sum of the outer products of their rows. For a single row, broadcasting is quicker."""
+    if x.shape[1] == 1:
+        return x.mT * y
+    return x.mT.bmm(y)
 
 
 def times(fresh: Tensor, other: Tensor) -> Tensor:

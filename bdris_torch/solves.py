@@ -69,7 +69,7 @@ def solve_hermitian(matrix: Tensor, rhs: Tensor, ridge: Tensor | float | None = 
     return _substitute(factor, rhs), factor.ok
 
 
-def _rounding(entries: Tensor) -> Tensor:
+def rounding_shift(entries: Tensor) -> Tensor:
     """What a solve adds to a diagonal with these entries, (..., 1, n), besides any ridge."""
     return positive(entries * (4 * math.sqrt(entries.shape[-1]) * torch.finfo(entries.dtype).eps))
 
@@ -86,7 +86,7 @@ def _factorise(matrix: Tensor, ridge: Tensor | float | None) -> _Factor:
     # The transpose is the conjugate, which suits unknowns in rows, and is already in LAPACK's column order.
     shifted = matrix.mT.clone()
     entries = diagonal(shifted)
-    shift = _rounding(entries)
+    shift = rounding_shift(entries)
     if ridge is not None:
         shift = shift + ridge
     if in_planes():
@@ -103,7 +103,7 @@ def _substitute(factor: _Factor, rhs: Tensor) -> Tensor:
 
 def _solve_in_any_mode(matrix: Tensor, ridge: Tensor | float | None, rhs: Tensor) -> tuple[Tensor, Tensor]:
     """Torch's own operations alone, which have derivatives of every order and can be traced."""
-    rounding = _rounding(diagonal(matrix.detach()))
+    rounding = rounding_shift(diagonal(matrix.detach()))
     factor, ok = cholesky(matrix.mT, rounding if ridge is None else rounding + ridge)
     return solve_with_factor(rhs.mT, factor).mT.where(ok.view(*ok.shape, 1, 1), 0), ok
 

@@ -22,6 +22,11 @@ def each(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tree:
     return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)  # type: ignore[return-value]
 
 
+def indices_of(flags: Tensor) -> Tensor:
+    """The trials that have this flag, as `select` and `put` take them. This reads from the device."""
+    return flags.nonzero()[:, 0]
+
+
 def select(tree: Tree, trials: Tensor | slice) -> Tree:
     """Some trials of every tensor."""
     if isinstance(trials, slice):

@@ -11,6 +11,7 @@ from bdris_torch.fidelity.inputs import trials_of
 from bdris_torch.receivers.estimate import Detected
 from bdris_torch.system.design import Design
 from bdris_torch.system.dimensions import System, samples
+from bdris_torch.trees import indices_of
 
 QUICK_SWEEPS = 8
 SURE_BITS = 0.01
@@ -33,7 +34,7 @@ def has_weak_start(estimate: Detected, design: Design, known: System) -> Tensor:
     """
     flags = torch.zeros_like(estimate.failed)
     uncertain = torch.sigmoid(-estimate.llr.abs()).flatten(1).mean(1) > SURE_BITS
-    slow = ((estimate.iterations > QUICK_SWEEPS) & uncertain & ~estimate.failed).nonzero()[:, 0]
+    slow = indices_of((estimate.iterations > QUICK_SWEEPS) & uncertain & ~estimate.failed)
     if not len(slow) or gauss_newton_entries(known) > LARGEST_SIDE**2:
         return flags
     H, G, pilots = estimate.H[slow], estimate.G[slow], estimate.X[slow, 0, 0, : known.T]

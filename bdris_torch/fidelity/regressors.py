@@ -11,16 +11,14 @@ paper's form needs neither: its links are the cascade A[r,n]路G[i,n,m] times P岬
 less memory, above all when gradients are taken.
 """
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
-import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from bdris_torch.algebra import conj
+from bdris_torch.algebra import conj, row_times
 from bdris_torch.fidelity.blockwise import BlockOperator, Links, Sent
 from bdris_torch.fidelity.surfaces import Rotations, uncoded
-from bdris_torch.modes import eager
 from bdris_torch.shapes import FactorA, FactorG, Rows
 
 Code = Complex[Tensor, "#trials K M_T"]
@@ -62,11 +60,11 @@ class ThroughSent(NamedTuple):
 
     def links(self, A: FactorA) -> Links:
         sent = self.sent.flatten(1, 3)
-        return _times_large(A, sent.mT).mT.reshape(*self.sent.shape[:3], -1)
+        return row_times(A, sent.mT).mT.reshape(*self.sent.shape[:3], -1)
 
     def correlated(self, links: Links) -> FactorA:
         sent = self.sent.flatten(1, 3)
-        return conj(_times_large(conj(links).reshape(*sent.shape[:2], -1).mT, sent))
+        return conj(row_times(conj(links).reshape(*sent.shape[:2], -1).mT, sent))
 
 
 class ThroughSeen(NamedTuple):
@@ -78,12 +76,12 @@ class ThroughSeen(NamedTuple):
     def links(self, G: FactorG) -> Links:
         trials, I, _ = G.shape
         _, rows, N = self.seen.shape
-        links = _times_large(G.reshape(trials, -1, N), self.seen.mT)
+        links = row_times(G.reshape(trials, -1, N), self.seen.mT)
         return coded(links.view(trials, I, -1, rows), self.W)
 
     def correlated(self, links: Links) -> FactorG:
         trials, I = links.shape[:2]
-        return conj(_times_large(coded(conj(links), self.W).flatten(1, 2), self.seen)).view(trials, I, -1)
+        return conj(row_times(coded(conj(links), self.W).flatten(1, 2), self.seen)).view(trials, I, -1)
 
 
 class RotatedA(NamedTuple):
@@ -128,31 +126,3 @@ def _conjugate_correlation(links: Links, P: Phases, W: Code) -> Cascade:
     """危_k conj(links[i,m,(k,r)])路W[k,m]路P[k,n], the conjugate of the adjoint of `_links_of_cascade`."""
     rows = coded(conj(links), W).unflatten(3, (W.shape[1], -1)).mT
     return (rows.flatten(1, 3) @ P.squeeze(0)).unflatten(1, rows.shape[1:4])
-
-
-def _times_large(rows: Tensor, matrix: Tensor) -> Tensor:
-    """rows路matrix, for a few rows (trials, count, n) and a large matrix (trials, n, m)."""
-    if torch.is_grad_enabled() and eager():
-        return _TimesLarge.apply(rows, matrix)
-    return rows @ matrix
-
-
-class _TimesLarge(torch.autograd.Function):
-    """Torch's own backward pass makes a conjugate copy of the large matrix. This one conjugates the few rows."""
-
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor, matrix: Tensor) -> Tensor:
-        ctx.save_for_backward(rows, matrix)
-        return rows @ matrix
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        rows, matrix = ctx.saved_tensors
-        of_rows = of_matrix = None
-        if ctx.needs_input_grad[0]:
-            of_rows = conj(conj(grad) @ matrix.mT)
-        if ctx.needs_input_grad[1] and matrix.is_contiguous():
-            of_matrix = conj(rows).mT @ grad
-        elif ctx.needs_input_grad[1]:  # in the matrix's own order in memory, in which such gradients add up quickly
-            of_matrix = (grad.mT @ conj(rows)).mT
-        return of_rows, of_matrix

@@ -21,7 +21,7 @@ from bdris_torch.solvers.loop import Solution
 from bdris_torch.solvers.rescue import Search
 from bdris_torch.solvers.schedule import Options
 from bdris_torch.solvers.stopping import UNLIMITED, Budget, GiveUp, LeaveSwamps, Remaining
-from bdris_torch.trees import put, where
+from bdris_torch.trees import indices_of, put, where
 
 PATIENCE = 100
 """A trial that has not converged after so many sweeps is in a swamp."""
@@ -80,7 +80,7 @@ class Rescue(NamedTuple):
     def run(self, plan: Plan, trials: Trials, first: Estimate, memory_mb: float | None) -> Estimate:
         """The first estimate with its lost trials solved again, unless that leaves them worse."""
         assert first.rescued is not None
-        lost = first.rescued.nonzero()[:, 0]
+        lost = indices_of(first.rescued)
         if not len(lost):
             return first
         part = _in_double_precision(trials.part(lost))

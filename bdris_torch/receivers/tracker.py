@@ -25,7 +25,7 @@ from bdris_torch.solvers.kalman import FASTEST, SLOWEST, SPEEDS
 from bdris_torch.solvers.tracking import LOWEST_NOISE, Followed, Track, blocks_to_search, follow, with_white_prior
 from bdris_torch.system.design import Design, for_link
 from bdris_torch.system.dimensions import MAX_ENTRIES
-from bdris_torch.trees import each, put, select, where
+from bdris_torch.trees import each, indices_of, put, select, where
 
 LARGE_UNCERTAINTY = 0.3
 """A trial is ill posed if the posterior variance of G is more than this share of its power."""
@@ -134,7 +134,7 @@ class Tracker(nn.Module):
         in_trouble = broken | before.searching
         if shows_scales(design) and can_be_solved_alone(trials):
             in_trouble = in_trouble | seen.coverage.lacks_scales
-        places = (received & in_trouble).nonzero()[:, 0]
+        places = indices_of(received & in_trouble)
         if len(places):
             some = trials.part(places)
             anew = restarted(some, _at_unit_scale(plan, some), *select((seen, followed, broken), places))

@@ -13,7 +13,7 @@ from bdris_torch.modes import readable
 from bdris_torch.shapes import Counts, Flags, Numbers
 from bdris_torch.solvers.stopping import UNLIMITED, Budget
 from bdris_torch.solvers.sweep import Sweep
-from bdris_torch.trees import each, select, where
+from bdris_torch.trees import each, indices_of, select, where
 
 SWEEPS_BETWEEN_READS = {"cpu": 1, "other": 4}
 """Asking a GPU which trials have ended makes Python wait for it, so the loop asks less often there."""
@@ -189,8 +189,8 @@ class Roster:
         """Set aside the trials that have ended, and return the indices of the others."""
         if self._places is None:
             self._places = torch.arange(len(ended), device=ended.device)
-        self._retired.append(select((self._places, progress), ended.nonzero()[:, 0]))
-        running = (~ended).nonzero()[:, 0]
+        self._retired.append(select((self._places, progress), indices_of(ended)))
+        running = indices_of(~ended)
         self._places = self._places[running]
         return running
 

@@ -24,6 +24,7 @@ from bdris_torch.solvers.gauss_newton import DampedState, Proposal, Ridges, if_b
 from bdris_torch.solvers.joint import JointUpdate
 from bdris_torch.solvers.stopping import StrictStop
 from bdris_torch.solvers.sweep import Context, Sweep
+from bdris_torch.solves import rounding_shift
 
 FIRST_DAMPING = 1e-4
 OVER_RELAXATION = 1.4
@@ -86,7 +87,9 @@ def _mixing_step(
     G = at.streams.reshape(trials * frames, -1, s.M_T, s.N)
     matrix = mixing_matrix(_for_one_slot(problem.fidelity, at), X, G, s.pilot_rows, on_symbols)
 
-    factorised = matrix.eliminate(damping * positive(diagonal(matrix.uu)), on_channels + _rounding(matrix.gg))
+    shift_B = damping * positive(diagonal(matrix.uu))
+    shift_G = on_channels + rounding_shift(diagonal(matrix.gg))
+    factorised = matrix.eliminate(shift_B, shift_G)
     descent_G = for_G.descent_with(ridges.on_channels)
     no_slope = X.new_zeros(len(X), 1, s.M_T**2)
     B, change_G = factorised.solve(no_slope, OVER_RELAXATION * descent_G.reshape(len(X), -1, s.M_T * s.N))
@@ -132,11 +135,6 @@ def _for_one_slot(fidelity: Fidelity, at: Factors) -> Complex[Tensor, "trials L 
     X = torch.zeros_like(at.X)
     X[:, 0] = 1
     return fidelity.for_G(at._replace(X=X)).matrix.full.flatten(0, -3)
-
-
-def _rounding(matrix: Tensor) -> Tensor:
-    """A shift of the diagonal by which a singular matrix can be factorised too."""
-    return 100 * torch.finfo(matrix.dtype).eps * positive(diagonal(matrix))
 
 
 def _with_data_changed(at: Factors, change: Tensor) -> Factors:

@@ -24,7 +24,7 @@ from bdris_torch.solvers.schedule import Options, tucker_schedule
 from bdris_torch.solvers.starts import random_start
 from bdris_torch.solvers.stopping import Remaining
 from bdris_torch.solvers.tucker import TuckerSolver
-from bdris_torch.trees import put, select, where
+from bdris_torch.trees import indices_of, put, select, where
 
 RANDOM_STARTS = 12
 STEPS = 40
@@ -71,12 +71,12 @@ class Search(NamedTuple):
         best = Solution(at, iterations=nothing.long(), converged=nothing, failed=~problem.usable)
         before_last = sweeps - 1
 
-        trials = _indices(in_swamp(problem.fidelity, at, problem.system) & (sweeps > LONGEST_START))
+        trials = indices_of(in_swamp(problem.fidelity, at, problem.system) & (sweeps > LONGEST_START))
         if len(trials):
             best = put(best, trials, self._along_swamp(*select((problem, at, before_last), trials)))
 
         lost = ~_is_consistent(problem, best, limit) & (best.iterations < before_last)
-        for trials in self._in_chunks(_indices(lost), problem):
+        for trials in self._in_chunks(indices_of(lost), problem):
             part, old, own_limit, own_sweeps = select((problem, best, limit, sweeps), trials)
             new = self._in_all_unknowns(part, old, own_limit, own_sweeps - 1)
             new = self._with_own_ridge(_joint_steps(part, self.ridge), part, new, part.usable, own_sweeps)
@@ -109,7 +109,7 @@ class Search(NamedTuple):
         repeats = torch.zeros_like(best.iterations)
         for draw in range(1, RANDOM_STARTS + 1):
             left = sweeps - best.iterations
-            trials = _indices(lost & problem.usable & (left > LONGEST_START))
+            trials = indices_of(lost & problem.usable & (left > LONGEST_START))
             if not len(trials):
                 break
             part, old, seen, own_limit, left = select((problem, best, repeats, limit, left), trials)
@@ -151,7 +151,7 @@ class Search(NamedTuple):
         self, solver: Solver, problem: Problem[Fidelity], best: Solution, wanted: Flags, sweeps: Counts
     ) -> Solution:
         """`best` after a further descent of the wanted trials. `sweeps` counts those that it has taken too."""
-        trials = _indices(wanted)
+        trials = indices_of(wanted)
         if not len(trials):
             return best
         part, old, left = select((problem, best, sweeps - best.iterations), trials)
@@ -161,10 +161,6 @@ class Search(NamedTuple):
         steps = 10 * STEPS if isinstance(solver, TuckerSolver) else STEPS
         solution = Loop(tol=self.tol, max_sweeps=steps).run(solver, problem, at, Remaining(sweeps))
         return solution._replace(state=None, known_residual=None)  # so that all descents give solutions of one shape
-
-
-def _indices(flags: Flags) -> Tensor:
-    return flags.nonzero()[:, 0]
 
 
 def _joint_steps(problem: Problem[Fidelity], ridge: float, damping: float = 1e-4) -> Solver:
