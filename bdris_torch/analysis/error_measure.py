@@ -39,14 +39,14 @@ class ErrorMeasure:
         self.groups, self.users = measure.groups or design.N, measure.users or 1
         self._to_H = torch.linalg.inv_ex(design.S).inverse if measure.groups else None
         self._to_G = self._to_H if design.symmetric else None
-        self.truth = self._released(Errors(at.A.unsqueeze(1), at.streams.unsqueeze(1)))
+        self.truth = self._without_static(Errors(at.A.unsqueeze(1), at.streams.unsqueeze(1)))
         in_A, in_G = self._of_A(power(self.truth.A)), self._of_G(power(self.truth.G))
         self._total = (in_A * in_G).sum(-1, keepdim=True)
         self._in_A, self._in_G = in_A, in_G
 
     def of(self, errors: Errors) -> Float[Tensor, "trials count users groups"]:
         """What each of these errors costs."""
-        errors = self._released(errors)
+        errors = self._without_static(errors)
         in_A, in_G = self._of_A(power(errors.A)), self._of_G(power(errors.G))
         return self._weighted(in_A, in_G, 2 * self._in_both(errors, errors))
 
@@ -58,7 +58,7 @@ class ErrorMeasure:
 
     def between(self, first: Errors, second: Errors) -> Float[Tensor, "trials count users groups"]:
         """The real inner product that belongs to that cost, so that `between(e, e)` is `of(e)`."""
-        first, second = self._released(first), self._released(second)
+        first, second = self._without_static(first), self._without_static(second)
         in_A = self._of_A(conj(first.A) * second.A).real
         in_G = self._of_G(conj(first.G) * second.G).real
         return self._weighted(in_A, in_G, self._in_both(first, second) + self._in_both(second, first))
@@ -70,7 +70,7 @@ class ErrorMeasure:
         """Re ⟨dA, A⟩·⟨G, dG⟩, with the dA of the first and the dG of the second."""
         return (self._of_A(first.A * conj(self.truth.A)) * self._of_G(conj(second.G) * self.truth.G)).real
 
-    def _released(self, errors: Errors) -> Errors:
+    def _without_static(self, errors: Errors) -> Errors:
         """Without the static matrices that the receivers fold into the channels, if the measure wants that."""
         return Errors(_times(errors.A, self._to_H), _times(errors.G, self._to_G))
 

@@ -91,7 +91,8 @@ class Rescue(NamedTuple):
         X = found.X if found.X.shape == old.X.shape else None  # otherwise it is fitted to the channels
         start = given_start((found.H, found.G, X), part.prepared.design, part.system, lost.shape, found.offsets)
         left = left - found.iterations
-        at_minimum = found.converged & (self.same_cost and X is not None)
+        read_all_slots = X is not None
+        at_minimum = found.converged & self.same_cost & read_all_slots
         left = left.clamp_max(SETTLING_SWEEPS).where(at_minimum, left)
         hints = part.hints._replace(initial=start, budget=Remaining(left))
         new = estimate_trials(plan._replace(solve=self.finish, rescue=None), part._replace(hints=hints), memory_mb)

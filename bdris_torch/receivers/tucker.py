@@ -127,7 +127,8 @@ class Tucker(OnAnyLink, Unfoldable):
         sizes = super()._sizes(call)
         if self.exact or self.priors:  # a prior reads the normal matrices
             return sizes
-        if is_large(call.design, for_layers=not self._converges and "G" not in self.updates):
+        has_plain_layers = not self._converges and "G" not in self.updates
+        if is_large(call.design, for_layers=has_plain_layers):
             return LargeSizes.of(call.design, sizes)
         return sizes
 

@@ -43,7 +43,8 @@ from bdris_torch.system.symbols import Constellation
 Item = TypeVar("Item")
 ByLayer = Mapping[str, Sequence[nn.Module | None]]
 """For each place, such as "G", a module or None for each layer. The last one serves all later layers."""
-Solve = Callable[[Ridge], Updater]
+SolveRule = Callable[[Ridge], Updater]
+"""Makes the rule that solves a channel's equations with this ridge, as `LeastSquares` does."""
 NOTHING: Mapping[str, Any] = {}
 
 SWEEPS_BEFORE_INFLATION = 2
@@ -170,7 +171,7 @@ class _Link(NamedTuple):
     shortcuts: bool
     long_steps: bool
     weak_scales: bool
-    channel_solve: Solve
+    channel_solve: SolveRule
 
 
 def tucker_schedule(options: Options, problem: Problem[Any]) -> Schedule:
@@ -190,14 +191,14 @@ def pakron_schedule(options: Options, problem: Problem[Any]) -> Schedule:
     return _classical_pakron_schedule(options.ridge, shortcuts)
 
 
-def channel_solve(problem: Problem[Any]) -> Solve:
+def channel_solve(problem: Problem[Any]) -> SolveRule:
     """The rule that solves the equations of a channel in full."""
     if isinstance(problem.system, LargeSizes):
         return ConjugateGradients
     return LeastSquares
 
 
-def refit_layer(options: Options, solve: Solve = LeastSquares) -> Layer:
+def refit_layer(options: Options, solve: SolveRule = LeastSquares) -> Layer:
     """TUCKER's last layer, with its ridge and priors but with full steps, for channels fitted to fixed symbols."""
     tunings = layer_tunings(options.learned, options.ridge, "AXG")
     last = _distinct_layers(options, tunings, TUCKER_SHORTCUTS, shortcuts=False)
@@ -256,7 +257,7 @@ class _Rules(NamedTuple):
     number: int
     inexact: InexactAls
     shortcuts: bool
-    channel_solve: Solve = LeastSquares
+    channel_solve: SolveRule = LeastSquares
     long_steps: bool = False
 
     @property
@@ -341,9 +342,10 @@ def relaxed(rule: Updater, factor: str, tuning: Tuning) -> Updater:
 def _distinct_layers(options: Options, tunings: Sequence[LayerTuning], inexact: InexactAls, shortcuts: bool) -> int:
     """From how many layers on they are all alike."""
     lengths = [len(row) for modules in (options.priors, options.updates) for row in modules.values()]
-    return max(
-        len(tunings), *lengths, max(SWEEPS_BEFORE_INFLATION, SHORT_SWEEPS) + 1, inexact.sweeps + 1 if shortcuts else 0
-    )
+    special_sweeps = [SWEEPS_BEFORE_INFLATION, SHORT_SWEEPS]
+    if shortcuts:
+        special_sweeps.append(inexact.sweeps)
+    return max(len(tunings), *lengths, max(special_sweeps) + 1)
 
 
 def _at(by_layer: Sequence[Item], index: int) -> Item:
